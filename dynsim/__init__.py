@@ -1,0 +1,70 @@
+"""Ensemble simulation of dynamical systems.
+
+Importing dynsim turns on JAX's 64-bit mode. Everything else loads when it is first used.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+import jax
+
+from dynsim.core.version import __version__ as __version__
+
+jax.config.update("jax_enable_x64", True)
+
+if TYPE_CHECKING:
+    from dynsim import models as models
+    from dynsim.core.errors import DynsimError as DynsimError
+    from dynsim.core.errors import DynsimWarning as DynsimWarning
+    from dynsim.core.members import grid as grid
+    from dynsim.core.members import points as points
+    from dynsim.core.members import sample as sample
+    from dynsim.core.model import Model as Model
+    from dynsim.core.model import discrete as discrete
+    from dynsim.core.model import flow as flow
+    from dynsim.core.section import Section as Section
+    from dynsim.core.status import Status as Status
+    from dynsim.io.files import load as load
+    from dynsim.io.files import save as save
+    from dynsim.multistability.verbs import attractors as attractors
+    from dynsim.multistability.verbs import basins as basins
+    from dynsim.plotting.plot import plot as plot
+    from dynsim.simulation.poincare import poincare as poincare
+    from dynsim.simulation.simulate import simulate as simulate
+    from dynsim.simulation.solve import solve as solve
+    from dynsim.stability.periodic_orbit import periodic_orbit as periodic_orbit
+
+_HOMES = {
+    "DynsimError": "core.errors",
+    "DynsimWarning": "core.errors",
+    "Model": "core.model",
+    "Section": "core.section",
+    "Status": "core.status",
+    "attractors": "multistability.verbs",
+    "basins": "multistability.verbs",
+    "discrete": "core.model",
+    "flow": "core.model",
+    "grid": "core.members",
+    "load": "io.files",
+    "periodic_orbit": "stability.periodic_orbit",
+    "plot": "plotting.plot",
+    "poincare": "simulation.poincare",
+    "points": "core.members",
+    "sample": "core.members",
+    "save": "io.files",
+    "simulate": "simulation.simulate",
+    "solve": "simulation.solve",
+}
+__all__ = [*_HOMES, "models"]
+
+
+def __getattr__(name: str) -> object:
+    if name == "models":
+        return importlib.import_module("dynsim.models")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dynsim' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"dynsim.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,5 @@
+"""`python -m dynsim`."""
+
+from dynsim.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The `dynsim` command: one thin module per subcommand."""

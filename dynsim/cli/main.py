@@ -1,0 +1,40 @@
+"""The entry point. Commands import the heavy libraries only when they run, so that `--help` is quick."""
+
+import sys
+import warnings
+
+import typer
+
+from dynsim.cli import basins, models, simulate
+from dynsim.core.errors import DynsimError, DynsimWarning
+from dynsim.core.version import __version__
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(models.models)
+app.command()(simulate.simulate)
+app.command()(basins.basins)
+
+
+@app.callback(invoke_without_command=True)
+def _top(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    """Simulate ensembles of a dynamical system, and map its attractors and their basins."""
+    if version:
+        print(f"dynsim {__version__}")
+        raise typer.Exit
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A mistake ends in one message and exit status 1, never in a traceback."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DynsimWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        try:
+            app(arguments, prog_name="dynsim")
+        except DynsimError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(1)
+        except MemoryError:
+            print("Error: out of memory. Ask for fewer members or fewer times.", file=sys.stderr)
+            sys.exit(1)
+        except KeyboardInterrupt:
+            sys.exit(130)

@@ -1,0 +1,92 @@
+"""Finding the model that the command line names."""
+
+import codecs
+import sys
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+from dynsim import models
+from dynsim.core.errors import DynsimError, no_such
+from dynsim.core.functions import location
+from dynsim.core.model import Model
+
+_MODULE_NAME = "dynsim_model_file"
+
+
+def catalogue() -> dict[str, Model]:
+    return {name: model for name in models.__all__ if isinstance(model := getattr(models, name), Model)}
+
+
+def find_model(reference: str) -> Model:
+    """The model named by a catalogue name, `file.py` or `file.py:name`. The file is run as Python."""
+    file, colon, name = reference.rpartition(":")
+    if not (colon and file.lower().endswith(".py")):
+        file, name = reference, ""
+    if not file.lower().endswith(".py"):
+        if reference not in catalogue():
+            own = " For a model of your own, give file.py or file.py:name."
+            raise DynsimError(no_such("The catalogue", "model", reference, catalogue()) + own)
+        return catalogue()[reference]
+    found = {key: value for key, value in vars(_run(Path(file).expanduser())).items() if isinstance(value, Model)}
+    if not found:
+        raise DynsimError(f"'{file}' defines no model. Decorate a function in it with @ds.flow or @ds.discrete.")
+    if name and name not in found:
+        raise DynsimError(no_such(f"'{file}'", "model", name, found))
+    if not name and len(set(found.values())) > 1:
+        raise DynsimError(
+            f"'{file}' has several models: {', '.join(found)}. Name one, as in {file}:{next(iter(found))}."
+        )
+    return found[name] if name else next(iter(found.values()))
+
+
+def _run(path: Path) -> ModuleType:
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise DynsimError(f"Cannot read '{path}': {error.strerror}. Check the name and the folder.") from error
+    module = sys.modules[_MODULE_NAME] = ModuleType(_MODULE_NAME)
+    module.__file__ = filename = str(path.resolve())
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        # Windows tools save "Unicode" as UTF-16, which Python itself does not read.
+        text = source.decode("utf-16") if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else source
+        exec(compile(text, filename, "exec", dont_inherit=True), vars(module))
+    except (SyntaxError, UnicodeError) as error:
+        raise DynsimError(f"'{path}' is not valid Python: {error}. Correct it, and save it as UTF-8.") from error
+    except DynsimError as error:
+        raise DynsimError(f"{error}{location(error, filename)}") from error
+    except (Exception, SystemExit) as error:
+        raise DynsimError(
+            f"Running '{path}' raised {type(error).__name__}: {error}{location(error, filename)}"
+        ) from error
+    return module
+
+
+def with_assignments(
+    model: Model, values: dict[str, np.ndarray], axes: dict[str, np.ndarray]
+) -> tuple[Model, dict[str, np.ndarray]]:
+    """The model with the parameters among `values`, and the values that are left, which are starts."""
+    for name in values.keys() & axes.keys():
+        raise DynsimError(f"Both --set and --axis give '{name}'. Keep one.")
+    known = [*model.states, *model.params, *(model.plane.ranges if model.plane and model.plane.chart else ())]
+    for name in (*values, *axes):
+        if name not in known:
+            raise DynsimError(no_such(f"Model '{model.name}'", "state or parameter", name, dict.fromkeys(known)))
+    starts = {name: value for name, value in values.items() if name not in model.params}
+    for name in starts:
+        if starts[name].ndim:
+            raise DynsimError(f"--set {name} takes one number. For several, write --axis {name}=LOW:HIGH:COUNT.")
+    return model.with_params(**{name: value for name, value in values.items() if name in model.params}), starts
+
+
+def is_charted(model: Model, names: set[str]) -> bool:
+    """Whether `names` include coordinates of the model's own chart."""
+    charted = bool(model.plane and model.plane.chart and names & model.plane.ranges.keys())
+    if charted and model.plane and (states := names & set(model.states) - model.plane.ranges.keys()):
+        raise DynsimError(
+            f"The coordinates {', '.join(model.plane.ranges)} already fix the start, so '{min(states)}' cannot be "
+            "given with them. Use either the coordinates or the states."
+        )
+    return charted

@@ -1,0 +1,84 @@
+"""Where a command's result goes: the terminal, a file and a picture."""
+
+import json
+import math
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from dynsim.core.errors import DynsimError
+from dynsim.core.status import status_counts
+from dynsim.io.atomic import as_path, replacing, require_writable
+from dynsim.io.files import require_netcdf_name, save
+from dynsim.io.layout import Result
+from dynsim.plotting.plot import FIGURE_SIZE, plot
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Making one checks its paths, so that a bad one is refused before the work starts."""
+
+    file: str | None
+    picture: str | None
+    as_json: bool
+
+    def __post_init__(self) -> None:
+        if self.file is not None:
+            require_netcdf_name(self.file)
+            require_writable(self.file)
+        if self.picture is not None:
+            require_writable(self.picture)
+            if self._format() not in FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"}:
+                raise DynsimError(f"Cannot tell the picture format of '{self.picture}'. End it in .png, .pdf or .svg.")
+        if self.file and self.picture and as_path(self.file).resolve() == as_path(self.picture).resolve():
+            raise DynsimError("-o and --plot name the same file. Give each its own.")
+
+    def _format(self) -> str:
+        return as_path(self.picture or "").suffix[1:].lower()
+
+    def deliver(self, result: Result, text: str, summary: Mapping[str, object], drawn: Result | None = None) -> None:
+        """Write the file, then the picture of `drawn` or else of the result. The summary is printed regardless."""
+        try:
+            if self.file is not None:
+                save(result, self.file)
+            if self.picture is not None:
+                figure = Figure(figsize=FIGURE_SIZE, layout="constrained")
+                plot(result if drawn is None else drawn, figure.add_subplot())
+                with replacing(self.picture) as draft:
+                    figure.savefig(draft, format=self._format(), dpi=180)
+        finally:
+            show(text, summary, as_json=self.as_json)
+
+
+def show(text: str, summary: object, *, as_json: bool) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(json.dumps(_plain(summary), indent=2) if as_json else text.encode(encoding, "replace").decode(encoding))
+
+
+def run_summary(attributes: Mapping[str, object], status: np.ndarray) -> dict[str, object]:
+    """The part of the JSON summary that all commands share."""
+    settings = ("solver", "rtol", "precision", "engine", "engine_reason")
+    return {
+        "model": attributes["model"],
+        "params": json.loads(str(attributes["params"])),
+        **{name: attributes[name] for name in settings},
+        "members": status.size,
+        "status": {kind.name.lower(): count for kind, count in status_counts(status).items()},
+    }
+
+
+def _plain(value: object) -> object:
+    """Strict JSON: a complex number is [real, imaginary], and one that is not finite is null."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, complex):
+        return _plain([value.real, value.imag])
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,87 @@
+"""Reading the values of options."""
+
+import json
+from collections.abc import Callable, Iterable
+from typing import cast
+
+import diffrax
+import numpy as np
+
+from dynsim.core.checks import real_array, require_memory
+from dynsim.core.errors import DynsimError, suggestion
+from dynsim.engine.settings import Options
+
+
+def assignments(texts: Iterable[str] | None) -> dict[str, np.ndarray]:
+    """The values of `--set`."""
+    return _by_name(texts, "--set", "K=3", _value)
+
+
+def axes(texts: Iterable[str] | None) -> dict[str, np.ndarray]:
+    """The values of `--axis`."""
+    return _by_name(texts, "--axis", "prey=0.1:18:512", spaced)
+
+
+def _by_name(
+    texts: Iterable[str] | None, option: str, example: str, parse: Callable[[str, str], np.ndarray]
+) -> dict[str, np.ndarray]:
+    values = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        if not name:
+            raise DynsimError(f"Cannot read {option} {text!r}. Write it like {option} {example}.")
+        if name in values:
+            raise DynsimError(f"{option} gives '{name}' twice. Keep one.")
+        values[name] = parse(value, f"{option} {name}")
+    return values
+
+
+def number(text: str, what: str) -> float:
+    try:
+        value = float(text.replace("−", "-"))
+    except ValueError:
+        raise DynsimError(f"{what}: {text!r} is not a number. Write it like 3, -0.5 or 1e-3.") from None
+    return float(real_array(value, what))
+
+
+def _value(text: str, what: str) -> np.ndarray:
+    if not text.startswith("["):
+        return np.asarray(number(text, what))
+    try:
+        return real_array(json.loads(text), what)
+    except (ValueError, RecursionError):
+        raise DynsimError(f"{what}: cannot read {text!r}. Write an array like [1,2.5] or [[1,0],[0,1]].") from None
+
+
+def spaced(text: str, what: str) -> np.ndarray:
+    """LOW:HIGH:COUNT as evenly spaced values, both ends included."""
+    parts = text.split(":")
+    if len(parts) != 3:
+        raise DynsimError(f"{what}: cannot read {text!r}. Write LOW:HIGH:COUNT, like 0.1:18:512.")
+    low, high, count = (number(part, what) for part in parts)
+    if count < 1 or count != int(count):
+        emptiness = "The axis is empty. " * (count < 1)
+        raise DynsimError(
+            f"{what}: {emptiness}The last of LOW:HIGH:COUNT is the number of values, a whole number from 1."
+        )
+    if not np.isfinite(high - low):
+        raise DynsimError(f"{what}: the range {text!r} is too wide for a float. Narrow it.")
+    require_memory(24 * count, f"Give {what} fewer values.")
+    return np.linspace(low, high, int(count))
+
+
+def solver_options(solver: str | None, **others: object) -> Options:
+    """The verbs' options. They check the values themselves."""
+    if solver is None:
+        return cast(Options, others)
+    known = {
+        name.lower(): kind
+        for name, kind in vars(diffrax).items()
+        if isinstance(kind, type)
+        and issubclass(kind, diffrax.AbstractSolver)
+        and not name.startswith(("Abstract", "Half"))
+    }
+    if solver.lower() not in known:
+        nearest = suggestion(solver, [kind.__name__ for kind in known.values()])
+        raise DynsimError(f"diffrax has no solver {solver!r}.{nearest} Try Dopri8, Tsit5 or, if stiff, Kvaerno5.")
+    return cast(Options, {"solver": known[solver.lower()](), **others})

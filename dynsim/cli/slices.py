@@ -1,0 +1,43 @@
+"""The grid of starts that `dynsim basins` maps."""
+
+import numpy as np
+
+from dynsim.cli.model_files import is_charted
+from dynsim.core.checks import require_memory, whole_number
+from dynsim.core.errors import DynsimError
+from dynsim.core.members import Members, grid
+from dynsim.core.model import Model
+from dynsim.core.regions import known_ranges, range_values
+
+
+def basin_slice(
+    model: Model, size: int, axes: dict[str, np.ndarray], starts: dict[str, np.ndarray]
+) -> tuple[Members, dict[str, float]]:
+    """The grid, and the values that are the same throughout it.
+
+    The default plane fills in until two names vary. Naming a state leaves the plane's chart for the states
+    themselves. A state that is left over sits in the middle of its box.
+    """
+    require_memory(24.0 * whole_number(size, "--size"), "Choose a smaller --size.")
+    given, boxes = {*axes, *starts}, known_ranges(model)
+    plane = model.plane
+    if plane and plane.chart and given & set(model.states) and not is_charted(model, given):
+        plane = None
+    chart = plane.chart if plane else None
+    free = [name for name in model.states if name not in starts]
+    ranges = dict(plane.ranges) if plane else {name: boxes[name] for name in free[:2] if name in boxes}
+
+    defaults = [name for name in ranges if name not in given][: max(0, 2 - len(axes))]
+    values = axes | {name: range_values(model, name, ranges[name], size) for name in defaults}
+    if values.keys() <= ranges.keys() and defaults:
+        values = {name: values[name] for name in ranges if name in values}
+    fixed = {name: float(value) for name, value in starts.items()}
+    for name in ranges if chart else model.states:
+        if name not in values and name not in fixed:
+            if name not in boxes | ranges:
+                raise DynsimError(
+                    f"Model '{model.name}' has no `box` for '{name}', so its starts are unknown. Add "
+                    f"--axis {name}=LOW:HIGH:COUNT or --set {name}=VALUE, or give the model a box."
+                )
+            fixed[name] = sum((boxes | ranges)[name]) / 2
+    return grid({**values, **fixed}, chart), fixed

@@ -1,0 +1,1 @@
+"""Models, members, sections, statuses and errors: what every other package builds on."""

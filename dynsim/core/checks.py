@@ -1,0 +1,77 @@
+"""Turning what a user passed into numbers, or into an error that says what was expected."""
+
+import math
+import reprlib
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from dynsim.core.errors import DynsimError
+
+
+def real_array(value: object, what: str, *, infinite: bool = False) -> np.ndarray:
+    """A read-only float64 copy of `value`, with no NaN and, unless allowed, no infinity."""
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind not in "biufO" or value is None:
+            raise TypeError
+        array = given.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise DynsimError(f"{what} must be made of real numbers, but is {reprlib.repr(value)}.") from None
+    if np.isnan(array).any() or np.ma.is_masked(value):
+        raise DynsimError(f"{what} contains NaN or a missing value. Give finite numbers.")
+    if not infinite and np.isinf(array).any():
+        raise DynsimError(f"{what} contains an infinity. Give finite numbers.")
+    array.setflags(write=False)
+    return array
+
+
+def real_number(value: object, what: str, *, positive: bool = False) -> float:
+    """`value` as one finite number."""
+    array = real_array(value, what)
+    if array.ndim:
+        raise DynsimError(f"{what} must be one number, but has shape {array.shape}.")
+    if positive and array <= 0:
+        raise DynsimError(f"{what} must be above zero, but is {float(array):g}.")
+    return float(array)
+
+
+def whole_number(value: object, what: str, *, least: int = 1) -> int:
+    """`value` as an integer. A float such as 1e6 will do."""
+    number = value if isinstance(value, int) else real_number(value, what)
+    if number != int(number) or number < least:
+        raise DynsimError(f"{what} must be a whole number of at least {least}, but is {value}.")
+    return int(number)
+
+
+def interval(value: object, what: str) -> tuple[float, float]:
+    """`value` as a pair (low, high)."""
+    array = real_array(value, what)
+    if array.shape != (2,) or not array[0] < array[1]:
+        raise DynsimError(f"{what} must be a pair (low, high) with low < high, but is {reprlib.repr(value)}.")
+    return float(array[0]), float(array[1])
+
+
+def available_memory() -> float:
+    """The bytes that this process may still take: what is free, within a container's limit."""
+    limits = [float(psutil.virtual_memory().available)]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(limits)
+
+
+def require_memory(size: float, remedy: str) -> None:
+    """Refuse a result of `size` bytes if it would not fit."""
+    if size > 2**24 and size > (available := available_memory()):
+        raise DynsimError(
+            f"The result would take {_in_units(size)} of memory, and {_in_units(available)} is available. {remedy}"
+        )
+
+
+def _in_units(size: float) -> str:
+    power = min(int(math.log10(max(size, 1)) // 3), 5)
+    return f"{size / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB'][power]}"

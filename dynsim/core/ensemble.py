@@ -1,0 +1,229 @@
+"""Members joined to a model: checked against its names, and turned into starts and parameters."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dynsim.core.checks import real_array
+from dynsim.core.errors import DynsimError, no_such, warn
+from dynsim.core.functions import Snapshot, explaining
+from dynsim.core.members import Columns, Grid, Members, as_members
+from dynsim.core.model import Chart, Model, require_model
+from dynsim.core.params import Params, unread
+from dynsim.core.system import ParamValues, System, state_vector
+
+MembersLike = Members | Mapping[str, float | np.ndarray]
+
+_RESULT_NAMES = ("time", "variable", "crossing", "member", "state", "status", "found", "labels")
+_BLOCK = 8192
+
+
+class Ensemble:
+    """A model with its members."""
+
+    def __init__(self, model: Model, members: MembersLike) -> None:
+        self.members = as_members(members)
+        self.system = System.of(require_model(model))
+        given = self.members.given
+        self.chart = self.members.chart if isinstance(self.members, Grid) else None
+        self._check_names(model)
+        self.varying = self.members.varying({name: np.ndim(value) for name, value in model.params.items()})
+        self._check_shapes(model)
+        self.sizes = self.members.sizes(self.varying)
+        self.shape = tuple(self.sizes.values())
+        self.count = math.prod(self.shape)
+        self.varying_params = [name for name in self.varying if name in model.params]
+        self.fixed = {name: value for name, value in given.items() if name not in self.varying}
+        self.model = model.with_params(**{k: v for k, v in self.fixed.items() if k in model.params})
+        self.shared_params = {
+            name: np.asarray(value) for name, value in self.model.params.items() if name not in self.varying
+        }
+
+    def take(self, indices: np.ndarray) -> tuple[np.ndarray, Columns]:
+        """The starts, in ordinary values, and the varying parameters of the members at `indices`."""
+        columns = self.members.columns(self.varying, indices)
+        params = {name: columns[name] for name in self.varying_params}
+        if self.chart is not None:
+            return self.charted(columns, len(indices)), params
+        values = self.fixed | columns
+        return np.stack([np.broadcast_to(values[n], len(indices)) for n in self.system.states], axis=1), params
+
+    def charted(self, columns: Columns, count: int) -> np.ndarray:
+        """The chart's states at `count` rows of the varying names' values."""
+        axes = tuple(name for name in self.members.given if name not in self.model.params)
+        assert self.chart is not None
+        compiled = _compiled_chart(Snapshot.of(self.chart), axes, self.system)
+        return _in_blocks(compiled, columns, self.shared_params | self.fixed, count)
+
+    def check_starts(self, t0: float = 0.0) -> None:
+        """Refuse starts and forcing periods that cannot be integrated."""
+        logs, leaves_zero = np.array(self.system.logarithmic), np.zeros(self.system.size, bool)
+        for indices in self.blocks():
+            starts, params = self.take(indices)
+            for row, column in np.argwhere(~np.isfinite(starts) | (logs & (starts < 0)))[:1]:
+                self._refuse_start(indices[row], self.system.states[column], starts[row, column])
+            if callable(self.model.period):
+                periods = _in_blocks(_compiled_period(self.system), params, self.shared_params, len(indices))
+                check_period(self.system, periods)
+            zero = logs & (starts == 0)
+            if zero.any() and not self.system.per_capita:
+                columns, shared = {"": starts} | params, self.shared_params | {" ": np.float64(t0)}
+                rates = _in_blocks(_compiled_function(self.system), columns, shared, len(indices))
+                leaves_zero |= (zero & (np.abs(rates) > 0)).any(axis=0)
+        for name in np.array(self.system.states)[leaves_zero][:1]:
+            warn(
+                f"The positive state '{name}' starts at 0, where it stays, although the model would move it. "
+                "Start it above 0, or leave it out of `positive`."
+            )
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """All members' indices, a few at a time."""
+        for first in range(0, self.count, 8 * _BLOCK):
+            yield np.arange(first, min(first + 8 * _BLOCK, self.count))
+
+    def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
+        """The varying values, as coordinates of a result. An array parameter's values are numbered."""
+        if isinstance(self.members, Grid):
+            axes = {name: self.members.given[name] for name in self.varying}
+            return {name: (name, v.copy() if v.ndim == 1 else np.arange(len(v))) for name, v in axes.items()}
+        columns = self.members.columns(self.varying, np.arange(self.count))
+        return {name: ("member", values) for name, values in columns.items() if values.ndim == 1}
+
+    @property
+    def coordinate_bytes(self) -> int:
+        return 0 if isinstance(self.members, Grid) else 8 * self.count * (len(self.varying) + 2)
+
+    def _refuse_start(self, index: int, name: str, value: float) -> None:
+        if self.chart is None:
+            source = f"A start has {name} = {value:g}"
+        else:
+            columns = self.members.columns(self.varying, np.array([index]))
+            place = ", ".join(f"{key} = {values[0]}" for key, values in columns.items())
+            source = f"The chart gives {name} = {value:g} at {place}"
+        if np.isfinite(value):
+            raise DynsimError(
+                f"{source}, but '{name}' is a positive state. Keep it at 0 or above, or leave it out of `positive`."
+            )
+        raise DynsimError(f"{source}. Keep the axes where the chart is finite.")
+
+    def _check_names(self, model: Model) -> None:
+        if self.chart is not None:
+            return
+        for name in self.members.given:
+            if name not in model.states and name not in model.params:
+                known = [*model.states, *model.params]
+                raise DynsimError(no_such(self.system.owner, "state or parameter", name, known))
+        _require_every_state(self.system, self.members.given)
+
+    def _check_shapes(self, model: Model) -> None:
+        for name, values in self.members.given.items():
+            one = np.shape(model.params.get(name, 0.0))
+            if (values.shape[1:] if name in self.varying else values.shape) != one:
+                each = f"of shape {one}" if one else "a number"
+                raise DynsimError(
+                    f"'{name}' has shape {values.shape}. Give one value, {each}, or a sequence of such values."
+                )
+            if name in self.varying and name in _RESULT_NAMES:
+                raise DynsimError(f"Results use the name '{name}' themselves, so it cannot vary. Rename it.")
+
+
+def single_state(system: System, state: object, what: str) -> np.ndarray:
+    """One state, given as a dict or in the order of the model's states, as a checked array."""
+    vector = np.atleast_1d(real_array(ordered_state(system, state), what))
+    check_state_shape(system, vector.shape, what)
+    for name, is_positive, value in zip(system.states, system.logarithmic, vector, strict=True):
+        if is_positive and value < 0:
+            raise DynsimError(
+                f"{what} has {name} = {value:g}, but '{name}' is a positive state. Keep it at 0 or above."
+            )
+    return vector
+
+
+def ordered_state(system: System, state: object) -> object:
+    """A state's values in the model's order, if they came as a dict."""
+    if not isinstance(state, Mapping):
+        return state
+    for name in state:
+        if name not in system.states:
+            raise DynsimError(no_such(system.owner, "state", name, system.states))
+    _require_every_state(system, state)
+    return [state[name] for name in system.states]
+
+
+def check_state_shape(system: System, shape: tuple[int, ...], what: str) -> None:
+    if shape != (system.size,):
+        names = ", ".join(system.states)
+        raise DynsimError(f"{what} has shape {shape}. Give one number for each of the states {names}.")
+
+
+def check_period(system: System, periods: np.ndarray) -> None:
+    for period in periods[~(np.isfinite(periods) & (periods > 0))][:1]:
+        raise DynsimError(
+            f"The forcing period of model '{system.name}' comes out as {period:g}. "
+            "Choose parameters that make it positive and finite."
+        )
+
+
+def _require_every_state(system: System, given: Mapping[str, object]) -> None:
+    if missing := [f"'{name}'" for name in system.states if name not in given]:
+        raise DynsimError(
+            f"{system.owner} needs a start for {', '.join(missing)}. "
+            f"Give a value for each of its states: {', '.join(system.states)}."
+        )
+
+
+Batched = Callable[[Columns, Mapping[str, np.ndarray | np.float64], np.ndarray], Array]
+
+
+def _batched(function: Callable[[ParamValues], Array]) -> Batched:
+    """`function` of named values, compiled for a block of rows. The last argument only counts them."""
+    return jax.jit(jax.vmap(lambda own, shared, _: function({**shared, **own}), in_axes=(0, None, 0)))
+
+
+def _in_blocks(
+    function: Batched, columns: Columns, shared: Mapping[str, np.ndarray | np.float64], count: int
+) -> np.ndarray:
+    """Call `function` on blocks of one size, so that it compiles once."""
+    blocks = []
+    for first in range(0, count, _BLOCK):
+        rows = np.minimum(np.arange(first, first + _BLOCK), count - 1)
+        blocks.append(np.asarray(function({name: v[rows] for name, v in columns.items()}, shared, rows)))
+    return np.concatenate(blocks)[:count]
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled_chart(chart: Snapshot[Chart], axes: tuple[str, ...], system: System) -> Batched:
+    def state(values: ParamValues) -> Array:
+        coordinates = Params({name: values[name] for name in axes}, "The grid", "coordinate")
+        with explaining("The chart", chart.call):
+            result = chart.call(coordinates, system.named(values))
+            passed_on = []
+            if isinstance(result, Mapping):
+                passed_on = [name for name in axes if name in system.states and name not in result]
+                ordered = ordered_state(system, {name: values[name] for name in passed_on} | dict(result))
+            else:
+                ordered = result
+            vector = state_vector(ordered, system.states, "The chart")
+        for name in unread(coordinates):
+            if name not in passed_on:
+                unknown = no_such(system.owner, "parameter", name, system.param_names)
+                raise DynsimError(f"The chart never reads '{name}', so it would have no effect. {unknown}")
+        return vector.astype(jnp.float64)
+
+    return _batched(state)
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled_period(system: System) -> Batched:
+    return _batched(system.forcing_period)
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled_function(system: System) -> Batched:
+    """The state goes by the name "" and the time by " ", which no parameter has."""
+    return _batched(lambda values: system.call(values[" "], values[""], values))

@@ -1,0 +1,55 @@
+"""The named values that users' functions receive."""
+
+from collections.abc import Iterator, KeysView, Mapping
+
+from jax import Array
+from jaxtyping import Float
+
+from dynsim.core.errors import DynsimError, no_such
+
+Time = Float[Array, ""]
+State = Float[Array, " state"]
+
+
+class _UnknownName(DynsimError, AttributeError):
+    """Also an `AttributeError`, so that `hasattr` and `getattr` with a default work."""
+
+
+class Params:
+    """Values by name, read as `p.K` or `p["K"]`, or unpacked in the order of their declaration."""
+
+    def __init__(self, values: Mapping[str, Array], owner: str, kind: str = "parameter") -> None:
+        self._values, self._owner, self._kind = dict(values), owner, kind
+        self._read: set[str] = set()
+
+    def __getitem__(self, name: str | int) -> Array:
+        key = list(self._values)[name] if isinstance(name, int) else name
+        if key not in self._values:
+            raise _UnknownName(no_such(self._owner, self._kind, key, self._values))
+        self._read.add(key)
+        return self._values[key]
+
+    def __getattr__(self, name: str) -> Array:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[Array]:
+        return (self[name] for name in self._values)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._values
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return f"Params({self._values})"
+
+    def keys(self) -> KeysView[str]:
+        return self._values.keys()
+
+
+def unread(values: Params) -> list[str]:
+    """The names that nothing has looked up."""
+    return [name for name in values._values if name not in values._read]

@@ -1,0 +1,46 @@
+"""How each member of an ensemble ended."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from dynsim.core.errors import warn
+
+
+class Status(IntEnum):
+    """How a member ended. Only `OK` members have a complete result."""
+
+    OK = 0
+    DIVERGED = 1
+    """The state ran off to infinity."""
+    UNDECIDED = 2
+    """The time or step budget ran out."""
+    FAILED = 3
+    """The solver could not go on."""
+
+
+FAILURE_ADVICE = "the model gave NaN or is singular there; check its domain"
+
+
+def status_counts(status: np.ndarray) -> dict[Status, int]:
+    """How many members ended in each way."""
+    return {kind: int(np.count_nonzero(status == kind.value)) for kind in Status}
+
+
+def status_attributes() -> dict[str, object]:
+    """The CF-convention attributes that let other programs read a status array."""
+    return {"flag_values": np.array(list(Status), np.int8), "flag_meanings": " ".join(kind.name for kind in Status)}
+
+
+def warn_of_trouble(status: np.ndarray, undecided_advice: str) -> None:
+    """Warn once, with counts, if any member did not end well."""
+    counts = status_counts(status)
+    phrases = {
+        Status.DIVERGED: "diverged",
+        Status.UNDECIDED: f"undecided ({undecided_advice})",
+        Status.FAILED: f"failed ({FAILURE_ADVICE})",
+    }
+    trouble = [f"{counts[kind]:,} {phrase}" for kind, phrase in phrases.items() if counts[kind]]
+    if trouble:
+        members = "member" if status.size == 1 else "members"
+        warn(f"Of {status.size:,} {members}: {'; '.join(trouble)}. The result's `status` says which.")

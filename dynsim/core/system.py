@@ -1,0 +1,178 @@
+"""A model's equations in the coordinates that are integrated: logarithms for the positive states."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from dynsim.core.errors import DynsimError
+from dynsim.core.functions import Snapshot, explaining
+from dynsim.core.model import Model, Rule
+from dynsim.core.params import Params, State, Time
+
+ABSENT = -1e30
+"""The logarithm that stands for an exact zero. It is finite so that differences of it are not NaN."""
+
+Field = Callable[[Time, State], State]
+ParamValues = Mapping[str, Array]
+Either = TypeVar("Either", Array, np.ndarray)
+
+
+@dataclass(frozen=True)
+class System:
+    """What is fixed about a model once it is compiled. Equal systems share their compiled code."""
+
+    name: str
+    function: Snapshot[Rule]
+    is_map: bool
+    states: tuple[str, ...]
+    param_names: tuple[str, ...]
+    logarithmic: tuple[bool, ...]
+    per_capita: bool
+    turns: tuple[float, ...]
+    """The length of a full turn for each angle, and 0 for other states."""
+    turn_starts: tuple[float, ...]
+    period: float | Snapshot[Callable[[Params], ArrayLike]] | None
+
+    @classmethod
+    def of(cls, model: Model) -> "System":
+        return cls(
+            name=model.name,
+            function=Snapshot.of(model.function),
+            is_map=model.is_map,
+            states=model.states,
+            param_names=tuple(model.params),
+            logarithmic=tuple(name in model.positive for name in model.states),
+            per_capita=model.per_capita,
+            turns=tuple(model.wrap.get(name, 0.0) for name in model.states),
+            turn_starts=tuple(model.box[n][0] if n in model.wrap and n in model.box else 0.0 for n in model.states),
+            period=Snapshot.of(model.period) if callable(model.period) else model.period,
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.states)
+
+    @property
+    def owner(self) -> str:
+        return f"Model '{self.name}'"
+
+    @property
+    def is_autonomous_flow(self) -> bool:
+        return not self.is_map and self.period is None
+
+    def named(self, params: ParamValues) -> Params:
+        return Params({name: params[name] for name in self.param_names}, self.owner)
+
+    def call(self, t: Time, y: State, params: ParamValues) -> State:
+        """The user's function, with its result checked."""
+        with explaining(self.owner, self.function.call):
+            result = self.function.call(jnp.asarray(t, y.dtype), y, self.named(params))
+            return state_vector(result, self.states, self.owner).astype(y.dtype)
+
+    def forcing_period(self, params: ParamValues) -> Array:
+        """The period of the forcing. An unforced map repeats itself with each iterate."""
+        if not isinstance(self.period, Snapshot):
+            return jnp.asarray(self.period or (1.0 if self.is_map else math.inf), jnp.float64)
+        with explaining(f"The period of model '{self.name}'", self.period.call):
+            return jnp.asarray(self.period.call(self.named(params)), jnp.float64).reshape(())
+
+    def encode(self, y: State) -> State:
+        """Ordinary values to coordinates."""
+        logs = jnp.where(y == 0, ABSENT, jnp.log(jnp.where(np.array(self.logarithmic) & (y != 0), y, 1)))
+        return self._where_logarithmic(logs, y)
+
+    def decode(self, z: State) -> State:
+        """Coordinates to ordinary values."""
+        return self._where_logarithmic(jnp.exp(self._where_logarithmic(z, jnp.zeros_like(z))), z)
+
+    def field(self, start: State, params: ParamValues) -> Field:
+        """The coordinates' rate of change, or a map's next coordinates, on the face that `start` lies on."""
+        absent = start <= ABSENT / 2
+
+        def evaluate(t: Time, z: State) -> State:
+            if not any(self.logarithmic):
+                return self.call(t, z, params)
+            result, growth = self._growth(t, z, absent, params)
+            if self.is_map:
+                following = z + jnp.log(growth)
+                return self._where_logarithmic(jnp.where(absent | (growth == 0), ABSENT, following), result)
+            return self._where_logarithmic(jnp.where(absent, 0, growth), result)
+
+        return evaluate
+
+    def _growth(self, t: Time, z: State, absent: Array, params: ParamValues) -> tuple[State, State]:
+        """The function's result, and that result per capita."""
+        if self.per_capita:
+            result = self.call(t, self.decode(z), params)
+            return result, result
+        # Below this floor f/y has long reached its limit, and above it a product of two states is normal.
+        floor = math.log(jnp.finfo(z.dtype).tiny) / 2
+        y = self.decode(self._where_logarithmic(jnp.where(z < floor, floor, z), z))
+        result = self.call(t, self._where_logarithmic(jnp.where(absent, 0, y), y), params)
+        return result, result / self._where_logarithmic(y, jnp.ones_like(y))
+
+    def _where_logarithmic(self, chosen: State, other: State) -> State:
+        if all(self.logarithmic):
+            return chosen
+        return jnp.where(np.array(self.logarithmic), chosen, other) if any(self.logarithmic) else other
+
+    def shortest(self, difference: Either) -> Either:
+        """A difference of states, each angle taken the short way round."""
+        if not any(self.turns):
+            return difference
+        turns = np.array(self.turns, difference.dtype)
+        return difference - turns * (difference / np.where(turns > 0, turns, np.inf)).round()
+
+    def wrapped(self, z: Either) -> Either:
+        """States with each angle in its first turn."""
+        if not any(self.turns):
+            return z
+        turns, starts = np.array(self.turns, z.dtype), np.array(self.turn_starts, z.dtype)
+        return z - turns * z.__array_namespace__().floor((z - starts) / np.where(turns > 0, turns, np.inf))
+
+    def to_coordinates(self, y: np.ndarray) -> np.ndarray:
+        """`encode` for rows of states on the host."""
+        z, logs = np.array(y, np.float64), np.array(self.logarithmic)
+        with np.errstate(divide="ignore"):
+            z[..., logs] = np.maximum(np.log(z[..., logs]), ABSENT)
+        return z
+
+    def to_values(self, z: np.ndarray, *, log: bool = False) -> np.ndarray:
+        """`decode` for rows of states on the host. With `log`, the logarithms stay and zero is -inf."""
+        y, logs = np.array(z, np.float64), np.array(self.logarithmic)
+        with np.errstate(over="ignore"):
+            chosen = y[..., logs]
+            y[..., logs] = np.where(chosen <= ABSENT / 2, -np.inf, chosen) if log else np.exp(chosen)
+        return y
+
+    def units(self, sizes: np.ndarray) -> np.ndarray:
+        """A natural length for each coordinate: 1 for logarithms, a radian for angles, else its size."""
+        turns, logs = np.array(self.turns), np.array(self.logarithmic)
+        largest = np.max(sizes, where=~logs & (turns == 0), initial=0.0) or 1.0
+        plain = np.where(sizes > 1e-12 * largest, sizes, largest)
+        return np.where(logs, 1.0, np.where(turns > 0, turns / (2 * np.pi), plain))
+
+
+def state_vector(result: object, states: Sequence[str], owner: str) -> State:
+    """What a user's function returned, as one array with an entry for each state."""
+    expected = f"Return one number for each of its {len(states)} states ({', '.join(states)}), in that order."
+    if result is None or isinstance(result, Mapping):
+        raise DynsimError(f"{owner} returns {'nothing' if result is None else 'a dict'}. {expected}")
+    if isinstance(result, tuple | list) and any(jnp.size(item) != 1 for item in result):
+        shapes = ", ".join(str(jnp.shape(item)) for item in result)
+        raise DynsimError(f"{owner} returns items of shapes {shapes}. {expected}")
+    if isinstance(result, tuple | list):
+        result = [jnp.reshape(item, ()) for item in result]
+    vector = jnp.atleast_1d(jnp.asarray(result))
+    if vector.shape != (len(states),):
+        came = f"{len(vector)} value{'s' * (len(vector) != 1)}" if vector.ndim == 1 else f"shape {vector.shape}"
+        raise DynsimError(f"{owner} returns {came}. {expected}")
+    if jnp.iscomplexobj(vector):
+        raise DynsimError(f"{owner} returns complex numbers. Make the real and imaginary parts two states.")
+    return vector

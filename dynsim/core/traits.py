@@ -1,0 +1,83 @@
+"""What can be read off a model's function without integrating it."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
+
+from dynsim.core.ensemble import check_period
+from dynsim.core.errors import DynsimError
+from dynsim.core.model import Model
+from dynsim.core.system import System
+
+_JUMPS = {"sign", "floor", "ceil", "round", "rem", "lt", "le", "gt", "ge", "argmax", "argmin"}
+
+
+class Traits(NamedTuple):
+    period: float
+    """The forcing period: 1 for an unforced map, infinite for an unforced flow."""
+    may_jump: bool
+    """Whether the function has operations that could make it discontinuous."""
+
+
+def traits_of(model: Model) -> Traits:
+    """The traits of a model whose long-run behaviour is asked for. One that has none is refused."""
+    system = System.of(model)
+    reads_time, may_jump = _inspect(system, tuple(np.shape(value) for value in model.params.values()))
+    period = float(system.forcing_period({name: jnp.asarray(value) for name, value in model.params.items()}))
+    if model.period is not None:
+        check_period(system, np.array([period]))
+        if model.is_map and period != round(period):
+            raise DynsimError(f"{system.owner} is a map, so its period must be a whole number, not {period:g}.")
+    if reads_time and not _repeats(model, system, None if model.period is None else period):
+        if model.period is None:
+            raise DynsimError(
+                f"{system.owner} depends on the time t, but has no `period`. Give the period of its forcing, "
+                "as in @ds.flow(..., period=2 * np.pi). If it has none, use ds.simulate."
+            )
+        raise DynsimError(
+            f"{system.owner} does not repeat itself after its `period`, {period:.12g}. Correct the period."
+        )
+    return Traits(period, may_jump)
+
+
+def _repeats(model: Model, system: System, period: float | None) -> bool:
+    """Whether the function is the same one `period` later, or without one, at any other time."""
+    generator = np.random.default_rng(0)
+    low, high = np.array([model.box.get(name, (0.1, 1.0)) for name in model.states]).T
+    states = generator.uniform(low, high, (256, system.size))
+    times = generator.uniform(0, 3 * period, 256) if period else 10 ** generator.uniform(-6, 6, 256)
+    times = np.floor(times) if model.is_map else times
+    evaluate, params = _batched_function(system), dict(model.params)
+    now, later = (np.asarray(evaluate(t, states, params)) for t in (times, times + period if period else 0 * times))
+    finite = np.isfinite(now) & np.isfinite(later)
+    now, later = np.where(finite, now, 0), np.where(finite, later, 0)
+    return bool((np.abs(now - later) <= 1e-6 * np.abs(now).mean(axis=0)).all())
+
+
+@functools.lru_cache(maxsize=32)
+def _batched_function(system: System) -> jax.stages.Wrapped:
+    return jax.jit(jax.vmap(system.call, (0, 0, None)))
+
+
+@functools.lru_cache(maxsize=32)
+def _inspect(system: System, shapes: tuple[tuple[int, ...], ...]) -> tuple[bool, bool]:
+    params = {name: np.zeros(shape) for name, shape in zip(system.param_names, shapes, strict=True)}
+    jaxpr = jax.make_jaxpr(system.call)(np.float64(0), np.zeros(system.size), params).jaxpr
+    timed = {jaxpr.invars[0]}
+    for equation in jaxpr.eqns:
+        if any(isinstance(variable, Var) and variable in timed for variable in equation.invars):
+            timed.update(equation.outvars)
+    return any(isinstance(variable, Var) and variable in timed for variable in jaxpr.outvars), _may_jump(jaxpr)
+
+
+def _may_jump(jaxpr: Jaxpr) -> bool:
+    return any(
+        equation.primitive.name in _JUMPS
+        or np.dtype(equation.params.get("new_dtype", float)).kind in "iu"
+        or any(map(_may_jump, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )

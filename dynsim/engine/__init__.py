@@ -1,0 +1,1 @@
+"""Steppers, observers, the two back ends and the scheduler that feeds them."""

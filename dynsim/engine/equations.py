@@ -1,0 +1,48 @@
+"""The equations that a stepper advances, and the error allowed in them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from dynsim.core.params import State
+from dynsim.core.system import Field, ParamValues, System
+
+
+class Context(NamedTuple):
+    """The values, all of them arguments of the compiled code, that one member is integrated with."""
+
+    params: ParamValues
+    rtol: Array
+    atol: State
+    observed: PyTree
+    """What the observer was given, such as times or traps."""
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A system's own equations. Subclasses append further ones, such as the variational equations."""
+
+    system: System
+
+    def field(self, start: State, context: Context) -> Field:
+        return self.system.field(start, context.params)
+
+    def tolerance(self, before: State, after: State, context: Context) -> State:
+        """The error allowed in each coordinate. Neither a logarithm nor an angle earns more by being large."""
+        size = jnp.maximum(jnp.abs(before), jnp.abs(after))
+        limits = jnp.finfo(size.dtype)
+        plain = context.atol + limits.tiny**0.5 + context.rtol * size
+        fixed = np.array(self.system.logarithmic) | (np.array(self.system.turns) > 0)
+        units = self.system.units(np.ones(self.system.size)).astype(size.dtype)
+        return jnp.where(fixed, context.rtol * units, plain) if fixed.any() else plain
+
+
+def default_atol_factor(system: System, start: State) -> Array:
+    """What shrinks the default `atol` for a start that is small throughout, so that its units do not matter."""
+    plain = ~np.array(system.logarithmic) & (np.array(system.turns) == 0)
+    size = jnp.max(jnp.where(plain, jnp.abs(start), 0))
+    return jnp.where((size > 0) & (size < 1), size, 1)

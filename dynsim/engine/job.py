@@ -1,0 +1,215 @@
+"""A bulk job: a stepper and an observer joined into pure functions that advance one member."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from dynsim.core.params import State, Time
+from dynsim.core.status import Status
+from dynsim.engine.equations import Context, Equations, default_atol_factor
+from dynsim.engine.steppers import Point, Stepper
+
+_SAFETY = 0.8
+_STALLED = -1.0
+_EPSILON = float(np.finfo(np.float64).eps)
+
+
+class Step(NamedTuple):
+    """A step that passed error control."""
+
+    before: Point
+    after: Point
+    probes: list[tuple[float, State]]
+    tolerance: State
+    landed: Array
+    """Whether it ended exactly at the observer's target."""
+
+
+class Sight(NamedTuple):
+    """What an observer makes of a step."""
+
+    watch: PyTree
+    done: ArrayLike
+    status: ArrayLike = Status.OK.value
+    keep: ArrayLike = True
+    """False takes the step back, to approach something inside it with a nearer target."""
+    write: ArrayLike = False
+    slot: ArrayLike = 0.0
+    record: Array | None = None
+
+
+class Observer(ABC):
+    """What a job records, and when a member is done. Its state for one member is the `watch`."""
+
+    @abstractmethod
+    def start(self, point: Point, own: PyTree, context: Context) -> PyTree:
+        """The first watch, from the member's `own` inputs."""
+
+    def target(self, t: Time, watch: PyTree, context: Context) -> Time:
+        """The time that the next step must not pass. One in the past integrates backwards."""
+        return jnp.asarray(jnp.inf)
+
+    def duration(self, t: Time, watch: PyTree, context: Context) -> Time:
+        """The length of the run if it is known, to keep the first step well within it."""
+        return jnp.abs(self.target(t, watch, context) - t)
+
+    @abstractmethod
+    def observe(self, step: Step, watch: PyTree, context: Context) -> Sight: ...
+
+    def report(self, point: Point, watch: PyTree, context: Context) -> dict[str, Array]:
+        """The member's results, beside its status and its records."""
+        return {}
+
+
+class Member(NamedTuple):
+    """What differs between members. On the host, each array has a leading member axis."""
+
+    t: ArrayLike
+    z: ArrayLike
+    params: PyTree = None
+    own: PyTree = None
+
+
+class Shared(NamedTuple):
+    """What is the same for all members."""
+
+    params: PyTree
+    rtol: ArrayLike
+    atol: ArrayLike
+    atol_is_default: ArrayLike
+    max_steps: ArrayLike
+    max_dt: ArrayLike
+    observed: PyTree
+
+
+class Carry(NamedTuple):
+    point: Point
+    h: Time
+    t0: Time
+    steps: Array
+    status: Array
+    atol_factor: Array
+    params: PyTree
+    watch: PyTree
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything that is compiled. Equal jobs share their code."""
+
+    equations: Equations
+    stepper: Stepper
+    observer: Observer
+    precision: str
+
+    def start(self, member: Member, shared: Shared) -> Carry:
+        system = self.equations.system
+        t, z = jnp.asarray(member.t), jnp.asarray(member.z, self.precision)
+        factor = jnp.where(jnp.asarray(shared.atol_is_default) > 0, default_atol_factor(system, z[: system.size]), 1.0)
+        context = self._context(member.params, factor, shared)
+        slope = jnp.zeros_like(z) if system.is_map else self.equations.field(z, context)(t, z)
+        point = Point(t, z, slope)
+        watch = self.observer.start(point, member.own, context)
+        h = jnp.asarray(1.0) if system.is_map else self._first_step(point, watch, context, shared)
+        return Carry(point, h, t, jnp.asarray(0.0), jnp.asarray(0.0), factor, member.params, watch)
+
+    def step(self, carry: Carry, shared: Shared) -> tuple[Carry, Sight]:
+        """Attempt one step. The sight's `done` and `write` are final: they allow for rejection and budgets."""
+        point, context = carry.point, self._context(carry.params, carry.atol_factor, shared)
+        target = self.observer.target(point.t, carry.watch, context)
+        remaining = target - point.t
+        landed = jnp.abs(remaining) <= carry.h
+        t = jnp.where(landed, target, point.t + jnp.where(remaining < 0, -carry.h, carry.h))
+        h = t - point.t
+
+        field = jax.jit(self.equations.field(point.z, context))
+        attempt = self.stepper.attempt(field, point, h, self.equations.tolerance(point.z, point.z, context))
+        tolerance = self.equations.tolerance(point.z, attempt.z, context)
+        error = jnp.mean(jnp.square(attempt.error / tolerance))
+        finite = jnp.all(jnp.isfinite(attempt.z) & jnp.isfinite(attempt.slope))
+        accepted = finite & (error <= 1)
+        if self.equations.system.is_map:
+            following, stalled = carry.h, ~finite
+        else:
+            following = jnp.abs(h) * jnp.where(finite, self._growth(error), 0.2)
+            # A step cut short by the target says little about how long the next may be.
+            following = jnp.where(accepted & landed, jnp.maximum(following, carry.h), following)
+            following = jnp.minimum(following, self._longest_step(context, shared))
+            stalled = ~(following > 4 * _EPSILON * jnp.abs(t) + 1e-300)
+
+        after = Point(t, attempt.z, attempt.slope)
+        sight = self.observer.observe(Step(point, after, attempt.probes, tolerance, landed), carry.watch, context)
+        finished, steps = accepted & sight.done, carry.steps + 1
+        status = jnp.where(finished, sight.status, jnp.where(stalled, _STALLED, Status.UNDECIDED.value))
+        moved = carry._replace(
+            point=_choose(accepted & sight.keep, after, point),
+            watch=_choose(accepted, sight.watch, carry.watch),
+            h=following,
+            steps=steps,
+            status=status.astype(jnp.float64),
+        )
+        done = finished | stalled | (steps >= shared.max_steps)
+        return moved, sight._replace(done=done, write=accepted & sight.write)
+
+    def finish(self, carry: Carry, shared: Shared) -> dict[str, Array]:
+        context = self._context(carry.params, carry.atol_factor, shared)
+        trouble = jnp.where(self._runs_away(carry, context), Status.DIVERGED.value, Status.FAILED.value)
+        status = jnp.where(carry.status == _STALLED, trouble, carry.status)
+        return {"status": status, **self.observer.report(carry.point, carry.watch, context)}
+
+    def _context(self, own_params: PyTree, atol_factor: Array, shared: Shared) -> Context:
+        values = ({**shared.params, **(own_params or {})}, shared.rtol, shared.atol * atol_factor)
+        params, rtol, atol = jax.tree.map(lambda value: value.astype(self.precision), values)
+        return Context(params, rtol, atol, shared.observed)
+
+    def _longest_step(self, context: Context, shared: Shared) -> Time:
+        period = self.equations.system.forcing_period(context.params)
+        return jnp.minimum(jnp.minimum(shared.max_dt, 1e100), period / 8)
+
+    def _first_step(self, point: Point, watch: PyTree, context: Context, shared: Shared) -> Time:
+        """A twentieth of the time in which some coordinate changes by its own size."""
+        sizes = self.equations.tolerance(point.z, point.z, context) / context.rtol
+        h = 0.05 / jnp.max(jnp.abs(point.slope) / sizes).astype(jnp.float64)
+        duration = self.observer.duration(point.t, watch, context)
+        h = jnp.where(duration > 0, jnp.minimum(h, duration / 100), h)
+        h = jnp.maximum(jnp.where(jnp.isfinite(h), h, 1e-6), 1e3 * _EPSILON * jnp.abs(point.t) + 1e-290)
+        return jnp.minimum(h, self._longest_step(context, shared))
+
+    def _growth(self, squared_error: Array) -> Array:
+        """The factor for the next step, error^(-1/order), to within 6%.
+
+        A float's bits, read as an integer, are close to a multiple of its logarithm.
+        """
+        one = np.float32(1).view(np.int32)
+        bounded = jnp.where(squared_error < 1e30, squared_error, 1e30).astype(jnp.float32)
+        logarithm = jax.lax.bitcast_convert_type(bounded, jnp.int32) - one
+        scaled = logarithm.astype(jnp.float64) * (-0.5 / self.stepper.error_order) + (1.5 * 2**52 + int(one))
+        bits = jax.lax.bitcast_convert_type(scaled, jnp.int64).astype(jnp.int32)
+        power = jax.lax.bitcast_convert_type(bits, jnp.float32).astype(jnp.float64)
+        return jnp.clip(_SAFETY * power, 0.2, 10.0)
+
+    def _runs_away(self, carry: Carry, context: Context) -> Array:
+        """Whether a member that stalled was leaving for infinity, and not just the model's domain."""
+        system = self.equations.system
+        z, slope = carry.point.z[: system.size], carry.point.slope[: system.size]
+        logs = np.array(system.logarithmic)
+        huge = float(jnp.finfo(z.dtype).max) ** 0.25
+        enormous = jnp.any(jnp.where(logs, z > np.log(huge), jnp.abs(z) > huge))
+        if system.is_map:
+            following = self.equations.field(carry.point.z, context)(carry.point.t, carry.point.z)
+            return enormous | jnp.any(jnp.isinf(following))
+        # Just before a blow-up, the state grows by its own size in a vanishing part of the time elapsed.
+        elapsed = carry.point.t - carry.t0
+        rate = slope * elapsed / jnp.where(logs, 1, z)
+        return enormous | jnp.any((rate > 1e10) & (jnp.where(logs, z, jnp.abs(z)) > 1))
+
+
+def _choose(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
+    return jax.tree.map(lambda new, old: jnp.where(condition, new, old).astype(old.dtype), chosen, other)

@@ -1,0 +1,49 @@
+"""The attributes that say how a result was made."""
+
+import inspect
+import json
+
+import numpy as np
+
+from dynsim.core.model import Model
+from dynsim.core.version import __version__
+from dynsim.engine.selection import Choice
+from dynsim.engine.settings import Settings
+
+Attributes = dict[str, str | float]
+
+
+def provenance(
+    verb: str, model: Model, settings: Settings, choice: Choice, varying: list[str] | None = None
+) -> Attributes:
+    """The model, its parameters other than the `varying` ones, and the solver settings, as text and numbers."""
+    params = {name: np.asarray(value).tolist() for name, value in model.params.items() if name not in (varying or ())}
+    options = {
+        "kind": "map" if model.is_map else "flow",
+        "states": model.states,
+        "positive": model.positive,
+        "per_capita": model.per_capita,
+        "wrap": model.wrap,
+        "period": "a function of the parameters" if callable(model.period) else model.period,
+    }
+    try:
+        source = inspect.getsource(model.function)
+    except (OSError, TypeError):
+        source = "unavailable"
+    atol = settings.atol
+    return {
+        "verb": verb,
+        "dynsim_version": __version__,
+        "model": model.name,
+        "model_options": json.dumps(options, ensure_ascii=False),
+        "model_source": source,
+        "params": json.dumps(params, ensure_ascii=False),
+        "solver": "iteration" if model.is_map else type(settings.solver).__name__,
+        "rtol": settings.rtol,
+        "atol": "automatic" if atol is None else json.dumps(atol.tolist()) if np.ptp(atol) else float(atol[0]),
+        "max_steps": float(settings.max_steps),
+        "max_dt": settings.max_dt,
+        "precision": settings.precision,
+        "engine": choice.engine,
+        "engine_reason": choice.reason,
+    }

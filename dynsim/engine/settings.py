@@ -1,0 +1,109 @@
+"""The options that every integrating verb takes."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Literal, TypedDict
+
+import diffrax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dynsim.core.checks import real_array, real_number, whole_number
+from dynsim.core.errors import DynsimError, no_such, suggestion
+from dynsim.core.system import System
+
+Engine = Literal["auto", "simd", "xla"]
+Precision = Literal["float64", "float32"]
+
+_DEFAULT_RTOL = {"float64": 1e-8, "float32": 1e-5}
+_LEAST_RTOL = {"float64": 1e-15, "float32": 1e-6}
+
+
+class Options(TypedDict, total=False):
+    """Keyword arguments of every verb that integrates. `None` stands for the default."""
+
+    solver: diffrax.AbstractSolver | None
+    """A diffrax solver. The default is `diffrax.Dopri8()`; try `diffrax.Kvaerno5()` for a stiff model."""
+    rtol: float | None
+    """The relative error allowed in a step: 1e-8, or 1e-5 in float32."""
+    atol: ArrayLike | None
+    """The absolute error allowed in a step, for all states or for each. Positive states do not need it."""
+    engine: Engine | None
+    precision: Precision | None
+    progress: bool | None
+    """Show a progress bar on standard error."""
+    max_steps: int | None
+    """The steps that one member may attempt before it is undecided."""
+    max_dt: float | None
+    """The longest step. Set it below the length of any pulse that a step could jump over."""
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """`Options`, checked and with their defaults."""
+
+    solver: diffrax.AbstractSolver
+    rtol: float
+    atol: np.ndarray | None
+    engine: str
+    precision: str
+    progress: bool
+    max_steps: float
+    max_dt: float
+
+    @classmethod
+    def of(
+        cls, verb: str, system: System, options: Options, *, max_steps: float, rtol: float | None = None
+    ) -> "Settings":
+        """Check `options`. `max_steps` and `rtol` are the verb's own defaults."""
+        for name in options.keys() - Options.__annotations__.keys():
+            hint = f" To set a parameter, write model.with_params({name}=...)." * (name in system.param_names)
+            raise DynsimError(no_such(f"ds.{verb}", "option", name, Options.__annotations__) + hint)
+        given = {name: value for name, value in options.items() if value is not None}
+        precision = _choice("precision", given.get("precision", "float64"), list(_DEFAULT_RTOL))
+        default_rtol = rtol if rtol is not None and precision == "float64" else _DEFAULT_RTOL[precision]
+        rtol = real_number(given.get("rtol", default_rtol), "`rtol`")
+        if not _LEAST_RTOL[precision] <= rtol < 1:
+            raise DynsimError(
+                f"`rtol` is {rtol:g}. In {precision}, choose it between {_LEAST_RTOL[precision]:g} and 1."
+            )
+        return cls(
+            solver=_solver(given.get("solver", diffrax.Dopri8())),
+            rtol=rtol,
+            atol=_atol(given["atol"], system) if "atol" in given else None,
+            engine=_choice("engine", given.get("engine", "auto"), ["auto", "simd", "xla"]),
+            precision=precision,
+            progress=bool(given.get("progress")),
+            max_steps=whole_number(given["max_steps"], "`max_steps`") if "max_steps" in given else max_steps,
+            max_dt=real_number(given["max_dt"], "`max_dt`", positive=True) if "max_dt" in given else math.inf,
+        )
+
+    def with_steps(self, max_steps: float) -> "Settings":
+        return dataclasses.replace(self, max_steps=max_steps)
+
+    def with_units(self, units: np.ndarray) -> "Settings":
+        """These settings with `atol`, unless the user gave one, following the states' natural lengths."""
+        return self if self.atol is not None else dataclasses.replace(self, atol=0.01 * self.rtol * units)
+
+
+def _choice(option: str, value: object, choices: list[str]) -> str:
+    name = getattr(value, "__name__", None) or str(value)
+    if name not in choices:
+        raise DynsimError(f"`{option}` is {name!r}.{suggestion(name, choices)} Choose from {', '.join(choices)}.")
+    return name
+
+
+def _atol(value: object, system: System) -> np.ndarray:
+    atol = real_array(value, "`atol`")
+    if atol.shape not in ((), (system.size,)) or (atol < 0).any():
+        raise DynsimError(f"`atol` must be one number, or one for each of the {system.size} states, and not negative.")
+    return np.broadcast_to(atol, system.size)
+
+
+def _solver(solver: object) -> diffrax.AbstractSolver:
+    if isinstance(solver, type) and issubclass(solver, diffrax.AbstractSolver):
+        raise DynsimError(f"`solver` is a class. Call it: solver=diffrax.{solver.__name__}().")
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise DynsimError(f"`solver` must be a diffrax solver, such as diffrax.Tsit5(), but is {solver!r}.")
+    return solver

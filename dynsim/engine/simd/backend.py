@@ -1,0 +1,50 @@
+"""The `simd` engine: a program's three functions as vector kernels."""
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from dynsim.engine.program import Program
+from dynsim.engine.simd.graph import BOOL, Graph
+from dynsim.engine.simd.kernel import Body, Kernel
+from dynsim.engine.simd.lowering import lower_rows
+from dynsim.engine.simd.target import Target
+
+_INSTRUCTION_BUDGET = 16_000
+"""Larger steps interleave fewer vectors: they have parallel work of their own, and would compile slowly."""
+
+
+def body_of(traced: ClosedJaxpr, target: Target) -> Body:
+    """The loop body for a function of (row, shared). One that returns only a row is done at once."""
+    graph = Graph(has_scale=target.name == "AVX-512")
+    inputs = traced.in_avals[0].size
+    row, *rest = lower_rows(graph, traced)
+    if not rest:
+        return Body(inputs, list(row), graph.constant(True, BOOL))
+    done, write, record = rest
+    if len(record) == 1:
+        return Body(inputs, list(row), done.item())
+    return Body(inputs, list(row), done.item(), write.item(), list(record))
+
+
+class SimdBackend:
+    """Building one raises `Unsupported` if the program cannot be compiled. `runner` makes the machine code."""
+
+    largest_chunk = 16_384
+
+    def __init__(self, program: Program, target: Target) -> None:
+        self.program, self.target = program, target
+        self._bodies = [body_of(traced, target) for traced in (program.start, program.step, program.finish)]
+        self.operations = sum(not node.uniform for node in self._bodies[1].nodes())
+        self._kernels: list[Kernel] = []
+
+    def runner(self, count: int, slots: int) -> "SimdBackend":
+        if not self._kernels:
+            copies = next((n for n in (4, 2) if n * self.operations <= _INSTRUCTION_BUDGET), 1)
+            self._kernels = [Kernel(body, self.target, n) for body, n in zip(self._bodies, (1, copies, 1), strict=True)]
+        return self
+
+    def run(self, rows: np.ndarray, shared: np.ndarray, slots: int, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        records = np.full((len(rows), slots, self.program.record_width), np.nan)
+        for kernel in self._kernels:
+            rows = kernel(rows, shared, records, stop)
+        return rows, records

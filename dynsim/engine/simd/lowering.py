@@ -1,0 +1,110 @@
+"""Walking a jaxpr to build the scalar graph of one member."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from dynsim.engine.simd.arrays import ARRAY_RULES, constants, each, pack, result_type
+from dynsim.engine.simd.elementwise import SCALAR_RULES, integer_power, reinterpret
+from dynsim.engine.simd.graph import Graph, Unsupported
+from dynsim.engine.simd.indexing import INDEXING_RULES
+
+_RULES = ARRAY_RULES | INDEXING_RULES
+_CALLS = {"jit", "pjit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat", "remat2"} | {
+    "custom_jvp_call",
+    "custom_vjp_call",
+}
+_IDENTITIES = {"copy", "copy_p", "stop_gradient", "device_put", "optimization_barrier", "name"}
+_TYPES = {"float64", "float32", "bool"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+
+
+def lower(graph: Graph, traced: ClosedJaxpr | Jaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The results of `traced` on arrays of nodes."""
+    jaxpr = getattr(traced, "jaxpr", traced)
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
+    known = dict(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True))
+
+    def read(variable: Var | Literal) -> np.ndarray:
+        if isinstance(variable, Literal):
+            return _constant(graph, variable.val, variable)
+        if variable not in values:
+            values[variable] = _constant(graph, known[variable], variable)
+        return values[variable]
+
+    for equation in jaxpr.eqns:
+        for variable in (*equation.invars, *equation.outvars):
+            if (name := str(getattr(variable.aval, "dtype", variable.aval))) not in _TYPES:
+                raise Unsupported(f"the primitive '{equation.primitive.name}' on values of type {name}")
+        results = _apply(graph, equation, [read(variable) for variable in equation.invars])
+        values.update(zip(equation.outvars, [results] if isinstance(results, np.ndarray) else results, strict=True))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def _constant(graph: Graph, value: object, variable: Var | Literal) -> np.ndarray:
+    return constants(graph, np.asarray(value, variable.aval.dtype))  # type: ignore[attr-defined]
+
+
+def _apply(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray | Sequence[np.ndarray]:
+    name, params = equation.primitive.name, equation.params
+    if name in SCALAR_RULES:
+        dtype = result_type(equation)[1]
+        if name == "mul":  # it may be asked for a result wider than its operands
+            inputs = [each(lambda node: node.to(dtype), array) for array in inputs]
+        return each(SCALAR_RULES[name], *inputs)
+    if name in _RULES:
+        return _RULES[name](graph, equation, inputs)
+    if name in _IDENTITIES:
+        return inputs
+    if name in _CALLS:
+        return lower(graph, params.get("jaxpr") or params["call_jaxpr"], inputs)
+    match name:
+        case "convert_element_type":
+            return each(lambda node: node.to(params["new_dtype"]), *inputs)
+        case "bitcast_convert_type":
+            return each(lambda node: reinterpret(node, np.dtype(params["new_dtype"])), *inputs)
+        case "integer_pow":
+            return each(lambda node: integer_power(node, params["y"]), *inputs)
+        case "round":
+            to_even = params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN
+            return each(lambda node: node.apply("rint" if to_even else "round"), *inputs)
+        case "cond":
+            branches = [lower(graph, branch, inputs[1:]) for branch in params["branches"]]
+            return [each(SCALAR_RULES["select_n"], inputs[0], *cases) for cases in zip(*branches, strict=True)]
+        case "scan":
+            return _unrolled_scan(graph, equation, inputs)
+    # Newer releases of JAX keep some operations, such as searchsorted, whole until they are expanded.
+    for composite in params.values():
+        if hasattr(composite, "expand") and hasattr(composite, "in_avals"):
+            return lower(graph, jax.make_jaxpr(composite.expand)(*composite.in_avals), inputs)
+    raise Unsupported(f"the primitive '{name}'")
+
+
+def _unrolled_scan(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    # Scanned values have one axis more outside the body than inside it. The carry and constants do not.
+    scanned = sum(array.ndim > inner.ndim for array, inner in zip(inputs, body.in_avals, strict=True))
+    carried = sum(
+        outer.aval.ndim == inner.ndim  # type: ignore[attr-defined]
+        for outer, inner in zip(equation.outvars, body.out_avals, strict=True)
+    )
+    fixed = len(inputs) - scanned - carried
+    carry = inputs[fixed : fixed + carried]
+    stacks = [np.empty((length, *inner.shape), object) for inner in body.out_avals[carried:]]
+    for index in range(length)[:: -1 if equation.params["reverse"] else 1]:
+        slices = [array[index, ...] for array in inputs[fixed + carried :]]
+        results = lower(graph, body, [*inputs[:fixed], *carry, *slices])
+        carry = results[:carried]
+        for stack, result in zip(stacks, results[carried:], strict=True):
+            stack[index, ...] = result
+    return [*carry, *stacks]
+
+
+def lower_rows(graph: Graph, traced: ClosedJaxpr) -> list[np.ndarray]:
+    """The results of a function of two float64 vectors: a member's own row, and the values that all share."""
+    inputs = [
+        pack((graph.node(kind, (), np.dtype(np.float64), i) for i in range(abstract.size)), abstract.shape)
+        for kind, abstract in zip(("input", "shared"), traced.in_avals, strict=True)
+    ]
+    return lower(graph, traced, inputs)

@@ -1,0 +1,57 @@
+"""The processor to compile for, and machine code for it."""
+
+import functools
+import threading
+from dataclasses import dataclass
+
+from llvmlite import binding as llvm
+
+_COMPILING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Target:
+    """A processor. `width` is the number of float64 values in one of its vectors."""
+
+    name: str
+    width: int
+    cpu: str
+    features: str
+    has_fma: bool = True
+
+
+@functools.cache
+def host() -> Target:
+    """This machine's processor, at its widest vectors."""
+    cpu, triple = llvm.get_host_cpu_name(), llvm.get_process_triple()
+    try:
+        found = llvm.get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot list them on every system
+        found = llvm.FeatureMap()
+    features = found.flatten()
+    if triple.startswith(("aarch64", "arm64")):
+        return Target("NEON", 2, cpu, features)
+    if found.get("avx512f") and found.get("avx512dq"):
+        return Target("AVX-512", 8, cpu, features)
+    if found.get("avx2") and found.get("fma"):
+        return Target("AVX2", 4, cpu, features)
+    return Target("baseline", 2, cpu, features, has_fma=bool(found.get("fma")))
+
+
+def machine_code(source: str, target: Target) -> llvm.ExecutionEngine:
+    """Compile LLVM assembly. The code lives as long as the returned object.
+
+    The graph has already shared, folded and hoisted what it can, so only code generation runs.
+    """
+    with _COMPILING:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+            cpu=target.cpu, features=target.features, opt=2, jit=True
+        )
+        module = llvm.parse_assembly(source)
+        module.triple = llvm.get_process_triple()
+        module.verify()
+        engine = llvm.create_mcjit_compiler(module, machine)
+        engine.finalize_object()
+        return engine

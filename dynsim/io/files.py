@@ -1,0 +1,78 @@
+"""`save` and `load`."""
+
+import numpy as np
+import xarray as xr
+
+from dynsim.core.checks import require_memory
+from dynsim.core.errors import DynsimError
+from dynsim.io.atomic import PathLike, as_path, replacing
+from dynsim.io.layout import Groups, Result, from_groups, to_groups
+
+FORMAT_VERSION = 1
+_OTHER_FORMATS = {".csv", ".tsv", ".txt", ".json", ".xlsx", ".zarr", ".npy", ".npz", ".png", ".pdf", ".svg", ".py"}
+
+
+def require_netcdf_name(path: PathLike) -> None:
+    """Refuse a name that promises another format than the one that is written."""
+    if as_path(path).suffix.lower() in _OTHER_FORMATS:
+        raise DynsimError(f"Results are saved as netCDF, not as {as_path(path).suffix}. End the name '{path}' in .nc.")
+
+
+def save(result: Result, path: PathLike) -> None:
+    """Write a result to a netCDF file, with the model, parameters and solver settings that made it.
+
+    An existing file is replaced only once the new one is complete.
+    """
+    kind, groups = to_groups(result)
+    require_netcdf_name(path)
+    groups["/"] = groups["/"].assign_attrs(format_version=FORMAT_VERSION, dynsim_result=kind)
+    with replacing(path) as draft:
+        for name, dataset in groups.items():
+            integers = [
+                key for key, values in dataset.data_vars.items() if values.dtype.kind == "i" and values.size > 1024
+            ]
+            try:
+                dataset.drop_encoding().to_netcdf(
+                    draft,
+                    mode="w" if name == "/" else "a",
+                    group=name,
+                    engine="h5netcdf",
+                    encoding={key: {"zlib": True, "complevel": 1} for key in integers},
+                )
+            except (TypeError, ValueError, RuntimeError) as error:
+                raise DynsimError(f"Cannot save '{path}', which is left as it was: {error}") from error
+
+
+def load(path: PathLike) -> Result:
+    """Read what `save` wrote. Nothing in the file is run as code."""
+    if not as_path(path).is_file():
+        raise DynsimError(f"There is no file '{path}'. Check the name and the folder.")
+    try:
+        groups = _read(path)
+        root = groups["/"].attrs
+        if "dynsim_result" not in root:
+            raise DynsimError(f"'{path}' was not written by ds.save. Open it with xarray.open_dataset.")
+        if (version := root.pop("format_version")) > FORMAT_VERSION:
+            raise DynsimError(
+                f"'{path}' has format version {version}, and this dynsim reads up to {FORMAT_VERSION}. Upgrade dynsim."
+            )
+        return from_groups(root.pop("dynsim_result"), groups)
+    except PermissionError as error:
+        raise DynsimError(f"Cannot read '{path}': permission denied. Check the file's permissions.") from error
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise DynsimError(
+            f"'{path}' is damaged, or is not a file that ds.save wrote ({error}). Copy or compute it again."
+        ) from error
+
+
+def _read(path: PathLike) -> Groups:
+    groups = xr.open_groups(as_path(path), engine="h5netcdf", decode_timedelta=False, phony_dims="sort")
+    try:
+        require_memory(sum(group.nbytes for group in groups.values()), "Read it in parts with xarray.open_dataset.")
+        for group in groups.values():
+            group.load()
+            group.attrs = {k: v.item() if isinstance(v, np.generic) else v for k, v in group.attrs.items()}
+    finally:
+        for group in groups.values():
+            group.close()
+    return groups

@@ -1,0 +1,1 @@
+"""Attractor discovery, traps and basin maps."""

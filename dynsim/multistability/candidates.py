@@ -1,0 +1,67 @@
+"""What a scout's path seems to be heading for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dynsim.core.system import ABSENT, System
+from dynsim.stability.recurrence import Path, returns
+
+_WORST_MISS = 0.1
+
+
+class Candidate(NamedTuple):
+    """A guess at an equilibrium, or with a `period` at a periodic orbit."""
+
+    z: np.ndarray
+    period: float | None
+    doubt: float
+    """Lower for a guess that is likelier to be right."""
+    signature: np.ndarray
+    """Nearly equal for guesses at the same thing, whatever their phase."""
+
+    def resembles(self, other: "Candidate") -> bool:
+        if (self.period is None) != (other.period is None):
+            return False
+        same_period = self.period is None or other.period is None or abs(self.period / other.period - 1) < 0.01
+        return same_period and bool(np.abs(self.signature - other.signature).max() < 0.02)
+
+
+def candidates(system: System, path: Path, units: np.ndarray) -> list[Candidate]:
+    """Guesses from the end of `path`, without the species that seem to be dying out and then with them."""
+    if len(path.t) < 4:
+        return []
+    absent = path.z[-1] <= ABSENT / 2
+    early, late = np.array_split(path.z, 2)
+    falling = np.array(system.logarithmic) & (late.max(axis=0) < early.max(axis=0) - 0.01)
+    found = []
+    for missing in {
+        mask.tobytes(): mask for mask in (absent | falling & (late.max(axis=0) < -20), absent, absent | falling)
+    }.values():
+        found += _on_face(system, path, units, missing)
+    return found
+
+
+def _on_face(system: System, path: Path, units: np.ndarray, missing: np.ndarray) -> list[Candidate]:
+    weights = ~missing / units
+    offsets = system.shortest(path.z - path.z[-1]) * weights
+    last = np.where(missing, ABSENT, path.z[-1])
+    spread = float(np.abs(offsets[len(offsets) // 2 :]).max())
+
+    def signature(duration: float) -> np.ndarray:
+        """The range of each coordinate in the last `duration`, angles by their sines and cosines."""
+        z = np.where(missing, 0, path.z[path.t >= path.t[-1] - duration]) / units
+        features = np.hstack([np.where(system.turns, np.cos(z), z), np.where(system.turns, np.sin(z), 0)])
+        return np.concatenate([features.min(axis=0), features.max(axis=0), missing])
+
+    found = []
+    if system.is_autonomous_flow and (spread < 1e-4 or spread < 0.9 * np.abs(offsets).max()):
+        found.append(Candidate(last, None, spread, signature(0.0)))
+    if spread > 1e-6 or not system.is_autonomous_flow:
+        for rank, guess in enumerate(returns(system, path.reversed(), weights)[:3]):
+            if guess.miss < _WORST_MISS:
+                found.append(Candidate(last, guess.time, guess.miss + 0.1 * rank, signature(guess.time)))
+    # A slow spiral or oscillation shows no return and hardly any shrinking, but surrounds its fixed point.
+    centre = np.where(missing, ABSENT, path.z[-1] + offsets.mean(axis=0) * units)
+    period = None if system.is_autonomous_flow else float(path.t[-1] - path.t[-2])
+    return [*found, Candidate(centre, period, 1 + spread, signature(np.inf))]

@@ -1,0 +1,67 @@
+"""Where an attractor lies in the plane of a basin picture."""
+
+import numpy as np
+
+from dynsim.core.ensemble import Ensemble
+from dynsim.core.system import ABSENT
+from dynsim.multistability.discovery import Find
+from dynsim.stability.variational import Propagator
+
+_COARSE_MEMBERS = 4096
+
+
+def marks(ensemble: Ensemble, propagator: Propagator, find: Find) -> np.ndarray:
+    """The attractor's points along the first two varying axes, one in each row.
+
+    Axes that are states show the attractor's projection, and for a forced flow its states at whole periods.
+    A chart's axes show the points at which the attractor meets the charted surface.
+    """
+    system, axes, points = ensemble.system, ensemble.varying[:2], find.attractor.points
+    if find.attractor.period and not system.is_autonomous_flow:
+        points = points[:: len(points) // round(find.attractor.period / propagator.traits.period)]
+    if ensemble.chart is None:
+        shown = points[:, [system.states.index(name) for name in axes]]
+        for column, name in enumerate(axes):
+            if turn := ensemble.model.wrap.get(name):
+                low = ensemble.members.given[name].min()
+                shown[:, column] = low + (shown[:, column] - low) % turn
+        return shown
+    if not 0 < len(ensemble.varying) <= 2:
+        return np.empty((0, len(axes)))
+    return _on_chart(ensemble, propagator, find, system.to_coordinates(points))
+
+
+def _on_chart(ensemble: Ensemble, propagator: Propagator, find: Find, z: np.ndarray) -> np.ndarray:
+    """Solve chart(coordinates) = state by Gauss-Newton steps, sliding along a cycle if it has to."""
+    system, axes, loop = ensemble.system, ensemble.varying, find.loop
+    low, high = np.array([(f(ensemble.members.given[name])) for f in (np.min, np.max) for name in axes]).reshape(2, -1)
+    span = np.where(high > low, high - low, 1.0)
+    slides = bool(loop.period) and system.is_autonomous_flow and system.size > len(axes)
+
+    def charted(places: np.ndarray) -> np.ndarray:
+        columns = dict(zip(axes, (low + span * places).T, strict=True))
+        with np.errstate(invalid="ignore"):
+            return system.to_coordinates(ensemble.charted(columns, len(places)))
+
+    times = np.linspace(0, loop.period, len(z), endpoint=False)
+    if len(z) > 256:
+        times, z = times[:: len(z) // 256], z[:: len(z) // 256]
+    coarse = np.random.default_rng(0).uniform(size=(_COARSE_MEMBERS, len(axes)))
+    surface = charted(coarse)
+    places = coarse[[np.nan_to_num(propagator.distance(surface, point), nan=np.inf).argmin() for point in z]]
+    for _ in range(12):
+        slopes = np.zeros_like(z)
+        if slides:
+            z, slopes = loop.at(propagator, times % loop.period)
+        here, *nudged = charted(np.vstack([places, *(places + 1e-7 * np.eye(len(axes))[:, None])])).reshape(
+            -1, *z.shape
+        )
+        columns = [(moved - here) / 1e-7 for moved in nudged] + [-slopes * loop.period / 64]
+        jacobians = np.nan_to_num(np.stack(columns, axis=-1) / propagator.units[:, None], posinf=0, neginf=0)
+        residuals = np.nan_to_num(np.where(z > ABSENT / 2, system.shortest(z - here), 0)) / propagator.units
+        changes = (np.linalg.pinv(jacobians, rcond=1e-8) @ np.clip(residuals, -10, 10)[..., None])[..., 0]
+        changes /= np.maximum(1, np.abs(changes * [*[4] * len(axes), 1]).max(axis=1, keepdims=True))
+        places, times = places + changes[:, :-1], times + changes[:, -1] * loop.period / 64
+    places = places[(propagator.distance(z, here) < 1e-6) & (np.abs(places - 0.5) <= 0.5 + 1e-9).all(axis=1)]
+    repeated = np.tril(np.abs(places[:, None] - places).max(axis=2) < 1e-5, -1).any(axis=1)
+    return low + span * places[~repeated]

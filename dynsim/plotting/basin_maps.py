@@ -1,0 +1,60 @@
+"""Basin maps."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.patches import Patch
+
+from dynsim.core.status import status_counts
+from dynsim.multistability.attractor import Basins, percentage
+from dynsim.plotting.cells import draw_cells, middle_slice
+from dynsim.plotting.orbits import draw_points, is_curve
+from dynsim.plotting.style import STATUS_SHADES, colour, label, legend
+
+_MOST_LEGEND_ENTRIES = 12
+
+
+def draw_basins(ax: Axes, result: Basins) -> None:
+    count = len(result.attractors)
+    palette = to_rgba_array([*map(colour, range(count)), *STATUS_SHADES.values()])
+    codes, note = middle_slice(result.labels.where(result.labels >= 0, result.status.astype(int) + count - 1))
+    names = [str(name) for name in (codes.coords if codes.dims == ("member",) else codes.dims)][:2]
+    if codes.dims == ("member",) and len(names) == 2:
+        size = float(np.clip(40_000 / codes.size, 0.5, 25))
+        ax.scatter(codes[names[0]], codes[names[1]], s=size, c=palette[codes.values], linewidths=0, rasterized=True)
+        ax.set_facecolor("#F0F0F0")
+    else:
+        _draw_grid(ax, codes, names, (palette * 255).round().astype(np.uint8))
+
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    for index, (attractor, marks) in enumerate(zip(result.attractors, result.marks, strict=True)):
+        if len(marks) and names:
+            points = np.column_stack([marks, np.zeros(len(marks))])[:, :2]
+            draw_points(ax, points, colour(index), joined=is_curve(attractor) and len(marks) == len(attractor.points))
+    x, y = [*names, "", ""][:2]
+    label(ax, x, y, f"Basins of {result.attrs['model']}{note}")
+    _draw_legend(ax, result)
+
+
+def _draw_grid(ax: Axes, codes: xr.DataArray, names: list[str], palette: np.ndarray) -> None:
+    axes = [codes[name].values for name in names] + [np.zeros(1)] * (2 - len(names))
+    values = codes.values.reshape(len(axes[0]), -1) if names else codes.values.ravel()[:1, None]
+    draw_cells(ax, axes[0], axes[1], palette[values])
+    if len(names) < 2:
+        ax.set_yticks([])
+
+
+def _draw_legend(ax: Axes, result: Basins) -> None:
+    shares = result.fractions
+    largest = sorted(np.argsort(-shares, kind="stable")[:_MOST_LEGEND_ENTRIES])
+    entries = [(colour(i), f"{i}: {result.attractors[i].title()} ({percentage(shares[i])})") for i in largest]
+    if len(shares) > len(largest):
+        entries.append(("none", f"and {len(shares) - len(largest)} smaller basins"))
+    for status, number in status_counts(result.status.values).items():
+        if number and status in STATUS_SHADES:
+            entries.append(
+                (STATUS_SHADES[status], f"{status.name.lower()} ({percentage(number / result.status.size)})")
+            )
+    patches = [Patch(facecolor=shade, edgecolor="black", linewidth=0.5) for shade, _ in entries]
+    legend(ax, patches, [text for _, text in entries])

@@ -1,0 +1,45 @@
+"""Values on a grid, drawn as cells."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+
+
+def middle_slice(values: xr.DataArray) -> tuple[xr.DataArray, str]:
+    """The first two dimensions of `values`, at the middle of any others, and words that say where."""
+    chosen = values.isel({name: values.sizes[name] // 2 for name in values.dims[2:]})
+    place = ", ".join(f"{name} = {chosen[name].item():.6g}" for name in values.dims[2:])
+    return chosen, f" at {place}" if place else ""
+
+
+def draw_cells(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray) -> ScalarMappable:
+    """`values[i, j]`, a number or a colour, in a cell around (x[i], y[j]). The axes may be uneven or unsorted."""
+    (x, columns), (y, rows) = np.unique(x, return_index=True), np.unique(y, return_index=True)
+    image = values[columns][:, rows].swapaxes(0, 1)
+    if _is_even(x) and _is_even(y):
+        (left, right), (bottom, top) = _edges(x)[[0, -1]], _edges(y)[[0, -1]]
+        return ax.imshow(
+            image, origin="lower", extent=(left, right, bottom, top), aspect="auto", interpolation="nearest"
+        )
+    for values_along, set_scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
+        if _is_geometric(values_along):
+            set_scale("log")
+    return ax.pcolormesh(_edges(x), _edges(y), image, rasterized=True)
+
+
+def _is_even(values: np.ndarray) -> bool:
+    return len(values) < 3 or bool(np.allclose(np.diff(values), values[1] - values[0], rtol=1e-6, atol=0))
+
+
+def _is_geometric(values: np.ndarray) -> bool:
+    return not _is_even(values) and values[0] > 0 and _is_even(np.log(values))
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    if len(centres) == 1:
+        return centres[0] + np.array([-0.5, 0.5])
+    if _is_geometric(centres):
+        return np.exp(_edges(np.log(centres)))
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])

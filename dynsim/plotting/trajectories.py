@@ -1,0 +1,85 @@
+"""The results of `simulate`, `solve` and `poincare`."""
+
+import json
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from dynsim.plotting.cells import draw_cells, middle_slice
+from dynsim.plotting.style import colour, label, legend
+
+_MOST_CURVES = 50
+
+
+def draw_dataset(ax: Axes, result: xr.Dataset) -> None:
+    state = result["state"] if "variable" in result["state"].dims else result["state"].expand_dims("variable", -1)
+    options = json.loads(result.attrs.get("model_options", "{}"))
+    logarithms = options.get("positive", []) if result.attrs.get("log") else []
+    names = [f"ln {name}" if name in logarithms else str(name) for name in state["variable"].values]
+    members = [name for name in state.dims if name not in ("time", "crossing", "variable")]
+    title = str(result.attrs.get("model", ""))
+    if "crossing" in state.dims:
+        _draw_crossings(ax, result, state, names, f"{title}: {result.attrs.get('section', '')}")
+    elif "time" in state.dims:
+        values = state.transpose(..., "time", "variable").values.reshape(-1, state.sizes["time"], len(names))
+        draw_series(ax, "time", state["time"].values, values, names, title)
+    else:
+        when = f" at t = {state['time'].item():g}" if "time" in state.coords and not state["time"].ndim else ""
+        _draw_final(ax, state.transpose(*members, "variable"), names, title + when)
+
+
+def draw_series(ax: Axes, along: str, x: np.ndarray, values: np.ndarray, names: list[str], title: str) -> None:
+    """A curve for each variable of each member. `values` is indexed by member, place along `x`, and variable."""
+    shown = np.unique(np.linspace(0, len(values) - 1, _MOST_CURVES).astype(int))
+    if len(shown) < len(values):
+        title += f" ({len(shown)} of {len(values):,} members)"
+    width, alpha = (1.5, 1.0) if len(shown) == 1 else (0.8, 0.6)
+    marker = "." if len(x) < 30 else ""
+    handles = [
+        ax.plot(x, values[shown, :, i].T, color=colour(i), marker=marker, lw=width, alpha=alpha)[0]
+        for i in range(len(names))
+    ]
+    label(ax, along, names[0] if len(names) == 1 else "state", title)
+    if len(names) > 1:
+        legend(ax, handles, names)
+
+
+def _draw_final(ax: Axes, state: xr.DataArray, names: list[str], title: str) -> None:
+    members = [str(name) for name in state.dims[:-1]]
+    if not members:
+        ax.bar(np.arange(len(names)), state.values, color=list(map(colour, range(len(names)))))
+        ax.set_xticks(np.arange(len(names)), names, parse_math=False)
+        label(ax, "", "state", title)
+    elif members == ["member"] and len(names) > 1:
+        _draw_cloud(ax, state.values[:, 0], state.values[:, 1])
+        label(ax, names[0], names[1], title)
+    elif len(members) == 1:
+        draw_series(ax, members[0], state[members[0]].values, state.values[None], names, title)
+    else:
+        plane, note = middle_slice(state.isel(variable=0))
+        image = draw_cells(ax, plane[members[0]].values, plane[members[1]].values, plane.values)
+        ax.figure.colorbar(image, ax=ax).set_label(names[0], parse_math=False)
+        label(ax, members[0], members[1], title + note)
+
+
+def _draw_crossings(ax: Axes, result: xr.Dataset, state: xr.DataArray, names: list[str], title: str) -> None:
+    """Against a parameter if one varies; otherwise in the plane of two states that the section leaves free."""
+    values = state.transpose(..., "variable").values.reshape(-1, len(names))
+    reached = values[np.isfinite(values).all(axis=1)]
+    spreads = np.ptp(reached, axis=0) if len(reached) else np.ones(len(names))
+    free = [index for index, spread in enumerate(spreads) if spread > 1e-6 * spreads.max()] or [0]
+    states = json.loads(result.attrs.get("model_options", "{}")).get("states", [])
+    parameters = [str(name) for name in state.coords if name not in (*states, "variable") and state[name].ndim]
+    if len(free) > 1 and not parameters:
+        _draw_cloud(ax, values[:, free[0]], values[:, free[1]])
+        label(ax, names[free[0]], names[free[1]], title)
+    else:
+        along = parameters[0] if parameters else "time"
+        _draw_cloud(ax, result[along].broadcast_like(state.isel(variable=0)).values.ravel(), values[:, free[0]])
+        label(ax, along, names[free[0]], title)
+
+
+def _draw_cloud(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    size = float(np.clip(150 / np.sqrt(len(x) + 1), 0.5, 7))
+    ax.plot(x, y, ".", color=colour(5), markersize=size, markeredgewidth=0, rasterized=len(x) > 10_000)

@@ -1,0 +1,146 @@
+"""The observer that finds every crossing of a section."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dynsim.core.params import State, Time
+from dynsim.core.section import Surface
+from dynsim.core.status import Status
+from dynsim.engine.equations import Context, Equations
+from dynsim.engine.hermite import Cubic, error_shape, hermite, root
+from dynsim.engine.job import Observer, Sight, Step
+from dynsim.engine.steppers import Point
+
+
+class _Watch(NamedTuple):
+    height: Array
+    rate: Array
+    side: Array
+    """The side of the surface that the member was last clearly on, or 0 while it has been on neither."""
+    due: Array
+    """1 if a crossing is written but not yet confirmed."""
+    found: Array
+    aim: Time
+    """The end of a step that is being taken again, shorter."""
+    longest: Time
+    waited: Array
+    """The steps since the last crossing."""
+
+
+@dataclass(frozen=True)
+class Crossings(Observer):
+    """Time and state at up to `count` crossings between `begin` and `end`.
+
+    Along each step the section's function is modelled by a Hermite cubic, whose error is estimated from
+    the solver's inner stages. Unless its Bernstein coefficients show that the function is monotonic or
+    keeps clear of zero, the step is taken again at half the length, so one step never hides two crossings.
+    A step that does cross is retaken to end at the crossing, until interpolation is within the tolerance.
+
+    A crossing counts once the member is further past the surface than the solver's error could take it.
+    So a start on the surface is no crossing, and neither is noise around an equilibrium that lies on it.
+    """
+
+    surface: Surface
+
+    def _height(self, t: Time, z: State, context: Context) -> Array:
+        return self.surface.height(t, z, context.params, context.observed["level"]).astype(jnp.float64)
+
+    def _measure(self, point: Point, tolerance: State, context: Context) -> tuple[Array, Array, Array]:
+        """The section's function, its rate along the flow, and how far the solver's error could move it."""
+        by_time, by_state = jax.jacfwd(self._height, (0, 1))(point.t, point.z, context)
+        # A state that is absent or at rest at a singular point of the function adds nothing.
+        by_state = jnp.where(jnp.isfinite(by_state), by_state, 0)
+        rate = by_time + jnp.sum(by_state * point.slope)
+        noise = jnp.sum(jnp.abs(by_state) * tolerance) + 1e-14 * jnp.abs(point.t * rate)
+        return self._height(point.t, point.z, context), rate, noise
+
+    def start(self, point: Point, own: None, context: Context) -> _Watch:
+        tolerance = Equations(self.surface.system).tolerance(point.z, point.z, context)
+        height, rate, noise = self._measure(point, tolerance, context)
+        zero, never = jnp.asarray(0.0), jnp.asarray(jnp.inf)
+        return _Watch(height, rate, _side(height, noise), zero, zero, never, never, zero)
+
+    def target(self, t: Time, watch: _Watch, context: Context) -> Time:
+        nearest = jnp.minimum(jnp.minimum(watch.aim, t + watch.longest), context.observed["end"])
+        return jnp.where(t < context.observed["begin"], context.observed["begin"], nearest)
+
+    def duration(self, t: Time, watch: _Watch, context: Context) -> Time:
+        return context.observed["end"] - t
+
+    def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
+        before, after, wanted = step.before, step.after, context.observed
+        h, counting = after.t - before.t, before.t >= wanted["begin"]
+        height, rate, noise = self._measure(after, step.tolerance, context)
+        heights = hermite(watch.height, height - watch.height, h * watch.rate, h * rate)
+        divisible = h > 1e-13 * jnp.abs(after.t) + 1e-280
+        unclear = counting & divisible & ~self._resolves(step, heights, watch.side, noise, context)
+
+        passes = counting & (watch.side * watch.height >= 0) & (watch.side * height < 0)
+        # An angle's height changes sign the other way in every second turn, so the angle itself decides.
+        heading = jnp.sign(after.z - before.z)[self.surface.index] if self.surface.kind == "angle" else -watch.side
+        crosses = passes & (heading * wanted["direction"] >= 0)
+        fraction = root(heights, 4)
+        path = hermite(before.z, after.z - before.z, h * before.slope, h * after.slope)
+        rough = jnp.any(_bend(path, fraction) > step.tolerance) | (_bend(heights, fraction) > noise)
+        time = before.t + fraction * h
+        inexact = crosses & rough & divisible & ~unclear & (time > before.t) & (time < after.t)
+
+        side = jnp.where(counting & (jnp.abs(height) <= noise), watch.side, _side(height, noise))
+        due = jnp.where(passes, crosses, watch.due > 0)
+        confirmed = due & (side == -watch.side) & (side != 0)
+        moved = _Watch(
+            height=height,
+            rate=rate,
+            side=side,
+            due=(due & (side * height < 0)).astype(float),
+            found=watch.found + confirmed,
+            aim=jnp.where(after.t >= watch.aim, jnp.inf, watch.aim),
+            longest=jnp.maximum(watch.longest, 1.5 * h),
+            waited=jnp.where(confirmed | ~counting, 0, watch.waited + 1),
+        )
+        retried = watch._replace(
+            aim=jnp.where(inexact, time, watch.aim),
+            longest=jnp.where(unclear, h / 2, watch.longest),
+            waited=watch.waited + 1,
+        )
+        keep, undefined = ~(unclear | inexact), counting & jnp.isnan(height + watch.height)
+        complete, at_end = moved.found >= wanted["count"], after.t >= wanted["end"]
+        shortfall = jnp.where(at_end, wanted["status_at_end"], Status.UNDECIDED.value)
+        return Sight(
+            watch=jax.tree.map(lambda kept, other: jnp.where(keep, kept, other), moved, retried),
+            done=undefined | (keep & (complete | at_end | (moved.waited > wanted["patience"]))),
+            status=jnp.where(undefined, Status.FAILED.value, jnp.where(complete, Status.OK.value, shortfall)),
+            keep=keep,
+            write=keep & crosses,
+            slot=watch.found,
+            record=jnp.append(time, path.at(fraction)),
+        )
+
+    def _resolves(self, step: Step, heights: Cubic[Array], side: Array, noise: Array, context: Context) -> Array:
+        """Whether the signs at the two ends tell everything about the crossings between them."""
+        t, h = step.before.t, step.after.t - step.before.t
+        misfits = [jnp.abs(self._height(t + c * h, z, context) - heights.at(c)) for c, z in step.probes]
+        misfit = jnp.max(jnp.array(misfits or [0.0]))
+        first, last = heights.linear / 3, heights.slope(jnp.asarray(1.0)) / 3
+        end = heights.at(1.0)
+        hull = jnp.array([heights.constant, heights.constant + first, end - last, end])
+        rises = jnp.diff(hull)
+        monotonic = (jnp.min(rises) > 4 * misfit) | (jnp.max(rises) < -4 * misfit)
+        depth = jnp.where(side == 0, jnp.max(jnp.abs(hull)), jnp.max(-side * hull))
+        return monotonic | (depth + 2 * misfit <= noise)
+
+    def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
+        return {"found": watch.found}
+
+
+def _side(height: Array, noise: Array) -> Array:
+    return jnp.where(jnp.abs(height) > noise, jnp.sign(height), 0.0)
+
+
+def _bend(cubic: Cubic[Array], fraction: Array) -> Array:
+    """A generous bound on the cubic's error: its departure from a straight line, which is of lower order."""
+    return error_shape(fraction) * (jnp.abs(cubic.quadratic) + jnp.abs(cubic.cubic))
