@@ -62,4 +62,5 @@ def _findings(result: "Basins") -> dict[str, object]:
         }
         for attractor, fraction in zip(result.attractors, result.fractions, strict=True)
     ]
-    return {"attractors": attractors, "undecided_reason": result.undecided_reason or None}
+    checks = {name: result.attrs[name] for name in ("labels_rechecked", "labels_changed")}
+    return {"attractors": attractors, "undecided_reason": result.undecided_reason or None, **checks}

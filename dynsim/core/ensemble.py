@@ -12,6 +12,7 @@ from jax import Array
 from dynsim.core.checks import real_array
 from dynsim.core.errors import DynsimError, no_such, warn
 from dynsim.core.functions import Snapshot, explaining
+from dynsim.core.inspection import traced
 from dynsim.core.members import Columns, Grid, Members, as_members
 from dynsim.core.model import Chart, Model, require_model
 from dynsim.core.params import Params, unread
@@ -40,6 +41,7 @@ class Ensemble:
         self.varying_params = [name for name in self.varying if name in model.params]
         self.fixed = {name: value for name, value in given.items() if name not in self.varying}
         self.model = model.with_params(**{k: v for k, v in self.fixed.items() if k in model.params})
+        traced(self.model)
         self.shared_params = {
             name: np.asarray(value) for name, value in self.model.params.items() if name not in self.varying
         }
@@ -63,7 +65,13 @@ class Ensemble:
     def check_starts(self, t0: float = 0.0) -> None:
         """Refuse starts and forcing periods that cannot be integrated."""
         logs, leaves_zero = np.array(self.system.logarithmic), np.zeros(self.system.size, bool)
-        for indices in self.blocks():
+        generated = self.chart is not None or callable(self.model.period)
+        for name in self.model.positive if self.chart is None else ():
+            least = self.members.given[name].min()
+            if least < 0:
+                self._refuse_start(0, name, least)
+            generated |= least == 0 and not self.system.per_capita
+        for indices in self._blocks() if generated else ():
             starts, params = self.take(indices)
             for row, column in np.argwhere(~np.isfinite(starts) | (logs & (starts < 0)))[:1]:
                 self._refuse_start(indices[row], self.system.states[column], starts[row, column])
@@ -81,7 +89,7 @@ class Ensemble:
                 "Start it above 0, or leave it out of `positive`."
             )
 
-    def blocks(self) -> Iterator[np.ndarray]:
+    def _blocks(self) -> Iterator[np.ndarray]:
         """All members' indices, a few at a time."""
         for first in range(0, self.count, 8 * _BLOCK):
             yield np.arange(first, min(first + 8 * _BLOCK, self.count))

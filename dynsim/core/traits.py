@@ -1,4 +1,4 @@
-"""What can be read off a model's function without integrating it."""
+"""What an analysis of long-run behaviour needs to know about a model."""
 
 import functools
 from typing import NamedTuple
@@ -6,14 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
 from dynsim.core.ensemble import check_period
 from dynsim.core.errors import DynsimError
+from dynsim.core.inspection import may_jump, reads_time, traced
 from dynsim.core.model import Model
 from dynsim.core.system import System
-
-_JUMPS = {"sign", "floor", "ceil", "round", "rem", "lt", "le", "gt", "ge", "argmax", "argmin"}
 
 
 class Traits(NamedTuple):
@@ -26,13 +24,13 @@ class Traits(NamedTuple):
 def traits_of(model: Model) -> Traits:
     """The traits of a model whose long-run behaviour is asked for. One that has none is refused."""
     system = System.of(model)
-    reads_time, may_jump = _inspect(system, tuple(np.shape(value) for value in model.params.values()))
+    jaxpr = traced(model)
     period = float(system.forcing_period({name: jnp.asarray(value) for name, value in model.params.items()}))
     if model.period is not None:
         check_period(system, np.array([period]))
         if model.is_map and period != round(period):
             raise DynsimError(f"{system.owner} is a map, so its period must be a whole number, not {period:g}.")
-    if reads_time and not _repeats(model, system, None if model.period is None else period):
+    if reads_time(jaxpr) and not _repeats(model, system, None if model.period is None else period):
         if model.period is None:
             raise DynsimError(
                 f"{system.owner} depends on the time t, but has no `period`. Give the period of its forcing, "
@@ -41,7 +39,7 @@ def traits_of(model: Model) -> Traits:
         raise DynsimError(
             f"{system.owner} does not repeat itself after its `period`, {period:.12g}. Correct the period."
         )
-    return Traits(period, may_jump)
+    return Traits(period, may_jump(jaxpr))
 
 
 def _repeats(model: Model, system: System, period: float | None) -> bool:
@@ -61,23 +59,3 @@ def _repeats(model: Model, system: System, period: float | None) -> bool:
 @functools.lru_cache(maxsize=32)
 def _batched_function(system: System) -> jax.stages.Wrapped:
     return jax.jit(jax.vmap(system.call, (0, 0, None)))
-
-
-@functools.lru_cache(maxsize=32)
-def _inspect(system: System, shapes: tuple[tuple[int, ...], ...]) -> tuple[bool, bool]:
-    params = {name: np.zeros(shape) for name, shape in zip(system.param_names, shapes, strict=True)}
-    jaxpr = jax.make_jaxpr(system.call)(np.float64(0), np.zeros(system.size), params).jaxpr
-    timed = {jaxpr.invars[0]}
-    for equation in jaxpr.eqns:
-        if any(isinstance(variable, Var) and variable in timed for variable in equation.invars):
-            timed.update(equation.outvars)
-    return any(isinstance(variable, Var) and variable in timed for variable in jaxpr.outvars), _may_jump(jaxpr)
-
-
-def _may_jump(jaxpr: Jaxpr) -> bool:
-    return any(
-        equation.primitive.name in _JUMPS
-        or np.dtype(equation.params.get("new_dtype", float)).kind in "iu"
-        or any(map(_may_jump, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )

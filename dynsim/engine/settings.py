@@ -82,6 +82,11 @@ class Settings:
     def with_steps(self, max_steps: float) -> "Settings":
         return dataclasses.replace(self, max_steps=max_steps)
 
+    def tightened(self, factor: float) -> "Settings":
+        """Tolerances smaller by `factor`, as far as the precision allows."""
+        rtol = max(self.rtol / factor, _LEAST_RTOL[self.precision])
+        return dataclasses.replace(self, rtol=rtol, atol=None if self.atol is None else self.atol * rtol / self.rtol)
+
     def with_units(self, units: np.ndarray) -> "Settings":
         """These settings with `atol`, unless the user gave one, following the states' natural lengths."""
         return self if self.atol is not None else dataclasses.replace(self, atol=0.01 * self.rtol * units)

@@ -5,10 +5,12 @@ from typing import NamedTuple, Protocol, get_args, get_origin
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
 from jax import Array
+from jaxtyping import PyTree
 
 from dynsim.core.errors import DynsimError
 from dynsim.core.params import State, Time
@@ -51,7 +53,8 @@ class Unrolled:
         length, slopes, stages = h.astype(point.z.dtype), [point.slope], []
         for fraction, weights in zip(tableau.c, tableau.a_lower, strict=True):
             stages.append(point.z + length * _combination(weights, slopes))
-            slopes.append(field(point.t + float(fraction) * h, stages[-1]))
+            # Without the barrier XLA fuses stages, and recomputes each of them in all that follow.
+            slopes.append(jax.lax.optimization_barrier(field(point.t + float(fraction) * h, stages[-1])))
         error = length * _combination(tableau.b_error, slopes)
         probes = [(float(tableau.c[stage]), stages[stage]) for stage in _probe_stages(tableau)]
         if tableau.fsal:
@@ -95,7 +98,7 @@ class Delegated:
         # In units of the tolerance, an implicit solver's iteration needs no settings of its own.
         weights = jnp.maximum(tolerance, 10 * jnp.finfo(dtype).eps * jnp.minimum(jnp.abs(point.z), 1e4))
         terms = terms_for(self.solver, lambda s, u: field(point.t + s, point.z + weights * u) / weights)
-        solver, origin = with_iteration_tolerance(self.solver, 1e-7, 1.0), jnp.zeros_like(point.z)
+        solver, origin = with_iteration_tolerance(self.solver), jnp.zeros_like(point.z)
         memory = solver.init(terms, zero, length, origin, None)
         moved, error, dense, _, result = solver.step(terms, zero, length, origin, None, memory, False)
         assert error is not None
@@ -136,19 +139,23 @@ def with_error_estimate(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolve
     return solver if isinstance(solver, diffrax.AbstractAdaptiveSolver) else diffrax.HalfSolver(solver)
 
 
-def with_iteration_tolerance(
-    solver: diffrax.AbstractSolver, rtol: float, atol: float | Array
-) -> diffrax.AbstractSolver:
-    """Fill in the tolerances that an implicit solver expects to take from a step size controller."""
+def with_iteration_tolerance(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    """Fill in what an implicit solver expects from a step size controller, for states in units of their tolerance."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
-        return eqx.tree_at(lambda outer: outer.solver, solver, with_iteration_tolerance(solver.solver, rtol, atol))
+        return eqx.tree_at(lambda outer: outer.solver, solver, with_iteration_tolerance(solver.solver))
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return solver
     return eqx.tree_at(
         lambda implicit: (implicit.root_finder.rtol, implicit.root_finder.atol, implicit.root_finder.norm),
         solver,
-        (rtol, atol, optimistix.rms_norm),
+        (1e-7, 1.0, _iteration_norm),
     )
+
+
+def _iteration_norm(change: PyTree) -> Array:
+    """A negligible change counts as none, or the ratio of two rounding errors would pass for divergence."""
+    size = optimistix.rms_norm(change)
+    return jnp.where(size < 1e-3, 0, size)
 
 
 def terms_for(solver: diffrax.AbstractSolver, field: Field) -> diffrax.AbstractTerm:

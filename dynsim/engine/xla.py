@@ -16,6 +16,8 @@ _STEPS_BETWEEN_REFILLS = 8
 _SECONDS_PER_CALL = 0.1
 """The loop returns to the host this often, so that it can be interrupted."""
 _RECORD_BYTES = 2**25
+_KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander,optimization-barrier-expander"}
+"""On a CPU, XLA drops the barriers between stages before it fuses, which can cost exponential time."""
 
 
 class _Shape(NamedTuple):
@@ -59,8 +61,8 @@ class _Loop:
         self.program, self.shape, self.largest_chunk = program, shape, shape.capacity
         rows, shared = np.zeros((shape.capacity, program.member.width)), np.zeros(program.shared.width)
         self._begin = jax.jit(self._filled).lower(rows, shared).compile()
-        pool = self._begin(rows, shared)
-        self._advance = jax.jit(self._advanced, donate_argnums=0).lower(pool, shared, 0, 0).compile()
+        pool, options = self._begin(rows, shared), _KEEP_BARRIERS if jax.default_backend() == "cpu" else None
+        self._advance = jax.jit(self._advanced, donate_argnums=0).lower(pool, shared, 0, 0).compile(options)
         self._finish = jax.jit(jax.vmap(jaxpr_as_fun(program.finish), (0, None))).lower(pool.table, shared).compile()
 
     def run(self, rows: np.ndarray, shared: np.ndarray, slots: int, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

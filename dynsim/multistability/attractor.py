@@ -87,6 +87,11 @@ class Basins:
         for status, number in status_counts(self.status.values).items():
             if number and status in reasons:
                 lines.append(f"     {percentage(number / total):>7}  {number:,} {status.name.lower()}{reasons[status]}")
+        if self.attrs["labels_changed"]:
+            lines.append(
+                f"{self.attrs['labels_changed']:,} of {self.attrs['labels_rechecked']:,} sampled labels change at a "
+                "hundredth of the tolerance: those starts lie close to a basin boundary."
+            )
         return "\n".join(lines)
 
 

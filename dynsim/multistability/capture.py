@@ -72,8 +72,8 @@ class Capture(Observer):
         h, change, aim = after.t - before.t, after.z - before.z, jnp.asarray(jnp.inf)
         path = hermite(-change, change, h * before.slope, h * after.slope)
         misfit = jnp.zeros_like(change)
-        for fraction, probe in step.probes[:1]:
-            misfit = jnp.abs(probe - after.z - path.at(fraction)) * (2 / error_shape(fraction))
+        for middle, probe in step.probes[:1]:
+            misfit = jnp.abs(probe - after.z - path.at(middle)) * (2 / error_shape(middle))
         for index, trap in context.observed["planes"]:
             offset = self.system.shortest(after.z - trap.centre)
             end = jnp.sum(trap.normal * offset)

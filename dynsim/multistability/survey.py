@@ -15,6 +15,7 @@ from dynsim.simulation.bulk import members_at
 
 DEFAULT_MAX_STEPS = 2**17
 _SCOUTS = 256
+_RECHECKED = 1000
 _FIRST_BUDGET = 2048
 
 _REASONS = {
@@ -48,6 +49,19 @@ class Survey:
                 return
             last_pass = state
             self._capture(np.flatnonzero(self.status == Status.UNDECIDED), self._needed, "Mapping basins")
+
+    def recheck(self) -> tuple[int, int]:
+        """Run some labelled members again, a hundred times more accurately: how many, and how many changed.
+
+        Chaotic transients and fractal boundaries can make a label depend on errors within the tolerance.
+        """
+        labelled = np.flatnonzero(self.labels >= 0)
+        if self.ensemble.system.is_map or not labelled.size:
+            return 0, 0
+        some = self._random.choice(labelled, min(len(labelled), _RECHECKED), replace=False)
+        tighter = self.settings.tightened(100).with_steps(8 * self._needed)
+        reports, _, _ = self._task(tighter).collect(members_at(self.ensemble, some))
+        return len(some), int(np.count_nonzero((reports["label"] != self.labels[some]) & (reports["label"] >= 0)))
 
     def undecided_reason(self) -> str:
         if not (self.status == Status.UNDECIDED).any():
@@ -83,20 +97,21 @@ class Survey:
             budget = int(min(4 * budget, self.settings.max_steps))
             scouts = self._capture(scouts, budget) if self.discovery.finds else scouts
 
+    def _task(self, settings: Settings) -> Task:
+        system = self.ensemble.system
+        observer, observed = capture_for(system, [find.trap for find in self.discovery.finds], self.units)
+        return Task(Equations(system), observer, settings, self.ensemble.shared_params, observed)
+
     def _capture(self, indices: np.ndarray, budget: int, label: str | None = None) -> np.ndarray:
         """Run members against the traps, and return those that are still undecided."""
         if not indices.size:
             return indices
-        system = self.ensemble.system
-        observer, observed = capture_for(system, [find.trap for find in self.discovery.finds], self.units)
 
         def sink(chunk: slice, results: Results) -> None:
             self.labels[indices[chunk]] = results.reports["label"]
             self.status[indices[chunk]] = results.reports["status"]
 
-        task = Task(
-            Equations(system), observer, self.settings.with_steps(budget), self.ensemble.shared_params, observed
-        )
+        task = self._task(self.settings.with_steps(budget))
         self.choice = task.stream(len(indices), lambda chunk: members_at(self.ensemble, indices[chunk]), sink, label)
         left = indices[self.status[indices] == Status.UNDECIDED]
         if len(left) < len(indices):

@@ -68,13 +68,14 @@ def _survey(verb: str, ensemble: Ensemble, options: Options) -> tuple[Survey, li
     survey.run()
     warn_of_trouble(survey.status, survey.undecided_reason())
 
-    finds = survey.discovery.finds
+    finds, (rechecked, changed) = survey.discovery.finds, survey.recheck()
     reached = [index for index in range(len(finds)) if (survey.labels == index).any()]
     reached.sort(key=lambda index: _rank(finds[index].attractor))
     renumbered = np.full(len(finds) + 1, -1, np.int32)
     renumbered[reached] = np.arange(len(reached))
     survey.labels = renumbered[survey.labels]
     attributes = provenance(verb, ensemble.model, survey.settings, survey.choice)
+    attributes |= {"labels_rechecked": rechecked, "labels_changed": changed}
     kept = [finds[i]._replace(attractor=dataclasses.replace(finds[i].attractor, attrs=attributes)) for i in reached]
     return survey, kept, attributes
 

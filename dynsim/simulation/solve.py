@@ -16,6 +16,7 @@ from jaxtyping import Float, PyTree
 from dynsim.core.checks import real_array
 from dynsim.core.ensemble import check_state_shape, ordered_state, single_state
 from dynsim.core.errors import DynsimError, no_such, warn
+from dynsim.core.inspection import traced
 from dynsim.core.model import Model, require_model
 from dynsim.core.params import State, Time
 from dynsim.core.system import Field, ParamValues, System
@@ -40,6 +41,7 @@ def solve(
     `params`, which override the model's own. Times that the solver cannot reach give NaN.
     """
     system = System.of(require_model(model))
+    traced(model)
     settings = Settings.of("solve", system, options, max_steps=_DEFAULT_MAX_STEPS)
     if settings.engine == "simd":
         raise DynsimError('ds.solve runs inside JAX, so it has no engine="simd". Leave it out, or use ds.simulate.')
@@ -129,7 +131,7 @@ def _integrate(
 
     solution = diffrax.diffeqsolve(
         terms_for(solver, scaled_field),
-        with_iteration_tolerance(with_error_estimate(solver), 1e-7, 1.0),
+        with_iteration_tolerance(with_error_estimate(solver)),
         t0=fractions[0],
         t1=fractions[-1],
         dt0=1e-6,

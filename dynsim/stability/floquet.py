@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from jaxtyping import Complex, Float
 
-_MOST_SWEEPS = 60
+_MOST_SWEEPS = 30
 
 
 def log_eigenvalues(
@@ -27,7 +27,9 @@ def log_eigenvalues(
         diagonals = np.einsum("kii->ki", triangles)
         diagonals[np.abs(diagonals) < resolution * np.abs(triangles).max(axis=(1, 2))[:, None]] = 0
         turn = first.T @ basis
-        edges = [0, *(i for i in range(1, size) if np.abs(turn[i:, :i]).max() < 1e-13), size]
+        # Rounding can keep the coupling from vanishing. Dropping it changes eigenvalues by about its own share.
+        negligible = min(1e-13 * 3.0 ** max(sweep - 5, 0), 1e-6)
+        edges = [0, *(i for i in range(1, size) if np.abs(turn[i:, :i]).max() < negligible), size]
         blocks = [_block(turn[a:b, a:b], triangles[:, a:b, a:b]) for a, b in itertools.pairwise(edges)]
         logs = np.concatenate(blocks)
         if sweep and all(block.real.max() <= block.real.min() + 5 for block in blocks):

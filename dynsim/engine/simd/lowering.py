@@ -72,6 +72,9 @@ def _apply(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.nda
         case "cond":
             branches = [lower(graph, branch, inputs[1:]) for branch in params["branches"]]
             return [each(SCALAR_RULES["select_n"], inputs[0], *cases) for cases in zip(*branches, strict=True)]
+        case "platform_index":
+            cases = [index for index, names in enumerate(params["platforms"]) if names is None or "cpu" in names]
+            return constants(graph, np.asarray(cases[0], np.int32))
         case "scan":
             return _unrolled_scan(graph, equation, inputs)
     # Newer releases of JAX keep some operations, such as searchsorted, whole until they are expanded.

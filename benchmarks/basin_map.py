@@ -1,0 +1,119 @@
+"""The four-attractor basin map. dynsim finds the attractors itself; the peers are given them."""
+
+import functools
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial import KDTree
+
+import dynsim as ds
+from benchmarks.problems import plane_axes, plane_rows, soderbacka, thinned
+from benchmarks.solvers import Contender, Integrator, heyoka_batches, plain_vmap, reference, scipy_loop
+from benchmarks.timing import Row, best_batch, compile_time, report, seconds, settings_text
+
+_SIZE, _CHECKED, _AGREEMENT = 512, 16_384, 0.9995
+_END, _STAGE, _NEAR = 1400.0, 200.0, 3e-3
+_POINTS_PER_CYCLE = 100_000
+MODEL = ds.models.soderbacka
+
+Labelling = Callable[[Integrator, KDTree, np.ndarray], tuple[np.ndarray, float]]
+
+
+def run() -> bool:
+    cells = thinned(np.arange(_SIZE**2), _CHECKED)
+    results = {engine: _dynsim(engine) for engine in ("xla", "simd")}
+    tree, rows = _cycles(results["simd"][0].attractors), plane_rows(_SIZE)[cells]
+    exact, _ = _at_the_end(reference(soderbacka), tree, rows, 3 * _END)
+    table = [
+        _peer(plain_vmap(soderbacka, _CHECKED // 2), _at_the_end, tree, rows, exact),
+        _peer(scipy_loop(soderbacka, 24), _at_the_end, tree, rows, exact, [1e-9]),
+        _peer(heyoka_batches(soderbacka, _CHECKED), _in_stages, tree, rows, exact),
+    ]
+    for engine, (result, compiling, took) in results.items():
+        agreement = _agreement(result.labels.values.ravel()[cells], exact)
+        table.append(Row(f"dynsim, {engine}", "defaults", agreement, compiling, took))
+    return report(f"Basin map, {_SIZE}² cells", "Cells right", table, {"dynsim, simd": 60, "dynsim, xla": 4})
+
+
+def _agreement(labels: np.ndarray, exact: np.ndarray) -> str:
+    return f"{np.mean(labels == exact):.2%} of {len(exact):,}"
+
+
+def _dynsim(engine: str) -> tuple[object, float, float]:
+    """Compiled code is reused between calls. Attractors and traps are not: each call discovers them anew."""
+
+    def basins(size: int) -> object:
+        return ds.basins(MODEL, ds.grid(plane_axes(size), MODEL.plane.chart), engine=engine)
+
+    compiling = seconds(basins, 32) - seconds(basins, 32)
+    results = []
+    took = seconds(lambda: results.append(basins(_SIZE)), repeats=2 if engine == "simd" else 1)
+    return results[0], compiling, took
+
+
+def _cycles(attractors: list) -> KDTree:
+    def points(attractor: object) -> np.ndarray:
+        start = dict(zip(MODEL.states, attractor.points[0], strict=True))
+        return ds.simulate(MODEL, start, np.linspace(0, attractor.period, _POINTS_PER_CYCLE), log=True).state.values
+
+    return KDTree(np.vstack([points(attractor) for attractor in attractors]))
+
+
+def _at_the_end(integrate: Integrator, tree: KDTree, rows: np.ndarray, end: float = _END) -> tuple[np.ndarray, float]:
+    """Labels by the cycle nearest to each final state, and the time spent integrating."""
+    began = time.perf_counter()
+    states = integrate(rows, end)
+    took = time.perf_counter() - began
+    return tree.query(states)[1] // _POINTS_PER_CYCLE, took
+
+
+def _in_stages(integrate: Integrator, tree: KDTree, rows: np.ndarray) -> tuple[np.ndarray, float]:
+    """The same, with members retired after any stage that leaves them near a cycle."""
+    labels, waiting, rows, took = np.full(len(rows), -1), np.arange(len(rows)), rows.copy(), 0.0
+    for _ in range(20):
+        began = time.perf_counter()
+        rows[waiting, :-1] = integrate(rows[waiting], _STAGE)
+        took += time.perf_counter() - began
+        distances, nearest = tree.query(rows[waiting, :-1], distance_upper_bound=_NEAR)
+        labels[waiting[distances < _NEAR]] = nearest[distances < _NEAR] // _POINTS_PER_CYCLE
+        if not (waiting := waiting[distances >= _NEAR]).size:
+            break
+    return labels, took
+
+
+def _peer(
+    contender: Contender,
+    label: Labelling,
+    tree: KDTree,
+    rows: np.ndarray,
+    exact: np.ndarray,
+    tolerances: list[float] | None = None,
+) -> Row:
+    """Time the peer at the loosest tolerance that labels enough cells rightly. Labelling is not timed."""
+    some = thinned(np.arange(len(rows)), contender.members)
+    compiling, batch = compile_time(contender, rows[:32]), best_batch(contender, 1e-8, rows[:2048], _STAGE)
+    for tolerance in tolerances or [1e-6, 1e-7, 1e-8, 1e-9, 1e-10]:
+        integrate = contender.build(tolerance, batch)
+        integrate(rows[:1], 0.01)
+        labels, took = label(integrate, tree, rows[some])
+        if np.mean(labels == exact[some]) >= _AGREEMENT:
+            break
+    scaled = took * _SIZE**2 / len(some) / contender.credit
+    return Row(contender.name, settings_text(tolerance, batch), _agreement(labels, exact[some]), compiling, scaled)
+
+
+def memory() -> bool:
+    """The README's command as a process of its own."""
+    command = "basins soderbacka --size 1024 -o basins.nc --plot basins.png"
+    with tempfile.TemporaryDirectory() as folder:
+        call = functools.partial(subprocess.run, cwd=folder, check=True, capture_output=True)
+        took = seconds(call, [sys.executable, "-m", "dynsim", *command.split()])
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    verdict = "met" if peak < 1e9 else "MISSED"
+    print(f"\n`dynsim {command}`: {took:.0f} s in all, peak memory {peak / 1e6:.0f} MB (target 1 GB: {verdict})")
+    return peak < 1e9

@@ -1,0 +1,136 @@
+"""The two engines against each other and against `diffeqsolve`, on generated systems."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from systems import hopf, lake, oscillator
+
+import dynsim as ds
+from dynsim.engine import scheduler
+
+
+def network_field(t, y, p):
+    return p["A"] @ jnp.tanh(y) - 0.2 * y**3 + p["b"] * jnp.sin(t + y[::-1])
+
+
+network = ds.flow(states=["a", "b0", "c"], params={"A": np.eye(3), "b": 0.0})(network_field)
+
+
+@ds.flow(states=["n1", "n2", "n3"], params={"A": np.eye(3)}, positive=["n1", "n3"])
+def competition(t, y, p):
+    return y * (1 - p.A @ y)
+
+
+@jax.jit
+def by_diffrax(which, params, starts, t):
+    def field(time, y, _):
+        return jnp.where(which, y * (1 - params["A"] @ y), network_field(time, y, params))
+
+    def one(start):
+        controller = diffrax.PIDController(rtol=1e-12, atol=1e-14)
+        term = diffrax.ODETerm(field)
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, t, None, start, stepsize_controller=controller).ys[0]
+
+    return jax.vmap(one)(starts)
+
+
+def floats(shape, low, high):
+    return arrays(float, shape, elements=st.floats(low, high, allow_subnormal=False))
+
+
+def assert_all_agree(model, starts, t, expected):
+    members = ds.points(dict(zip(model.states, starts.T, strict=True)))
+    simd, xla = (ds.simulate(model, members, t, engine=name, rtol=1e-11, atol=1e-13) for name in ("simd", "xla"))
+    assert (simd.attrs["engine"], xla.attrs["engine"]) == ("simd", "xla")
+    np.testing.assert_allclose(simd.state, xla.state, rtol=1e-8, atol=1e-9)
+    np.testing.assert_allclose(simd.state, expected, rtol=1e-7, atol=1e-8)
+
+
+@given(floats((3, 3), -1, 1), st.floats(-1, 1), floats((37, 3), -2, 2), st.floats(0, 3, allow_subnormal=False))
+def test_forced_networks(matrix, forcing, starts, t):
+    params = {"A": matrix, "b": forcing}
+    assert_all_agree(network.with_params(**params), starts, t, by_diffrax(False, params, starts, t))
+
+
+@given(floats((3, 3), 0.1, 2), floats((37, 3), 1e-3, 3), st.floats(0.1, 5))
+def test_competition_in_logarithms(matrix, starts, t):
+    expected = by_diffrax(True, {"A": matrix, "b": 0.0}, starts, t)
+    assert_all_agree(competition.with_params(A=matrix), starts, t, expected)
+
+
+@given(st.integers(1, 70), st.integers(1, 4), st.permutations(range(90)))
+def test_chunks_threads_and_order_change_nothing(chunk, threads, order):
+    prey, order = np.linspace(0.1, 10, 90), np.array(order)
+    for engine in ("simd", "xla"):
+        plain = ds.simulate(lake, ds.points({"prey": prey, "predator": 1}), [0, 3, 10], engine=engine)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(scheduler, "thread_count", lambda: threads)
+            patch.setattr(scheduler, "_chunks", lambda n, *_: (slice(i, min(i + chunk, n)) for i in range(0, n, chunk)))
+            split = ds.simulate(lake, ds.points({"prey": prey[order], "predator": 1}), [0, 3, 10], engine=engine)
+        np.testing.assert_allclose(split.state, plain.state[order], rtol=1e-12)
+
+
+EXPLICIT = [
+    diffrax.Heun,
+    diffrax.Midpoint,
+    diffrax.Ralston,
+    diffrax.Bosh3,
+    diffrax.Tsit5,
+    diffrax.Dopri5,
+    diffrax.Dopri8,
+]
+
+
+@pytest.mark.parametrize("solver", EXPLICIT)
+def test_explicit_pairs_run_on_simd(solver):
+    result = ds.simulate(oscillator, {"x": 0, "v": 1}, 2.0, solver=solver(), engine="simd")
+    np.testing.assert_allclose(result.state, [np.sin(2), np.cos(2)], atol=1e-6)
+    assert result.attrs["solver"] == solver.__name__
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        diffrax.Euler(),
+        diffrax.ReversibleHeun(),
+        diffrax.ImplicitEuler(),
+        diffrax.Kvaerno3(),
+        diffrax.KenCarp4(),
+        *(
+            pytest.param(s, marks=pytest.mark.slow)
+            for s in (diffrax.Sil3(), diffrax.LeapfrogMidpoint(), diffrax.HalfSolver(diffrax.Kvaerno4()))
+        ),
+    ],
+    ids=lambda solver: type(solver).__name__,
+)
+def test_other_solvers(solver):
+    # A first-order method's global error is about the square root of its tolerance.
+    result = ds.simulate(oscillator, {"x": 0, "v": 1}, 2.0, solver=solver, rtol=1e-8)
+    first_order = isinstance(solver, diffrax.Euler | diffrax.ImplicitEuler | diffrax.LeapfrogMidpoint)
+    np.testing.assert_allclose(result.state, [np.sin(2), np.cos(2)], atol=3e-4 if first_order else 1e-6)
+
+
+def test_implicit_solver_takes_a_stiff_model_in_few_steps():
+    matrix = np.array([[-1.0, 1.0], [1e7, -2e7]])
+    stiff = ds.flow(states=["slow", "fast"])(lambda t, y, p: matrix @ y)
+    starts = np.linspace(1, 2, 5)
+    result = ds.simulate(stiff, ds.points({"slow": starts, "fast": 0}), 3.0, solver=diffrax.Kvaerno5(), max_steps=2000)
+    np.testing.assert_allclose(result.state, np.outer(starts, scipy.linalg.expm(3 * matrix)[:, 0]), rtol=1e-6)
+    assert result.attrs["engine"] == "xla" and "Kvaerno5" in result.attrs["engine_reason"]
+
+
+def test_solver_for_split_systems_is_refused():
+    with pytest.raises(ds.DynsimError, match="SemiImplicitEuler needs a model split into parts"):
+        ds.simulate(oscillator, {"x": 0, "v": 1}, 1.0, solver=diffrax.SemiImplicitEuler())
+
+
+def test_float32(engine):
+    result = ds.simulate(hopf, {"x": 0.5, "y": 0}, 3.0, precision="float32", engine=engine)
+    np.testing.assert_allclose(result.state, [0.5 * np.cos(3), 0.5 * np.sin(3)], atol=2e-5)
+    assert result.attrs["precision"] == "float32"

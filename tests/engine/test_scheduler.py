@@ -1,0 +1,42 @@
+import _thread
+import threading
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from systems import decay, oscillator
+
+import dynsim as ds
+from dynsim.engine.scheduler import _chunks
+
+
+@given(st.integers(1, 10**6), st.integers(100, 10**5), st.integers(1, 64))
+def test_chunks_cover_each_member_once(count, largest, threads):
+    chunks = list(_chunks(count, largest, threads))
+    assert [chunk.start for chunk in chunks] + [count] == [0] + [chunk.stop for chunk in chunks]
+    assert all(0 < chunk.stop - chunk.start <= largest for chunk in chunks)
+
+
+def test_interrupt_stops_a_run_that_would_never_end(engine):
+    members = ds.sample({"x": (0, 1), "v": 1}, n=100)
+    ds.simulate(oscillator, members, 1.0, engine=engine)
+    threading.Timer(0.5, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        ds.simulate(oscillator, members, 1e14, engine=engine, max_steps=1e15)
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("dynsim")]
+
+
+def test_working_memory_does_not_grow_with_the_ensemble(monkeypatch):
+    def beyond_the_result(side):
+        members = ds.grid({"y": np.linspace(1, 2, side), "tau": np.linspace(1, 2, side)})
+        tracemalloc.start()
+        result = ds.simulate(decay, members, 0.01)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak - result.nbytes
+
+    monkeypatch.setattr("dynsim.engine.scheduler.thread_count", lambda: 2)
+    beyond_the_result(2)
+    assert beyond_the_result(2000) < 2 * beyond_the_result(500)
