@@ -6,8 +6,8 @@ from benchmarks.problems import Problem, thinned
 from benchmarks.solvers import Contender, dynsim_engine, heyoka_batches, plain_vmap, reference, scipy_loop
 from benchmarks.timing import Row, best_batch, compile_time, report, seconds, settings_text
 
-_TOLERANCES = [mantissa * 10.0**-power for power in range(5, 15) for mantissa in (5, 2, 1)]
-_CHECKED = 256
+_TOLERANCES = [mantissa * 10.0**-power for power in range(5, 15) for mantissa in (7, 5, 3, 2, 1.5, 1)]
+_CHECKED = 1024
 
 
 def run(problem: Problem) -> bool:

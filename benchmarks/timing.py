@@ -41,7 +41,7 @@ def best_batch(contender: Contender, tolerance: float, rows: np.ndarray, end: fl
 
 
 def settings_text(tolerance: float, batch: int) -> str:
-    return f"tol {tolerance:.0e}" + (f", batch {batch}" if batch > 1 else "")
+    return f"tol {tolerance:.2g}" + (f", batch {batch}" if batch > 1 else "")
 
 
 def report(title: str, accuracy: str, rows: list[Row], targets: dict[str, float]) -> bool:
@@ -54,8 +54,6 @@ def report(title: str, accuracy: str, rows: list[Row], targets: dict[str, float]
         verdict = "" if target is None else f"{target:g}× {'met' if ratio >= target else 'MISSED'}"
         met &= ratio >= (target or 0)
         times = f"{row.compiling:.1f} s | {row.seconds:,.{2 if row.seconds < 100 else 0}f} s"
-        print(
-            f"| {row.name} | {row.settings} | {row.accuracy} | {times} | {ratio:.{2 if ratio < 1 else 1}f}× | {verdict} |",
-            flush=True,
-        )
+        speed_up = f"{ratio:.{2 if ratio < 1 else 1}f}×"
+        print(f"| {row.name} | {row.settings} | {row.accuracy} | {times} | {speed_up} | {verdict} |", flush=True)
     return met

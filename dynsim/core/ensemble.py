@@ -21,7 +21,7 @@ from dynsim.core.system import ParamValues, System, state_vector
 MembersLike = Members | Mapping[str, float | np.ndarray]
 
 _RESULT_NAMES = ("time", "variable", "crossing", "member", "state", "status", "found", "labels")
-_BLOCK = 8192
+_BLOCK = 4096
 
 
 class Ensemble:

@@ -151,6 +151,11 @@ class System:
             y[..., logs] = np.where(chosen <= ABSENT / 2, -np.inf, chosen) if log else np.exp(chosen)
         return y
 
+    def embedded(self, z: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """States in `units`, with each angle as a cosine and a sine, so that plain distances apply."""
+        scaled, angles = z / units, np.array(self.turns) > 0
+        return np.hstack([scaled[:, ~angles], np.cos(scaled[:, angles]), np.sin(scaled[:, angles])])
+
     def units(self, sizes: np.ndarray) -> np.ndarray:
         """A natural length for each coordinate: 1 for logarithms, a radian for angles, else its size."""
         turns, logs = np.array(self.turns), np.array(self.logarithmic)

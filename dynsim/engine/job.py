@@ -16,7 +16,7 @@ from dynsim.core.status import Status
 from dynsim.engine.equations import Context, Equations, default_atol_factor
 from dynsim.engine.steppers import Point, Stepper
 
-_SAFETY = 0.8
+_SAFETY = 0.72
 _STALLED = -1.0
 _EPSILON = float(np.finfo(np.float64).eps)
 
@@ -95,6 +95,8 @@ class Carry(NamedTuple):
     t0: Time
     steps: Array
     status: Array
+    ideal: Time
+    """The step that would just have met the tolerance, judged from the last one accepted."""
     atol_factor: Array
     params: PyTree
     watch: PyTree
@@ -118,7 +120,8 @@ class Job:
         point = Point(t, z, slope)
         watch = self.observer.start(point, member.own, context)
         h = jnp.asarray(1.0) if system.is_map else self._first_step(point, watch, context, shared)
-        return Carry(point, h, t, jnp.asarray(0.0), jnp.asarray(0.0), factor, member.params, watch)
+        zero = jnp.asarray(0.0)
+        return Carry(point, h, t, zero, zero, zero, factor, member.params, watch)
 
     def step(self, carry: Carry, shared: Shared) -> tuple[Carry, Sight]:
         """Attempt one step. The sight's `done` and `write` are final: they allow for rejection and budgets."""
@@ -136,9 +139,13 @@ class Job:
         finite = jnp.all(jnp.isfinite(attempt.z) & jnp.isfinite(attempt.slope))
         accepted = finite & (error <= 1)
         if self.equations.system.is_map:
-            following, stalled = carry.h, ~finite
+            following, ideal, stalled = carry.h, carry.ideal, ~finite
         else:
-            following = jnp.abs(h) * jnp.where(finite, self._growth(error), 0.2)
+            ideal = jnp.abs(h) * jnp.where(finite, self._growth(error), 0)
+            # Where the ideal step is falling, it is expected to go on falling (Gustafsson, 1994).
+            trend = jnp.where(accepted & (ideal < carry.ideal), jnp.maximum(ideal / carry.ideal, 0.75), 1)
+            following = jnp.clip(_SAFETY * trend * ideal, 0.2 * jnp.abs(h), 10 * jnp.abs(h))
+            ideal = jnp.where(accepted, jnp.where(landed, 0, jnp.minimum(ideal, 2 * jnp.abs(h))), carry.ideal)
             # A step cut short by the target says little about how long the next may be.
             following = jnp.where(accepted & landed, jnp.maximum(following, carry.h), following)
             following = jnp.minimum(following, self._longest_step(context, shared))
@@ -152,6 +159,7 @@ class Job:
             point=_choose(accepted & sight.keep, after, point),
             watch=_choose(accepted, sight.watch, carry.watch),
             h=following,
+            ideal=ideal,
             steps=steps,
             status=status.astype(jnp.float64),
         )
@@ -183,7 +191,7 @@ class Job:
         return jnp.minimum(h, self._longest_step(context, shared))
 
     def _growth(self, squared_error: Array) -> Array:
-        """The factor for the next step, error^(-1/order), to within 6%.
+        """The ideal step as a multiple of the last, error^(-1/order), to within 6%.
 
         A float's bits, read as an integer, are close to a multiple of its logarithm.
         """
@@ -192,8 +200,7 @@ class Job:
         logarithm = jax.lax.bitcast_convert_type(bounded, jnp.int32) - one
         scaled = logarithm.astype(jnp.float64) * (-0.5 / self.stepper.error_order) + (1.5 * 2**52 + int(one))
         bits = jax.lax.bitcast_convert_type(scaled, jnp.int64).astype(jnp.int32)
-        power = jax.lax.bitcast_convert_type(bits, jnp.float32).astype(jnp.float64)
-        return jnp.clip(_SAFETY * power, 0.2, 10.0)
+        return jax.lax.bitcast_convert_type(bits, jnp.float32).astype(jnp.float64)
 
     def _runs_away(self, carry: Carry, context: Context) -> Array:
         """Whether a member that stalled was leaving for infinity, and not just the model's domain."""

@@ -1,5 +1,6 @@
 """Running a job over many members, a chunk at a time, on every core."""
 
+import functools
 import math
 import os
 from collections.abc import Callable, Iterator
@@ -55,9 +56,7 @@ class Task:
 
         Both are called from worker threads. A task with a `label` may show a progress bar.
         """
-        settings, shared = self.settings, self._shared()
-        stepper = stepper_for(self.equations.system, settings.solver)
-        job = Job(self.equations, stepper, self.observer, settings.precision)
+        settings, shared, job = self.settings, self._shared(), self._job
         with progress_bar(label or "", count, shown=settings.progress and label is not None) as advance:
             code = compiled(job, Layout.of(source(slice(0, 1)), batched=True), Layout.of(shared))
             choice = code.choose(settings.engine)
@@ -87,6 +86,11 @@ class Task:
         )
         joined = jax.tree.map(lambda *pieces: np.concatenate(pieces), *(parts[first] for first in sorted(parts)))
         return joined.reports, joined.records, choice
+
+    @functools.cached_property
+    def _job(self) -> Job:
+        stepper = stepper_for(self.equations.system, self.settings.solver)
+        return Job(self.equations, stepper, self.observer, self.settings.precision)
 
     def _shared(self) -> Shared:
         settings = self.settings
@@ -121,12 +125,18 @@ def _run_all(work: Callable[[slice], None], chunks: Iterator[slice], threads: in
                 running.remove(future)
                 future.result()
 
-    with ThreadPoolExecutor(threads, thread_name_prefix="dynsim") as pool:
-        try:
-            for chunk in chunks:
-                wait_until(threads)
-                running.add(pool.submit(work, chunk))
-            wait_until(0)
-        except BaseException:
-            stop[0] = 1
-            raise
+    try:
+        for chunk in chunks:
+            wait_until(threads)
+            running.add(_workers(threads, os.getpid()).submit(work, chunk))
+        wait_until(0)
+    except BaseException:
+        stop[0] = 1
+        wait([future for future in running if not future.cancel()])
+        raise
+
+
+@functools.lru_cache(maxsize=1)
+def _workers(threads: int, process: int) -> ThreadPoolExecutor:
+    """Starting threads costs more than a small job, so they are kept. A forked process gets its own."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="dynsim")

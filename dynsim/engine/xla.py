@@ -16,7 +16,7 @@ _STEPS_BETWEEN_REFILLS = 8
 _SECONDS_PER_CALL = 0.1
 """The loop returns to the host this often, so that it can be interrupted."""
 _RECORD_BYTES = 2**25
-_KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander,optimization-barrier-expander"}
+_KEEP_BARRIERS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cse_barrier_expander,optimization-barrier-expander"}
 """On a CPU, XLA drops the barriers between stages before it fuses, which can cost exponential time."""
 
 

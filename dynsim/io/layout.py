@@ -14,7 +14,7 @@ from dynsim.stability.orbit import PeriodicOrbit
 Result = xr.Dataset | xr.DataArray | Basins | PeriodicOrbit | Attractor | list[Attractor] | jax.Array | np.ndarray
 Groups = dict[str, xr.Dataset]
 
-_UNNAMED = "__values__"
+_UNNAMED = "unnamed_values"
 
 
 def to_groups(result: Result) -> tuple[str, Groups]:

@@ -48,11 +48,12 @@ def _on_face(system: System, path: Path, units: np.ndarray, missing: np.ndarray)
     last = np.where(missing, ABSENT, path.z[-1])
     spread = float(np.abs(offsets[len(offsets) // 2 :]).max())
 
+    features = system.embedded(np.where(missing, 0, path.z), units).T
+
     def signature(duration: float) -> np.ndarray:
-        """The range of each coordinate in the last `duration`, angles by their sines and cosines."""
-        z = np.where(missing, 0, path.z[path.t >= path.t[-1] - duration]) / units
-        features = np.hstack([np.where(system.turns, np.cos(z), z), np.where(system.turns, np.sin(z), 0)])
-        return np.concatenate([features.min(axis=0), features.max(axis=0), missing])
+        """The range of each coordinate in the last `duration`."""
+        recent = features[:, path.t >= path.t[-1] - duration]
+        return np.concatenate([recent.min(axis=1), recent.max(axis=1), missing])
 
     found = []
     if system.is_autonomous_flow and (spread < 1e-4 or spread < 0.9 * np.abs(offsets).max()):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -49,11 +50,14 @@ class Capture(Observer):
 
     def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
         z, label, aim = step.after.z, jnp.asarray(-1.0), jnp.asarray(jnp.inf)
-        for index, trap in context.observed["points"]:
-            distance = _squared_norm(trap.shape, self.system.shortest(z - trap.centre))
-            label = jnp.where((distance < 1) & self._below(z, trap), index, label)
+        if context.observed["points"]:
+            labels, traps = context.observed["points"]
+            inside = _squared_norms(traps.shape, self.system.shortest(z - traps.centre)) < 1
+            label = _last_where(inside & self._below(z, traps), labels, label)
         if context.observed["planes"]:
-            label, aim = self._passages(step, label, context)
+            labels, traps = context.observed["planes"]
+            inside, unsure, times = self._passages(step, traps)
+            label, aim = _last_where(inside, labels, label), _last_where(unsure, times, aim)
         escaped = jnp.any(jnp.where(np.array(self.system.logarithmic), z, jnp.abs(z)) > context.observed["escape"])
         keep = (aim == jnp.inf) | (label >= 0)
         if self.system.is_autonomous_flow:
@@ -63,36 +67,44 @@ class Capture(Observer):
         status = jnp.where(label >= 0, Status.OK.value, Status.DIVERGED.value)
         return Sight(_Watch(label, aim), (label >= 0) | escaped, status, keep)
 
-    def _below(self, z: State, trap: Trap) -> Array | bool:
-        return jnp.all(z < trap.ceiling) if self.on_faces else True
+    def _below(self, z: State, traps: Trap) -> Array | bool:
+        return jnp.all(z < traps.ceiling, axis=1) if self.on_faces else True
 
-    def _passages(self, step: Step, label: Array, context: Context) -> tuple[Array, Time]:
-        """The label after the cycles' traps are tested, and the time to aim at if one is in doubt."""
+    def _passages(self, step: Step, traps: Trap) -> tuple[Array, Array, Array]:
+        """For each cycle's trap: whether the step surely passes through it, whether it may, and when."""
         before, after = step.before, step.after
-        h, change, aim = after.t - before.t, after.z - before.z, jnp.asarray(jnp.inf)
+        h, change = after.t - before.t, after.z - before.z
         path = hermite(-change, change, h * before.slope, h * after.slope)
         misfit = jnp.zeros_like(change)
         for middle, probe in step.probes[:1]:
             misfit = jnp.abs(probe - after.z - path.at(middle)) * (2 / error_shape(middle))
-        for index, trap in context.observed["planes"]:
-            offset = self.system.shortest(after.z - trap.centre)
-            end = jnp.sum(trap.normal * offset)
-            rise, first, last = (jnp.sum(trap.normal * v) for v in (change, h * before.slope, h * after.slope))
-            passes = (end >= 0) & (end < rise) & self._below(after.z, trap)
-            fraction = root(hermite(end - rise, rise, first, last), 2)
-            squared = _squared_norm(trap.shape, offset + path.at(fraction))
-            doubt = error_shape(fraction) * jnp.sum(jnp.linalg.norm(trap.shape, axis=0) * misfit)
-            label = jnp.where(passes & (doubt < 1) & (squared < jnp.square(1 - doubt)), index, label)
-            unsure = passes & (doubt > 0.2) & (squared < jnp.square(1 + doubt))
-            aim = jnp.where(unsure, before.t + fraction * h, aim)
-        return label, aim
+
+        assert traps.normal is not None
+        offsets = self.system.shortest(after.z - traps.centre)
+        end, rise, first, last = (
+            jnp.sum(traps.normal * v, axis=1) for v in (offsets, change, h * before.slope, h * after.slope)
+        )
+        passes = (end >= 0) & (end < rise) & self._below(after.z, traps)
+        fractions = root(hermite(end - rise, rise, first, last), 2)
+        squared = _squared_norms(traps.shape, offsets + path.at(fractions[:, None]))
+        doubt = error_shape(fractions) * jnp.sum(jnp.linalg.norm(traps.shape, axis=1) * misfit, axis=1)
+        inside = passes & (doubt < 1) & (squared < jnp.square(1 - doubt))
+        return inside, passes & (doubt > 0.2) & (squared < jnp.square(1 + doubt)), before.t + fractions * h
 
     def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
         return {"label": watch.label}
 
 
-def _squared_norm(shape: Array, offset: State) -> Array:
-    return jnp.sum(jnp.square(jnp.sum(shape * offset, axis=1)))
+def _squared_norms(shapes: np.ndarray, offsets: Array) -> Array:
+    """|shape · offset|² for each trap, skipping the zeros of the triangular shapes."""
+    rows = [jnp.sum(shapes[:, i, i:] * offsets[:, i:], axis=1) for i in range(offsets.shape[1])]
+    return jnp.sum(jnp.square(jnp.stack(rows)), axis=0)
+
+
+def _last_where(conditions: Array, values: Array, default: Array) -> Array:
+    for condition, value in zip(conditions, values, strict=True):
+        default = jnp.where(condition, value, default)
+    return default
 
 
 def capture_for(system: System, traps: Sequence[Trap], units: np.ndarray) -> tuple[Capture, PyTree]:
@@ -101,10 +113,11 @@ def capture_for(system: System, traps: Sequence[Trap], units: np.ndarray) -> tup
     planes = [(index, trap) for index, trap in enumerate(traps) if trap.normal is not None]
     escape = np.where(system.logarithmic, 230.0, np.where(np.array(system.turns) > 0, np.inf, _ESCAPE * units))
     observer = Capture(system, on_faces=any(np.isfinite(trap.ceiling).any() for trap in traps))
-    return observer, {"points": _padded(points), "planes": _padded(planes), "escape": escape}
+    return observer, {"points": _stacked(points), "planes": _stacked(planes), "escape": escape}
 
 
-def _padded(traps: list[tuple[int, Trap]]) -> list[tuple[int, Trap]]:
-    """Repeats bring the number of traps to one of a few sizes, each of which is compiled once."""
+def _stacked(traps: list[tuple[int, Trap]]) -> PyTree:
+    """Labels and traps along a first axis. Repeats round their number up to one that is compiled already."""
     size = 2 if len(traps) <= 2 else -(-len(traps) // 4) * 4
-    return traps + traps[-1:] * (size - len(traps))
+    padded = traps + traps[-1:] * (size - len(traps))
+    return jax.tree.map(lambda *values: np.stack(values), *padded) if traps else None

@@ -18,6 +18,8 @@ from dynsim.stability.recurrence import paths
 from dynsim.stability.shooting import Loop, is_point, refine_equilibrium, refine_loop
 from dynsim.stability.variational import REFINEMENT_RTOL, Propagator
 
+_SAME = 1e-6
+"""Refined states this close, in units, are one state."""
 _FRUITLESS_TRIES = 8
 """A round of refinement ends after this many candidates in a row that give nothing new."""
 
@@ -153,5 +155,7 @@ class Discovery:
                 nearest, slopes = loop.at(propagator, times % loop.period)
                 offsets, slopes = (self.system.shortest(z - nearest) / propagator.units, slopes / propagator.units)
                 shifts = (offsets * slopes).sum(axis=1) / (np.square(slopes).sum(axis=1) + 1e-300)
+                if (propagator.distance(nearest, z) < _SAME).any():
+                    break
                 times = times + np.clip(np.nan_to_num(shifts), -loop.period / 256, loop.period / 256)
-        return bool((propagator.distance(nearest, z) < 1e-6).any())
+        return bool((propagator.distance(nearest, z) < _SAME).any())

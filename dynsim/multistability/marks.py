@@ -1,13 +1,14 @@
 """Where an attractor lies in the plane of a basin picture."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from dynsim.core.ensemble import Ensemble
 from dynsim.core.system import ABSENT
 from dynsim.multistability.discovery import Find
 from dynsim.stability.variational import Propagator
 
-_COARSE_MEMBERS = 4096
+_COARSE_MEMBERS = 2048
 
 
 def marks(ensemble: Ensemble, propagator: Propagator, find: Find) -> np.ndarray:
@@ -47,8 +48,8 @@ def _on_chart(ensemble: Ensemble, propagator: Propagator, find: Find, z: np.ndar
     if len(z) > 256:
         times, z = times[:: len(z) // 256], z[:: len(z) // 256]
     coarse = np.random.default_rng(0).uniform(size=(_COARSE_MEMBERS, len(axes)))
-    surface = charted(coarse)
-    places = coarse[[np.nan_to_num(propagator.distance(surface, point), nan=np.inf).argmin() for point in z]]
+    surface, z = (np.nan_to_num(states, nan=1e9, posinf=1e9, neginf=-1e9) for states in (charted(coarse), z))
+    places = coarse[cdist(*(system.embedded(states, propagator.units) for states in (z, surface))).argmin(axis=1)]
     for _ in range(12):
         slopes = np.zeros_like(z)
         if slides:

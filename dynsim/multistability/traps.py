@@ -17,7 +17,7 @@ _PHASES_TRIED = 6
 
 
 class Trap(NamedTuple):
-    """The states z with |shape · (z − centre)| < 1 and z < ceiling, in coordinates.
+    """The states z with |shape · (z − centre)| < 1 and z < ceiling, in coordinates. `shape` is triangular.
 
     A cycle of an autonomous flow has a `normal`. Its trap lies in the plane across it, and is tested where
     a trajectory passes through that plane. The ceiling bounds the species that the attractor lacks.
@@ -94,6 +94,8 @@ class _Tester:
                 heights = propagator.system.shortest(np.where(self.present, ends - self.centre, 0)) @ normal
                 delays = np.clip(-heights / (slopes @ normal), -self.duration / 8, self.duration / 8)
             ends, slopes = propagator.advance(ends, 0.0, np.nan_to_num(delays))
+            if not (np.abs(delays) > 1e-4 * self.duration).any():
+                break
         return np.where(((np.abs(delays) < 1e-4 * self.duration) & (slopes @ normal > 0))[:, None], ends, np.nan)
 
     def volume(self, radius: float) -> float:
@@ -114,7 +116,7 @@ class _Tester:
             shape[-1] = self.normal / radius
         return Trap(
             centre=np.where(self.present, self.centre, 0),
-            shape=shape / units,
+            shape=np.linalg.qr(shape / units).R,
             ceiling=np.where(self.present, np.inf, self._ceiling(radius)),
             normal=None if self.normal is None else self.normal / units,
         )

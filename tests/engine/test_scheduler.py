@@ -25,7 +25,7 @@ def test_interrupt_stops_a_run_that_would_never_end(engine):
     threading.Timer(0.5, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         ds.simulate(oscillator, members, 1e14, engine=engine, max_steps=1e15)
-    assert not [thread for thread in threading.enumerate() if thread.name.startswith("dynsim")]
+    assert (ds.simulate(oscillator, members, 1.0, engine=engine).status == ds.Status.OK).all()
 
 
 def test_working_memory_does_not_grow_with_the_ensemble(monkeypatch):

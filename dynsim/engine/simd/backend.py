@@ -9,9 +9,6 @@ from dynsim.engine.simd.kernel import Body, Kernel
 from dynsim.engine.simd.lowering import lower_rows
 from dynsim.engine.simd.target import Target
 
-_INSTRUCTION_BUDGET = 16_000
-"""Larger steps interleave fewer vectors: they have parallel work of their own, and would compile slowly."""
-
 
 def body_of(traced: ClosedJaxpr, target: Target) -> Body:
     """The loop body for a function of (row, shared). One that returns only a row is done at once."""
@@ -39,7 +36,7 @@ class SimdBackend:
 
     def runner(self, count: int, slots: int) -> "SimdBackend":
         if not self._kernels:
-            copies = next((n for n in (4, 2) if n * self.operations <= _INSTRUCTION_BUDGET), 1)
+            copies = self.target.copies(self.operations)
             self._kernels = [Kernel(body, self.target, n) for body, n in zip(self._bodies, (1, copies, 1), strict=True)]
         return self
 

@@ -12,6 +12,8 @@ _LN2_HIGH = int(_LN2 * 2**32) / 2**32
 _LN2_LOW = float(_LN2 - Fraction(_LN2_HIGH))
 ROUNDER = 1.5 * 2**52
 """Adding this rounds to an integer, and leaves that integer in the low bits."""
+_BIASED_ROUNDER = ROUNDER + 2 * 1023
+"""The same, with the exponent bias of two floats added to the integer."""
 
 _EXP = economised(lambda k: Fraction(1, factorial(k + 2)), -0.3467, 0.3467, 9)
 _EXPM1 = economised(lambda k: Fraction(1, factorial(k + 2)), -0.3467, 0.3467, 10)
@@ -21,39 +23,37 @@ _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
 def _reduced(x: Node) -> tuple[Node, Node]:
-    """n and r with x = n ln 2 + r and |r| ≤ ½ ln 2."""
-    n = fma(x, float(1 / _LN2), ROUNDER) - ROUNDER
-    return n, fma(n, -_LN2_LOW, fma(n, -_LN2_HIGH, x))
+    """With x = n ln 2 + r and |r| ≤ ½ ln 2: n + `_BIASED_ROUNDER`, and r."""
+    shifted = fma(x, float(1 / _LN2), _BIASED_ROUNDER)
+    n = shifted - _BIASED_ROUNDER
+    return shifted, fma(n, -_LN2_LOW, fma(n, -_LN2_HIGH, x))
 
 
-def _power_of_two(n: Node) -> Node:
-    return ((n + (ROUNDER + 1023)).view(INT64) << 52).view(FLOAT64)
-
-
-def _scaled(x: Node, n: Node) -> Node:
-    """x·2ⁿ, overflowing and underflowing gradually."""
+def _scaled(x: Node, shifted: Node) -> Node:
+    """x·2ⁿ for shifted = n + `_BIASED_ROUNDER`. Two factors make it overflow and underflow gradually."""
     if x.graph.has_scale:
-        return x.apply("scale", n)
-    half = (n * 0.5).apply("floor")
-    return x.apply("exact_mul", _power_of_two(half)).apply("exact_mul", _power_of_two(n - half))
+        return x.apply("scale", shifted - _BIASED_ROUNDER)
+    both = shifted.view(INT64)
+    first = (both >> 1) << 52
+    return x.apply("exact_mul", first.view(FLOAT64)).apply("exact_mul", ((both << 52) - first).view(FLOAT64))
 
 
 def exp(x: Node, correction: Node | None = None) -> Node:
-    n, r = _reduced(at_least(at_most(x, 710.0), -746.0))
-    return _scaled(evaluate([1.0, 1.0, *_EXP], r if correction is None else r + correction), n)
+    shifted, r = _reduced(at_least(at_most(x, 710.0), -746.0))
+    return _scaled(evaluate([1.0, 1.0, *_EXP], r if correction is None else r + correction), shifted)
 
 
 def exp2(x: Node) -> Node:
     x = at_least(at_most(x, 1025.0), -1076.0)
     n = x.apply("rint")
-    return _scaled(evaluate([1.0, 1.0, *_EXP], (x - n) * float(_LN2)), n)
+    return _scaled(evaluate([1.0, 1.0, *_EXP], (x - n) * float(_LN2)), n + _BIASED_ROUNDER)
 
 
 def expm1(x: Node) -> Node:
-    n, r = _reduced(at_least(at_most(x, 710.0), -40.0))
+    shifted, r = _reduced(at_least(at_most(x, 710.0), -40.0))
     small = fma(r * r, evaluate(_EXPM1, r), r)
     # Half the power, doubled afterwards, stays finite up to the last x whose result does.
-    half = _power_of_two(n - 1)
+    half = ((shifted.view(INT64) - 1024) << 52).view(FLOAT64)
     return select(abs(x) < 1e-17, x, fma(half, small, half - 0.5).apply("exact_mul", 2.0))
 
 
@@ -145,8 +145,8 @@ def tanh(x: Node) -> Node:
 
 def _half_exp(size: Node) -> Node:
     """eˣ/2, finite even where eˣ is not."""
-    n, r = _reduced(at_most(size, 711.0))
-    return _scaled(evaluate([1.0, 1.0, *_EXP], r), n - 1)
+    shifted, r = _reduced(at_most(size, 711.0))
+    return _scaled(evaluate([1.0, 1.0, *_EXP], r), shifted - 1)
 
 
 def sinh(x: Node) -> Node:

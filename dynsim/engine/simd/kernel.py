@@ -103,6 +103,8 @@ exit:
 }}
 
 attributes #0 = {{ noinline nounwind "min-legal-vector-width"="512" "probe-stack"="inline-asm" }}
+; An aligned stack keeps spilled vectors within one cache line.
+attributes #1 = {{ nounwind "min-legal-vector-width"="512" "probe-stack"="inline-asm" "stackrealign" alignstack=64 }}
 !0 = !{{!"branch_weights", i32 1, i32 100000}}
 """
 
@@ -178,7 +180,7 @@ class Kernel:
         ]
         parameters = ", ".join(f"ptr %{name}" for name in _POINTERS)
         sizes = {"inputs": self.inputs, "outputs": self.outputs, "recorded": max(len(body.record) - 1, 0)}
-        header = f"define void @kernel({parameters}, i64 %count, i64 %slots) #0 {{"
+        header = f"define void @kernel({parameters}, i64 %count, i64 %slots) #1 {{"
         return "\n".join(
             [*writer.definitions, header, *writer.lines, "}", _BOOKKEEPING.format(lanes=self.lanes, **sizes)]
         )

@@ -19,6 +19,17 @@ class Target:
     features: str
     has_fma: bool = True
 
+    def copies(self, operations: int) -> int:
+        """How many vectors to interleave in a loop of so many operations.
+
+        More hide more latency, until they run out of registers or outgrow the instruction cache.
+        """
+        if operations > 8000:
+            return 1
+        if self.name in ("AVX-512", "NEON"):  # 32 registers, where the others have 16
+            return 4 if operations <= 4000 else 2
+        return 3 if operations <= 1000 else 2
+
 
 @functools.cache
 def host() -> Target:
@@ -52,6 +63,12 @@ def machine_code(source: str, target: Target) -> llvm.ExecutionEngine:
         module = llvm.parse_assembly(source)
         module.triple = llvm.get_process_triple()
         module.verify()
-        engine = llvm.create_mcjit_compiler(module, machine)
-        engine.finalize_object()
+        # LLVM's scheduler would undo the interleaving of vectors to save registers, which costs a third of
+        # the speed. The option belongs to the whole process, so it is put back for llvmlite's other users.
+        llvm.set_option("dynsim", "-enable-misched=false")
+        try:
+            engine = llvm.create_mcjit_compiler(module, machine)
+            engine.finalize_object()
+        finally:
+            llvm.set_option("dynsim", "-enable-misched=true")
         return engine

@@ -1,0 +1,173 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from systems import STABLE_CYCLES
+
+import dynsim as ds
+from dynsim.cli import parsing
+from dynsim.cli.main import main
+
+WELLS = """
+import dynsim as ds
+print("chatter – from the file")
+
+@ds.flow(states=["x", "y", "z"], params={"a": 1.0}, box={"x": (-2, 2), "y": (-1, 1), "z": (0, 4)})
+def wells(t, state, p):
+    x, y, z = state
+    return p.a * x - x**3, -y, -z
+"""
+FILES = {
+    "wells.py": WELLS,
+    "two.py": WELLS + "other = wells.with_params(a=4)\n",
+    "empty.py": "",
+    "syntax.py": "def (",
+    "raises.py": "\n1 / 0\n",
+    "exits.py": "raise SystemExit(0)",
+    "branch.py": WELLS.replace("-z", "1 if z > 0 else 0"),
+    "boxless.py": WELLS.replace('"y": (-1, 1), ', ""),
+}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for name, text in FILES.items():
+        Path(name).write_text(text, encoding="utf-8")
+
+    def command(line, status=0):
+        with pytest.raises(SystemExit) as stopped:
+            main(line.split())
+        output = capsys.readouterr()
+        assert stopped.value.code == status, output.err
+        return output
+
+    return command
+
+
+def test_the_readmes_command_as_a_process(tmp_path):
+    line = "basins soderbacka --size 48 -o basins.nc --plot basins.png"
+    done = subprocess.run([sys.executable, "-m", "dynsim", *line.split()], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "100%" in done.stderr
+    for period, _, multipliers in STABLE_CYCLES.values():
+        assert f"period {period:.9g}; multipliers {np.real(multipliers[0]):.7g}" in done.stdout
+    assert ds.load(tmp_path / "basins.nc").labels.sizes == {"v": 48, "u": 48}
+    assert (tmp_path / "basins.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_models(run):
+    assert "soderbacka (flow)" in run("models").out
+    assert json.loads(run("models wells.py --json").out)[0]["params"] == {"a": 1}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_model_files_as_windows_saves_them(run, encoding):
+    Path("windows.py").write_text(WELLS, encoding=encoding, newline="\r\n")
+    assert "states: x, y, z" in run("models windows.py").out
+
+
+def test_basins_of_a_users_file(run):
+    summary = json.loads(run("basins wells.py --size 10 --set a=0.25 --json").out)
+    assert [attractor["state"]["x"] for attractor in summary["attractors"]] == pytest.approx([-0.5, 0.5])
+    assert [attractor["fraction"] for attractor in summary["attractors"]] == [0.5, 0.5]
+    assert summary["fixed"] == {"z": 2} and summary["status"]["ok"] == 100
+
+
+@pytest.mark.parametrize(
+    ("options", "sizes"),
+    [
+        ("--axis z=0:1:3", {"z": 3, "x": 4}),
+        ("--axis y=0:1:3", {"x": 4, "y": 3}),
+        ("--set x=1", {"y": 4, "z": 4}),
+        ("--axis z=0:1:3 --axis x=1:2:2 --axis y=0:1:5 --plot a.svg", {"z": 3, "x": 2, "y": 5}),
+    ],
+)
+def test_the_default_plane_fills_in(run, options, sizes):
+    run(f"basins two.py:other --size 4 -o a.nc {options}")
+    assert list(ds.load("a.nc").labels.sizes.items()) == list(sizes.items())
+
+
+def test_simulate(run):
+    summary = json.loads(run("simulate wells.py -t 2 --set x=1 --set y=3 --set z=0 --json --plot a.pdf").out)
+    assert summary["state"] == pytest.approx({"x": 1, "y": 3 * np.exp(-2), "z": 0})
+    assert Path("a.pdf").read_bytes().startswith(b"%PDF")
+    run("simulate wells.py -t 0:2:3 --set x=1 --axis y=1:2:2 --set z=0 --axis a=1:2:4 --solver tsit5 -o a.nc")
+    saved = ds.load("a.nc")
+    np.testing.assert_allclose(saved.state.sel(variable="y", a=2), np.outer([1, 2], np.exp([0, -1, -2])), rtol=1e-7)
+    assert saved.attrs["solver"] == "Tsit5"
+
+
+def test_trouble_is_one_line_of_warning(run):
+    output = run("simulate wells.py -t -9 --set x=5 --set y=0 --set z=0 --no-progress")
+    assert "Warning: Of 1 member: 1 diverged" in output.err and "0 of 1 reached" in output.out
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("basins soderback", "Did you mean 'soderbacka'"),
+        ("basins none.py", "Cannot read 'none.py'"),
+        ("basins empty.py", "defines no model"),
+        ("basins two.py", "two.py:wells"),
+        ("basins two.py:well", "Did you mean 'wells'"),
+        ("basins syntax.py", "line 1"),
+        ("basins raises.py", "raises.py, line 2: 1 / 0"),
+        ("basins exits.py", "SystemExit"),
+        ("basins branch.py", "jnp.where"),
+        ("basins boxless.py", "--axis y="),
+        ("basins soderbacka --set lamda1=1", "Did you mean 'lambda1'"),
+        ("basins soderbacka --set a1", "like --set K=3"),
+        ("basins soderbacka --set a1=0,5", "not a number"),
+        ("basins soderbacka --set a1=nan", "NaN"),
+        ("basins soderbacka --set a1=[1,2]", "shape"),
+        ("basins soderbacka --set a1=1 --set a1=2", "twice"),
+        ("basins soderbacka --set x=1 --axis x=0:1:5", "Keep one"),
+        ("basins soderbacka --set x=1 --axis v=0:1:5", "already fix the start"),
+        ("basins soderbacka --axis v=0:1", "LOW:HIGH:COUNT"),
+        ("basins soderbacka --axis v=0:1:0", "empty"),
+        ("basins soderbacka --axis v=0:1:1e15", "memory"),
+        ("basins soderbacka --axis x=-1:1:5", "positive state"),
+        ("basins soderbacka --axis a1=1:2:5", "one set of parameters"),
+        ("basins soderbacka --size 0", "at least 1"),
+        ("basins soderbacka --size 1000000", "memory"),
+        ("basins soderbacka --solver tsit", "Did you mean 'Tsit5'"),
+        ("basins soderbacka --engine gpu", "auto, simd, xla"),
+        ("basins soderbacka -o no/a.nc", "no folder"),
+        ("basins soderbacka -o wells.py", "netCDF"),
+        ("basins soderbacka --plot a.doc", ".png"),
+        ("simulate lorenz -t 1 --set x=1", "--set y=1 --set z=1"),
+    ],
+)
+def test_mistakes_are_refused_before_any_work(run, monkeypatch, line, message):
+    monkeypatch.setattr("dynsim.engine.scheduler.Task.stream", None)
+    output = run(line, status=1)
+    assert message in output.err and "Error: " in output.err and not output.out
+    assert {path.name for path in Path().iterdir()} == FILES.keys()
+
+
+FINITE = st.floats(-1e300, 1e300)
+
+
+@given(FINITE, FINITE, st.integers(2, 50))
+def test_an_axis_has_its_ends_and_its_count(low, high, count):
+    (values,) = parsing.axes([f" prey = {low!r}:{high!r}:{count}"]).values()
+    assert (values[0], values[-1], len(values)) == (low, high, count)
+
+
+@given(
+    st.lists(st.sampled_from(["x", "=", ":", "1", "-", "e", "999", ".", ",", "[", "]", " ", "nan", '"']), max_size=8)
+)
+def test_any_text_gives_finite_numbers_or_an_explanation(parts):
+    for parse in (parsing.axes, parsing.assignments):
+        try:
+            values = parse(["x=" + "".join(parts)])
+        except ds.DynsimError as error:
+            assert "--" in str(error)
+        else:
+            assert all(np.isfinite(value).all() for value in values.values())
