@@ -11,11 +11,11 @@ from jax import Array
 
 from dynsim.core.checks import real_array
 from dynsim.core.errors import DynsimError, no_such, warn
-from dynsim.core.functions import Snapshot, explaining
 from dynsim.core.inspection import traced
 from dynsim.core.members import Columns, Grid, Members, as_members
 from dynsim.core.model import Chart, Model, require_model
 from dynsim.core.params import Params, unread
+from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import ParamValues, System, state_vector
 
 MembersLike = Members | Mapping[str, float | np.ndarray]
@@ -208,8 +208,8 @@ def _in_blocks(
 def _compiled_chart(chart: Snapshot[Chart], axes: tuple[str, ...], system: System) -> Batched:
     def state(values: ParamValues) -> Array:
         coordinates = Params({name: values[name] for name in axes}, "The grid", "coordinate")
-        with explaining("The chart", chart.call):
-            result = chart.call(coordinates, system.named(values))
+        with chart.calling("The chart") as function:
+            result = function(coordinates, system.named(values))
             passed_on = []
             if isinstance(result, Mapping):
                 passed_on = [name for name in axes if name in system.states and name not in result]

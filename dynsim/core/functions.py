@@ -1,22 +1,13 @@
-"""Users' functions: calling them under JAX with helpful errors, and knowing when one has changed."""
+"""Explaining what goes wrong when JAX calls a user's function."""
 
-import dis
-import functools
-import hashlib
 import traceback
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from types import CodeType, FunctionType
-from typing import Generic, TypeVar
 
 import jax
-import numpy as np
 
 from dynsim.core.errors import DynsimError
-
-Function = TypeVar("Function", bound=Callable[..., object])
 
 _REMEDIES: list[tuple[type[Exception], str]] = [
     (
@@ -65,63 +56,3 @@ def location(error: BaseException, filename: str | None) -> str:
     if not frames:
         return ""
     return f"\n  {Path(frames[-1].filename).name}, line {frames[-1].lineno}: {frames[-1].line}"
-
-
-@dataclass(frozen=True)
-class Snapshot(Generic[Function]):
-    """A function as a key for compiled code.
-
-    Tracing bakes in the global and enclosing numbers that a function reads. They are part of the key, so
-    that changing one in a notebook compiles again rather than giving the old answer.
-    """
-
-    call: Function = field(compare=False)
-    key: Hashable
-
-    @classmethod
-    def of(cls, function: Function) -> "Snapshot[Function]":
-        return cls(function, (id(function), _fingerprint(function, set())))
-
-
-def _fingerprint(value: object, seen: set[int]) -> Hashable:
-    if isinstance(value, int | float | str | np.number):
-        return repr(value)
-    if isinstance(value, np.ndarray):
-        return value.shape, hashlib.sha1(value.tobytes(), usedforsecurity=False).digest()
-    if isinstance(value, jax.Array):
-        return id(value) if isinstance(value, jax.core.Tracer) else _fingerprint(np.asarray(value), seen)
-    if isinstance(value, tuple):
-        return tuple(_fingerprint(item, seen) for item in value)
-    if isinstance(value, list | dict):
-        # Only floats and arrays count here: a list or a tally that the function itself grows is no constant.
-        items = value.values() if isinstance(value, dict) else value
-        constants = (float, np.ndarray, list, dict)
-        if id(value) in seen:
-            return None
-        seen.add(id(value))
-        return tuple(_fingerprint(item, seen) for item in items if isinstance(item, constants))
-    if not isinstance(value, FunctionType) or id(value) in seen:
-        return None
-    seen.add(id(value))
-    read, written = _outer_names(value.__code__)
-    outer = {name: value.__globals__.get(name) for name in read}
-    for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
-        with suppress(ValueError):  # a cell that is not filled yet
-            outer[name] = cell.cell_contents
-    imported = {
-        name for name, item in outer.items() if isinstance(item, FunctionType) and item.__module__ != value.__module__
-    }
-    return value.__code__, tuple(_fingerprint(outer[name], seen) for name in sorted(outer.keys() - written - imported))
-
-
-@functools.lru_cache(maxsize=256)
-def _outer_names(code: CodeType) -> tuple[frozenset[str], frozenset[str]]:
-    """The globals that `code` reads, and the outer names that it assigns."""
-    instructions = list(dis.get_instructions(code))
-    read = {step.argval for step in instructions if step.opname == "LOAD_GLOBAL"}
-    written = {step.argval for step in instructions if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            inner_read, inner_written = _outer_names(inner)
-            read, written = read | inner_read, written | inner_written
-    return frozenset(read), frozenset(written)

@@ -4,7 +4,8 @@ import functools
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
+from jax.lax import GatherScatterMode
 
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
@@ -21,26 +22,38 @@ def traced(model: Model) -> Jaxpr:
 @functools.lru_cache(maxsize=64)
 def _traced(system: System, shapes: tuple[tuple[int, ...], ...]) -> Jaxpr:
     params = {name: np.zeros(shape) for name, shape in zip(system.param_names, shapes, strict=True)}
-    jaxpr = jax.make_jaxpr(system.call)(np.float64(0), np.zeros(system.size), params).jaxpr
-    _check_indices(jaxpr, system.owner)
-    return jaxpr
+    closed = jax.make_jaxpr(system.call)(np.float64(0), np.zeros(system.size), params)
+    _check_indices(closed, system.owner)
+    return closed.jaxpr
 
 
-def _check_indices(jaxpr: Jaxpr, owner: str) -> None:
-    """Refuse a constant index beyond an array's end, for which JAX would quietly read the last element."""
-    written: dict[Var, int] = {}
+def _check_indices(traced: ClosedJaxpr | Jaxpr, owner: str) -> None:
+    """Refuse a constant index beyond an array's end. JAX would quietly read the last element, or write none."""
+    jaxpr = getattr(traced, "jaxpr", traced)
+    constants = dict(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=False))
     for equation in jaxpr.eqns:
-        # JAX spells y[i] as a slice at select(i < 0, i, i + length).
-        if equation.primitive.name == "select_n" and isinstance(index := equation.invars[1], Literal):
-            written[equation.outvars[0]] = index.val
-        if equation.primitive.name == "dynamic_slice":
-            array, *starts = equation.invars
-            for start, length in zip(starts, array.aval.shape, strict=True):  # type: ignore[attr-defined]
-                if isinstance(start, Var) and not -length <= written.get(start, 0) < length:
-                    raise DynsimError(
-                        f"{owner} reads index {int(written[start])} of an array of length {length}. "
-                        f"Indices run from 0 to {length - 1}."
-                    )
+        name, params = equation.primitive.name, equation.params
+        values = [v.val if isinstance(v, Literal) else constants.get(v) for v in equation.invars]
+        # JAX spells the index i as select(i < 0, i, i + length), converted and reshaped.
+        if name in ("convert_element_type", "broadcast_in_dim"):
+            constants[equation.outvars[0]] = values[0]
+        if name == "lt" and values[0] is not None and np.all(values[1] == 0):
+            constants[equation.outvars[0]] = True
+        if name == "select_n" and values[0] is not None and values[2] is None:
+            constants[equation.outvars[0]] = values[1]
+        indices = dict(enumerate(values[1:])) if name == "dynamic_slice" else {}
+        if name.startswith("scatter") or (name == "gather" and params["mode"] == GatherScatterMode.PROMISE_IN_BOUNDS):
+            axes = params["dimension_numbers"][2]
+            indices = {axes[0]: values[1]} if len(axes) == 1 else {}
+        for axis, index in indices.items():
+            length = equation.invars[0].aval.shape[axis]  # type: ignore[union-attr]
+            written = np.ravel(0 if index is None else index)
+            for beyond in written[(written < -length) | (written >= length)][:1]:
+                raise DynsimError(
+                    f"{owner} uses index {beyond} of an array of length {length}. Indices run from 0 to {length - 1}."
+                )
+        if name == "jit":
+            _check_indices(params["jaxpr"], owner)
 
 
 def _dependents(jaxpr: Jaxpr, sources: list[Var]) -> set[Var]:
@@ -57,7 +70,7 @@ def reads_time(jaxpr: Jaxpr) -> bool:
 
 
 def may_jump(jaxpr: Jaxpr, sources: slice = slice(1, 2)) -> bool:
-    """Whether the function has operations that could make it discontinuous in the state."""
+    """Whether the function has operations that could make it discontinuous in `sources`, by default the state."""
     moving = _dependents(jaxpr, jaxpr.invars[sources])
     return any(
         equation.primitive.name in _JUMPS

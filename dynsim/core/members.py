@@ -89,6 +89,15 @@ class Sample(Listed):
     count: int
     seed: int
 
+    def varying(self, ranks: Mapping[str, int]) -> list[str]:
+        for name, values in self.given.items():
+            if values.shape == (2,) and ranks.get(name) == 1:
+                raise DynsimError(
+                    f"'{name}' is an array, so one pair of numbers could be its value or a range. Give a range as "
+                    f"two arrays, ([low, ...], [high, ...]), or a value with model.with_params({name}=...)."
+                )
+        return super().varying(ranks)
+
     def sizes(self, varying: list[str]) -> dict[str, int]:
         for name in varying:
             if self.given[name].ndim == 1:

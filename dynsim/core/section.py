@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from dynsim.core.checks import real_number
 from dynsim.core.errors import DynsimError, no_such
-from dynsim.core.functions import Snapshot, explaining
 from dynsim.core.params import Params, State, Time
+from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import ParamValues, System
 
 Direction = Literal["up", "down", "both"]
@@ -73,8 +73,8 @@ class Surface:
     def height(self, t: Time, z: State, params: ParamValues, level: Array) -> Array:
         """A smooth function that changes sign on the surface."""
         if self.function is not None:
-            with explaining("The section", self.function.call):
-                value = jnp.asarray(self.function.call(t, self.system.decode(z), self.system.named(params)))
+            with self.function.calling("The section") as function:
+                value = jnp.asarray(function(t, self.system.decode(z), self.system.named(params)))
             if value.size != 1 or not jnp.issubdtype(value.dtype, jnp.floating):
                 raise DynsimError(
                     f"The section returns {value.dtype} of shape {value.shape}. Return one real number that "

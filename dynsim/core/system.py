@@ -1,22 +1,28 @@
 """A model's equations in the coordinates that are integrated: logarithms for the positive states."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from dynsim.core.errors import DynsimError
-from dynsim.core.functions import Snapshot, explaining
 from dynsim.core.model import Model, Rule
 from dynsim.core.params import Params, State, Time
+from dynsim.core.snapshots import Snapshot
 
 ABSENT = -1e30
 """The logarithm that stands for an exact zero. It is finite so that differences of it are not NaN."""
+
+_TINY, _LIFTED, _FLOOR = 0.195, 0.325, 0.65
+"""Powers of the smallest float, 1e-60, 1e-100 and 1e-200 in float64: states below the first are lifted until
+the largest of them is at the second, and none is left below the third."""
 
 Field = Callable[[Time, State], State]
 ParamValues = Mapping[str, Array]
@@ -71,16 +77,16 @@ class System:
 
     def call(self, t: Time, y: State, params: ParamValues) -> State:
         """The user's function, with its result checked."""
-        with explaining(self.owner, self.function.call):
-            result = self.function.call(jnp.asarray(t, y.dtype), y, self.named(params))
+        with self.function.calling(self.owner) as function:
+            result = function(jnp.asarray(t, jnp.float64), y, self.named(params))
             return state_vector(result, self.states, self.owner).astype(y.dtype)
 
     def forcing_period(self, params: ParamValues) -> Array:
         """The period of the forcing. An unforced map repeats itself with each iterate."""
         if not isinstance(self.period, Snapshot):
             return jnp.asarray(self.period or (1.0 if self.is_map else math.inf), jnp.float64)
-        with explaining(f"The period of model '{self.name}'", self.period.call):
-            return jnp.asarray(self.period.call(self.named(params)), jnp.float64).reshape(())
+        with self.period.calling(f"The period of model '{self.name}'") as period:
+            return jnp.asarray(period(self.named(params)), jnp.float64).reshape(())
 
     def encode(self, y: State) -> State:
         """Ordinary values to coordinates."""
@@ -94,11 +100,12 @@ class System:
     def field(self, start: State, params: ParamValues) -> Field:
         """The coordinates' rate of change, or a map's next coordinates, on the face that `start` lies on."""
         absent = start <= ABSENT / 2
+        lift = self._lift(start)
 
         def evaluate(t: Time, z: State) -> State:
             if not any(self.logarithmic):
                 return self.call(t, z, params)
-            result, growth = self._growth(t, z, absent, params)
+            result, growth = self._growth(t, z, absent, lift, params)
             if self.is_map:
                 following = z + jnp.log(growth)
                 return self._where_logarithmic(jnp.where(absent | (growth == 0), ABSENT, following), result)
@@ -106,16 +113,55 @@ class System:
 
         return evaluate
 
-    def _growth(self, t: Time, z: State, absent: Array, params: ParamValues) -> tuple[State, State]:
+    def tangent_field(self, start: State, params: ParamValues) -> Callable[[Time, State, State], tuple[State, State]]:
+        """`field` with its derivative along a tangent. For a missing species the tangent is a size, not a logarithm.
+
+        It is NaN if the species that are present would bring back one that is missing.
+        """
+        own, absent, lift = self.field(start, params), start <= ABSENT / 2, self._lift(start)
+        rare = float(jnp.finfo(start.dtype).tiny) ** _LIFTED
+
+        def with_sizes(t: Time, z: State, sizes: State) -> State:
+            y = jnp.where(absent, sizes, self.decode(z) if self.per_capita else self._lifted_values(z, lift))
+            result = self.call(t, y, params)
+            growth, change = (result, result * y) if self.per_capita else (result / self._divisors(y), result)
+            present = z + jnp.log(self._divisors(growth)) if self.is_map else growth
+            return self._where_logarithmic(jnp.where(absent, change, present), result)
+
+        def evaluate(t: Time, z: State, tangent: State) -> tuple[State, State]:
+            if not any(self.logarithmic):
+                return jax.jvp(lambda state: own(t, state), (z,), (tangent,))
+            value, change = jax.jvp(functools.partial(with_sizes, t), (z, jnp.full_like(z, rare)), (tangent, tangent))
+            returning = absent & (jnp.abs(value) > rare**0.3)
+            return jnp.where(absent, ABSENT if self.is_map else 0, value), jnp.where(returning, jnp.nan, change)
+
+        return evaluate
+
+    def _lifted_values(self, z: State, lift: State) -> State:
+        floor, lifted = _FLOOR * math.log(jnp.finfo(z.dtype).tiny), z + lift
+        return self.decode(self._where_logarithmic(jnp.where(lifted < floor, floor, lifted), z))
+
+    def _divisors(self, y: State) -> State:
+        return self._where_logarithmic(y, jnp.ones_like(y))
+
+    def _lift(self, z: State) -> State:
+        """What to add to the logarithms of tiny states so that f/y can be computed without underflow.
+
+        At such sizes f/y depends only on the ratios between them, which one common factor keeps.
+        """
+        smallest = math.log(jnp.finfo(z.dtype).tiny)
+        tiny = np.array(self.logarithmic) & (z < _TINY * smallest)
+        largest = jnp.max(jnp.where(tiny, z, ABSENT))
+        return jax.lax.stop_gradient(jnp.where(tiny, jnp.maximum(_LIFTED * smallest - largest, 0), 0))
+
+    def _growth(self, t: Time, z: State, absent: Array, lift: State, params: ParamValues) -> tuple[State, State]:
         """The function's result, and that result per capita."""
         if self.per_capita:
             result = self.call(t, self.decode(z), params)
             return result, result
-        # Below this floor f/y has long reached its limit, and above it a product of two states is normal.
-        floor = math.log(jnp.finfo(z.dtype).tiny) / 2
-        y = self.decode(self._where_logarithmic(jnp.where(z < floor, floor, z), z))
+        y = self._lifted_values(z, lift)
         result = self.call(t, self._where_logarithmic(jnp.where(absent, 0, y), y), params)
-        return result, result / self._where_logarithmic(y, jnp.ones_like(y))
+        return result, result / self._divisors(y)
 
     def _where_logarithmic(self, chosen: State, other: State) -> State:
         if all(self.logarithmic):

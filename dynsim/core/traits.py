@@ -39,18 +39,26 @@ def traits_of(model: Model) -> Traits:
         raise DynsimError(
             f"{system.owner} does not repeat itself after its `period`, {period:.12g}. Correct the period."
         )
+    for name, turn in model.wrap.items() if not model.is_map else ():
+        if not _repeats(
+            model, system, None if model.period is None else period, turn * (np.array(model.states) == name)
+        ):
+            raise DynsimError(
+                f"{system.owner} does not repeat itself when '{name}' grows by {turn:.12g}. Correct its `wrap`."
+            )
     return Traits(period, may_jump(jaxpr))
 
 
-def _repeats(model: Model, system: System, period: float | None) -> bool:
-    """Whether the function is the same one `period` later, or without one, at any other time."""
+def _repeats(model: Model, system: System, period: float | None, shift: np.ndarray | float = 0.0) -> bool:
+    """Whether the function is the same one `period` later, or without one at any other time, and `shift` away."""
     generator = np.random.default_rng(0)
     low, high = np.array([model.box.get(name, (0.1, 1.0)) for name in model.states]).T
     states = generator.uniform(low, high, (256, system.size))
     times = generator.uniform(0, 3 * period, 256) if period else 10 ** generator.uniform(-6, 6, 256)
     times = np.floor(times) if model.is_map else times
     evaluate, params = _batched_function(system), dict(model.params)
-    now, later = (np.asarray(evaluate(t, states, params)) for t in (times, times + period if period else 0 * times))
+    now = np.asarray(evaluate(times, states, params))
+    later = np.asarray(evaluate(times + period if period else 0 * times, states + shift, params))
     finite = np.isfinite(now) & np.isfinite(later)
     now, later = np.where(finite, now, 0), np.where(finite, later, 0)
     return bool((np.abs(now - later) <= 1e-6 * np.abs(now).mean(axis=0)).all())

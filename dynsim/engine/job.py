@@ -141,6 +141,11 @@ class Job:
         if self.equations.system.is_map:
             following, ideal, stalled = carry.h, carry.ideal, ~finite
         else:
+            # Time's resolution can keep a step across a jump in the field from meeting the tolerance. Unlike
+            # the approach to a singularity, that shows no steep slope beforehand, and the step is taken.
+            shortest = 4 * _EPSILON * jnp.abs(t) + 1e-300
+            at_limit = jnp.abs(h) < 2 * shortest
+            accepted |= finite & at_limit & jnp.all(jnp.abs(h * point.slope) <= tolerance)
             ideal = jnp.abs(h) * jnp.where(finite, self._growth(error), 0)
             # Where the ideal step is falling, it is expected to go on falling (Gustafsson, 1994).
             trend = jnp.where(accepted & (ideal < carry.ideal), jnp.maximum(ideal / carry.ideal, 0.75), 1)
@@ -148,8 +153,8 @@ class Job:
             ideal = jnp.where(accepted, jnp.where(landed, 0, jnp.minimum(ideal, 2 * jnp.abs(h))), carry.ideal)
             # A step cut short by the target says little about how long the next may be.
             following = jnp.where(accepted & landed, jnp.maximum(following, carry.h), following)
-            following = jnp.minimum(following, self._longest_step(context, shared))
-            stalled = ~(following > 4 * _EPSILON * jnp.abs(t) + 1e-300)
+            following = jnp.maximum(jnp.minimum(following, self._longest_step(context, shared)), shortest)
+            stalled = at_limit & ~accepted
 
         after = Point(t, attempt.z, attempt.slope)
         sight = self.observer.observe(Step(point, after, attempt.probes, tolerance, landed), carry.watch, context)

@@ -13,6 +13,8 @@ from dynsim.engine.job import Observer, Sight, Step
 from dynsim.engine.steppers import Point
 
 Watch = dict[str, Array]
+FOREVER = 1e90
+"""Only a member at rest gets this far, on steps that grow without bound."""
 
 
 @dataclass(frozen=True)
@@ -104,14 +106,15 @@ class Trail(Observer):
         return (watch["periods"] + 1) * self.system.forcing_period(context.params)
 
     def observe(self, step: Step, watch: Watch, context: Context) -> Sight:
-        write = (watch["steps"] >= context.observed["skip"]) & (step.landed | self.system.is_autonomous_flow)
+        due = (watch["steps"] >= context.observed["skip"]) | (step.after.t > FOREVER / 1e10)
+        write = due & (step.landed | self.system.is_autonomous_flow)
         later = {
             "steps": watch["steps"] + 1,
             "found": watch["found"] + write,
             "periods": watch["periods"] + step.landed,
         }
         record = jnp.concatenate([step.after.t[None], step.after.z, step.after.slope])
-        done = later["found"] >= context.observed["count"]
+        done = (later["found"] >= context.observed["count"]) | (step.after.t > FOREVER)
         return Sight(later, done, write=write, slot=watch["found"], record=record)
 
     def report(self, point: Point, watch: Watch, context: Context) -> dict[str, Array]:

@@ -59,7 +59,7 @@ class Task:
         settings, shared, job = self.settings, self._shared(), self._job
         with progress_bar(label or "", count, shown=settings.progress and label is not None) as advance:
             code = compiled(job, Layout.of(source(slice(0, 1)), batched=True), Layout.of(shared))
-            choice = code.choose(settings.engine)
+            choice = code.choose(settings.engine, count)
             runner = code.runner(choice, count, self.slots)
             common, stop = pack_rows(shared, 1)[0], np.zeros(1, np.uint8)
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from dynsim.core.errors import DynsimError
+from dynsim.core.functions import explaining
 from dynsim.engine.job import Job
 from dynsim.engine.program import Layout, Program
 from dynsim.engine.simd import target
@@ -15,7 +16,8 @@ from dynsim.engine.simd.graph import Unsupported
 from dynsim.engine.steppers import Delegated
 from dynsim.engine.xla import XlaBackend
 
-_MOST_OPERATIONS_WORTH_COMPILING = 60_000
+_ALWAYS_WORTH_COMPILING = 20_000
+"""Up to this many operations in a step, the SIMD engine compiles about as fast as XLA or faster."""
 
 
 class Runner(Protocol):
@@ -49,7 +51,7 @@ class Compiled:
                 return f"{obstacle}, with the solver {type(self.job.stepper.solver).__name__}"
             return str(obstacle)
 
-    def choose(self, engine: str) -> Choice:
+    def choose(self, engine: str, count: int) -> Choice:
         if engine == "xla":
             return Choice("xla", "requested")
         if engine == "auto" and jax.default_backend() != "cpu":
@@ -65,14 +67,17 @@ class Compiled:
             return Choice("simd", "requested")
         if not self._simd.target.has_fma:
             return Choice("xla", "this CPU has no fused multiply-add")
-        if self._simd.operations > _MOST_OPERATIONS_WORTH_COMPILING:
-            return Choice("xla", f"a step has {self._simd.operations:,} scalar operations, too many to unroll")
+        operations = self._simd.operations
+        if operations > _ALWAYS_WORTH_COMPILING and count < operations / 4:
+            return Choice("xla", f"too few members to repay compiling a step of {operations:,} scalar operations")
         return Choice("simd", f"a CPU with {self._simd.target.name} vectors, and every primitive is supported")
 
     def runner(self, choice: Choice, count: int, slots: int) -> Runner:
         backend = self._simd if choice.engine == "simd" else self._xla
         assert not isinstance(backend, str)
-        return backend.runner(count, slots)
+        system = self.job.equations.system
+        with explaining(f"Compiling model '{system.name}'", system.function.call):
+            return backend.runner(count, slots)
 
 
 compiled = functools.lru_cache(maxsize=64)(Compiled)

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from dynsim.core.errors import DynsimError
 from dynsim.core.params import State, Time
 from dynsim.core.system import Field, System
+from dynsim.engine.hermite import hermite
 
 _PROBE_FRACTIONS = (0.5, 0.2, 0.8)
 
@@ -57,10 +58,12 @@ class Unrolled:
             slopes.append(jax.lax.optimization_barrier(field(point.t + float(fraction) * h, stages[-1])))
         error = length * _combination(tableau.b_error, slopes)
         probes = [(float(tableau.c[stage]), stages[stage]) for stage in _probe_stages(tableau)]
-        if tableau.fsal:
-            return Attempt(stages[-1], slopes[-1], error, probes)
-        z = point.z + length * _combination(tableau.b_sol, slopes)
-        return Attempt(z, field(point.t + h, z), error, probes)
+        z = stages[-1] if tableau.fsal else point.z + length * _combination(tableau.b_sol, slopes)
+        slope = slopes[-1] if tableau.fsal else field(point.t + h, z)
+        if len(probes) < len(_PROBE_FRACTIONS):
+            path = hermite(point.z, z - point.z, length * point.slope, length * slope)
+            probes += [(fraction, path.at(fraction)) for fraction in _PROBE_FRACTIONS[len(probes) :]]
+        return Attempt(z, slope, error, probes)
 
 
 def _combination(weights: np.ndarray, slopes: list[State]) -> State:

@@ -41,8 +41,7 @@ class Attractor:
         """The kind, with the period or the place."""
         if self.period is not None:
             return f"{self.kind}, period {self.period:.9g}"
-        place = ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.states, self.points[0], strict=True))
-        return f"{self.kind} at {place}"
+        return f"{self.kind} at {_place(self)}"
 
     def __repr__(self) -> str:
         if self.multipliers is not None:
@@ -78,7 +77,10 @@ class Basins:
         found = f"{count or 'no'} attractor{'s' * (count != 1)}"
         lines = [f"Model '{self.attrs['model']}': {found} from {total:,} start{'s' * (total != 1)}"]
         for index, (attractor, share) in enumerate(zip(self.attractors, self.fractions, strict=True)):
-            lines.append(f"{index:3}  {percentage(share):>7}  {attractor!r}")
+            has_twin = sum(other.title() == attractor.title() for other in self.attractors) > 1
+            lines.append(
+                f"{index:3}  {percentage(share):>7}  {attractor!r}" + f"; through {_place(attractor)}" * has_twin
+            )
         reasons = {
             Status.DIVERGED: "",
             Status.UNDECIDED: f": {self.undecided_reason}",
@@ -93,6 +95,10 @@ class Basins:
                 "hundredth of the tolerance: those starts lie close to a basin boundary."
             )
         return "\n".join(lines)
+
+
+def _place(attractor: Attractor) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(attractor.states, attractor.points[0], strict=True))
 
 
 def percentage(share: float) -> str:

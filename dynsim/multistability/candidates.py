@@ -19,19 +19,26 @@ class Candidate(NamedTuple):
     """Lower for a guess that is likelier to be right."""
     signature: np.ndarray
     """Nearly equal for guesses at the same thing, whatever their phase."""
+    units: np.ndarray
 
     def resembles(self, other: "Candidate") -> bool:
-        if (self.period is None) != (other.period is None):
+        if (self.period is None) != (other.period is None) or (self.units != other.units).any():
             return False
         same_period = self.period is None or other.period is None or abs(self.period / other.period - 1) < 0.01
         return same_period and bool(np.abs(self.signature - other.signature).max() < 0.02)
+
+
+def grown_units(system: System, units: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """`units`, raised by powers of 16 where the states `z` are far larger than the starts that set them."""
+    sizes = np.where(np.array(system.logarithmic) | (np.array(system.turns) > 0), 0, np.abs(z).max(axis=0))
+    return units * 16 ** np.floor(np.log2(np.maximum(sizes / units, 1)) / 4)
 
 
 def candidates(system: System, path: Path, units: np.ndarray) -> list[Candidate]:
     """Guesses from the end of `path`, without the species that seem to be dying out and then with them."""
     if len(path.t) < 4:
         return []
-    absent = path.z[-1] <= ABSENT / 2
+    absent, units = path.z[-1] <= ABSENT / 2, grown_units(system, units, path.z)
     early, late = np.array_split(path.z, 2)
     falling = np.array(system.logarithmic) & (late.max(axis=0) < early.max(axis=0) - 0.01)
     found = []
@@ -57,12 +64,12 @@ def _on_face(system: System, path: Path, units: np.ndarray, missing: np.ndarray)
 
     found = []
     if system.is_autonomous_flow and (spread < 1e-4 or spread < 0.9 * np.abs(offsets).max()):
-        found.append(Candidate(last, None, spread, signature(0.0)))
+        found.append(Candidate(last, None, spread, signature(0.0), units))
     if spread > 1e-6 or not system.is_autonomous_flow:
         for rank, guess in enumerate(returns(system, path.reversed(), weights)[:3]):
             if guess.miss < _WORST_MISS:
-                found.append(Candidate(last, guess.time, guess.miss + 0.1 * rank, signature(guess.time)))
+                found.append(Candidate(last, guess.time, guess.miss + 0.1 * rank, signature(guess.time), units))
     # A slow spiral or oscillation shows no return and hardly any shrinking, but surrounds its fixed point.
     centre = np.where(missing, ABSENT, path.z[-1] + offsets.mean(axis=0) * units)
     period = None if system.is_autonomous_flow else float(path.t[-1] - path.t[-2])
-    return [*found, Candidate(centre, period, 1 + spread, signature(np.inf))]
+    return [*found, Candidate(centre, period, 1 + spread, signature(np.inf), units)]

@@ -16,10 +16,11 @@ from dynsim.core.system import System
 from dynsim.engine.equations import Context
 from dynsim.engine.hermite import error_shape, hermite, root
 from dynsim.engine.job import Observer, Sight, Step
+from dynsim.engine.observers import FOREVER
 from dynsim.engine.steppers import Point
 from dynsim.multistability.traps import Trap
 
-_ESCAPE = 1e12
+_ESCAPE = 1e30
 """A member that is this many natural lengths from the origin has diverged."""
 
 
@@ -64,8 +65,10 @@ class Capture(Observer):
             aim = jnp.where(keep & ~step.landed, watch.aim, aim)
         else:
             label, aim = jnp.where(step.landed, label, -1.0), watch.aim + step.landed
-        status = jnp.where(label >= 0, Status.OK.value, Status.DIVERGED.value)
-        return Sight(_Watch(label, aim), (label >= 0) | escaped, status, keep)
+        status = jnp.where(
+            label >= 0, Status.OK.value, jnp.where(escaped, Status.DIVERGED.value, Status.UNDECIDED.value)
+        )
+        return Sight(_Watch(label, aim), (label >= 0) | escaped | (step.after.t > FOREVER), status, keep)
 
     def _below(self, z: State, traps: Trap) -> Array | bool:
         return jnp.all(z < traps.ceiling, axis=1) if self.on_faces else True
@@ -111,13 +114,15 @@ def capture_for(system: System, traps: Sequence[Trap], units: np.ndarray) -> tup
     """The observer for `traps`, and what it is to be given. A trap's label is its position."""
     points = [(index, trap) for index, trap in enumerate(traps) if trap.normal is None]
     planes = [(index, trap) for index, trap in enumerate(traps) if trap.normal is not None]
-    escape = np.where(system.logarithmic, 230.0, np.where(np.array(system.turns) > 0, np.inf, _ESCAPE * units))
+    escape = np.where(
+        system.logarithmic, 230.0, np.where(np.array(system.turns) > 0, np.inf, _ESCAPE * np.maximum(units, 1))
+    )
     observer = Capture(system, on_faces=any(np.isfinite(trap.ceiling).any() for trap in traps))
     return observer, {"points": _stacked(points), "planes": _stacked(planes), "escape": escape}
 
 
 def _stacked(traps: list[tuple[int, Trap]]) -> PyTree:
     """Labels and traps along a first axis. Repeats round their number up to one that is compiled already."""
-    size = 2 if len(traps) <= 2 else -(-len(traps) // 4) * 4
+    size = max(2, 1 << (len(traps) - 1).bit_length())
     padded = traps + traps[-1:] * (size - len(traps))
     return jax.tree.map(lambda *values: np.stack(values), *padded) if traps else None

@@ -11,7 +11,7 @@ from dynsim.stability.variational import Propagator
 _COARSE_MEMBERS = 2048
 
 
-def marks(ensemble: Ensemble, propagator: Propagator, find: Find) -> np.ndarray:
+def marks(ensemble: Ensemble, find: Find) -> np.ndarray:
     """The attractor's points along the first two varying axes, one in each row.
 
     Axes that are states show the attractor's projection, and for a forced flow its states at whole periods.
@@ -19,17 +19,19 @@ def marks(ensemble: Ensemble, propagator: Propagator, find: Find) -> np.ndarray:
     """
     system, axes, points = ensemble.system, ensemble.varying[:2], find.attractor.points
     if find.attractor.period and not system.is_autonomous_flow:
-        points = points[:: len(points) // round(find.attractor.period / propagator.traits.period)]
+        points = points[:: len(points) // round(find.attractor.period / find.propagator.traits.period)]
     if ensemble.chart is None:
         shown = points[:, [system.states.index(name) for name in axes]]
         for column, name in enumerate(axes):
             if turn := ensemble.model.wrap.get(name):
-                low = ensemble.members.given[name].min()
+                low, high = ensemble.members.given[name].min(), ensemble.members.given[name].max()
                 shown[:, column] = low + (shown[:, column] - low) % turn
+                shifts = np.arange(np.clip(np.ceil((high - low) / turn - 1e-9), 1, 16)) * turn
+                shown = np.vstack([shown + shift * np.eye(len(axes))[column] for shift in shifts])
         return shown
     if not 0 < len(ensemble.varying) <= 2:
         return np.empty((0, len(axes)))
-    return _on_chart(ensemble, propagator, find, system.to_coordinates(points))
+    return _on_chart(ensemble, find.propagator, find, system.to_coordinates(points))
 
 
 def _on_chart(ensemble: Ensemble, propagator: Propagator, find: Find, z: np.ndarray) -> np.ndarray:

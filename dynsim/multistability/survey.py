@@ -20,8 +20,11 @@ _FIRST_BUDGET = 2048
 
 _REASONS = {
     "neutral": "some lie on neutral orbits, which neither attract nor repel",
-    "saddle": "some stay near saddles, as a start with a species missing can",
+    "saddle": "some end on a saddle, as a start exactly on a basin boundary or with a species missing can",
 }
+_OTHER_REASONS = (
+    "they may be chaotic or quasiperiodic; if they are slow, raise max_steps; if stiff, try an implicit solver"
+)
 
 
 class Survey:
@@ -67,9 +70,7 @@ class Survey:
         if not (self.status == Status.UNDECIDED).any():
             return ""
         causes = [text for kind, text in _REASONS.items() if kind in self.discovery.rejected]
-        if "neutral" not in self.discovery.rejected:
-            causes.append("they may be chaotic or quasiperiodic, or just slow, in which case raise max_steps")
-        return "; ".join(["they reached no stable equilibrium or cycle", *causes])
+        return "; ".join(["they reached no stable equilibrium or cycle", *(causes or [_OTHER_REASONS])])
 
     def _units(self) -> np.ndarray:
         ensemble = self.ensemble

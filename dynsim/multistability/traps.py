@@ -50,11 +50,16 @@ class _Tester:
             @ np.where(np.outer(self.present, self.present), matrix * units / units[:, None], 0)
             @ self.basis
         )
+        # Levels of the missing species that the linear map lowers all at once, though one may feed another.
+        block, self.levels = np.abs(matrix[np.ix_(~self.present, ~self.present)]), np.ones(len(centre))
+        if block.size:
+            levels = np.linalg.solve(_midway_rate(block) * np.eye(len(block)) - block, np.ones(len(block)))
+            self.levels[~self.present] = np.maximum(levels / levels.max(), 1e-30)
         self.root = self.linear
         if self.linear.size:
-            # Asking the linear map for less than its full contraction leaves the rest to the nonlinear terms.
-            rate = (1 + np.abs(np.linalg.eigvals(self.linear)).max()) / 2
-            form = scipy.linalg.solve_discrete_lyapunov(self.linear.T / rate, np.eye(len(self.linear)))
+            form = scipy.linalg.solve_discrete_lyapunov(
+                self.linear.T / _midway_rate(self.linear), np.eye(len(self.linear))
+            )
             sizes, axes = np.linalg.eigh(form)
             self.root = (axes * np.sqrt(np.maximum(sizes / sizes[0], 1))).T
 
@@ -80,7 +85,7 @@ class _Tester:
 
     def _ceiling(self, radius: np.ndarray | float) -> np.ndarray:
         """A level of the missing species whose effect is small beside the radius."""
-        return np.log(1e-4 * np.square(radius))
+        return np.log(1e-4 * np.square(radius) * self.levels)
 
     def _images(self, starts: np.ndarray) -> np.ndarray:
         """Where the starts are after `duration`, or for a cycle, where they pass the plane nearest to then."""
@@ -122,6 +127,11 @@ class _Tester:
         )
 
 
+def _midway_rate(matrix: np.ndarray) -> float:
+    """Asking a linear map for less than its full contraction leaves the rest to the nonlinear terms."""
+    return (1 + np.abs(np.linalg.eigvals(matrix)).max()) / 2
+
+
 def equilibrium_trap(propagator: Propagator, z: np.ndarray, jacobian: np.ndarray) -> Trap | None:
     """A trap for a stable equilibrium of an autonomous flow, or `None` if none passes the test."""
     eigenvalues = np.linalg.eigvals(jacobian)
@@ -139,7 +149,7 @@ def loop_trap(propagator: Propagator, loop: Loop) -> Trap | None:
     testers = [
         _Tester(propagator, node, matrix, loop.period, slope if autonomous else None)
         for node, slope, matrix in zip(nodes, legs.slopes, legs.matrices, strict=True)
-        if np.isfinite(slope).all()
+        if np.isfinite(matrix).all()
     ]
     radii = [tester.safe_radius(128) for tester in testers]
     for tester, radius in sorted(zip(testers, radii, strict=True), key=lambda pair: -pair[0].volume(pair[1])):

@@ -48,7 +48,7 @@ def basins(model: Model, members: MembersLike, **options: Unpack[Options]) -> Ba
         attractors=[find.attractor for find in finds],
         labels=xr.DataArray(labelled(ensemble, survey.labels), coordinates, name="labels"),
         status=xr.DataArray(labelled_status(ensemble, survey.status), coordinates, name="status"),
-        marks=[marks(ensemble, survey.discovery.propagator, find) for find in finds],
+        marks=[marks(ensemble, find) for find in finds],
         undecided_reason=survey.undecided_reason(),
         attrs=attributes,
     )

@@ -31,7 +31,10 @@ def draw_basins(ax: Axes, result: Basins) -> None:
     for index, (attractor, marks) in enumerate(zip(result.attractors, result.marks, strict=True)):
         if len(marks) and names:
             points = np.column_stack([marks, np.zeros(len(marks))])[:, :2]
-            draw_points(ax, points, colour(index), joined=is_curve(attractor) and len(marks) == len(attractor.points))
+            # A projection of the whole cycle is repeated for each turn that an angle's axis spans.
+            joined = is_curve(attractor) and len(marks) % len(attractor.points) == 0
+            for piece in np.split(points, len(marks) // len(attractor.points) if joined else 1):
+                draw_points(ax, piece, colour(index), joined=joined, outline=True)
     x, y = [*names, "", ""][:2]
     label(ax, x, y, f"Basins of {result.attrs['model']}{note}")
     _draw_legend(ax, result)
@@ -56,5 +59,7 @@ def _draw_legend(ax: Axes, result: Basins) -> None:
             entries.append(
                 (STATUS_SHADES[status], f"{status.name.lower()} ({percentage(number / result.status.size)})")
             )
-    patches = [Patch(facecolor=shade, edgecolor="black", linewidth=0.5) for shade, _ in entries]
+    patches = [
+        Patch(facecolor=shade, edgecolor="black", linewidth=0.5, visible=shade != "none") for shade, _ in entries
+    ]
     legend(ax, patches, [text for _, text in entries])

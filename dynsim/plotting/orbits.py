@@ -18,15 +18,18 @@ def is_curve(orbit: Attractor | PeriodicOrbit) -> bool:
     return len(orbit.points) > 1 and json.loads(str(orbit.attrs["model_options"]))["kind"] == "flow"
 
 
-def draw_points(ax: Axes, points: np.ndarray, shade: str, *, joined: bool) -> Line2D:
-    """Points, or the closed curve through them, with an outline that shows on any background."""
+def draw_points(ax: Axes, points: np.ndarray, shade: str, *, joined: bool, outline: bool = False) -> Line2D:
+    """Points, or the closed curve through them. An `outline` lets it show on a basin of its own colour."""
     if not joined:
         return ax.plot(*points.T, "o", color=shade, markeredgecolor="black", markeredgewidth=1.4, markersize=8)[0]
     closed = np.vstack([points, points[:1]])
     # An angle leaps by a whole turn where it wraps round, and the line breaks there.
     leaps = np.flatnonzero((np.abs(np.diff(closed, axis=0)) > 0.9 * np.ptp(closed, axis=0)).any(axis=1))
     broken = np.insert(closed, leaps + 1, np.nan, axis=0)
-    return ax.plot(*broken.T, color=shade, linewidth=1.5, path_effects=[withStroke(linewidth=3, foreground="black")])[0]
+    (line,) = ax.plot(*broken.T, color=shade, linewidth=1.5)
+    if outline:
+        line.set_path_effects([withStroke(linewidth=3, foreground="black")])
+    return line
 
 
 def draw_orbits(ax: Axes, orbits: Sequence[Attractor | PeriodicOrbit]) -> None:

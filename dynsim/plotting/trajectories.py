@@ -34,7 +34,7 @@ def draw_series(ax: Axes, along: str, x: np.ndarray, values: np.ndarray, names: 
     shown = np.unique(np.linspace(0, len(values) - 1, _MOST_CURVES).astype(int))
     if len(shown) < len(values):
         title += f" ({len(shown)} of {len(values):,} members)"
-    width, alpha = (1.5, 1.0) if len(shown) == 1 else (0.8, 0.6)
+    width, alpha = (1.5, 1.0) if len(shown) <= 8 else (0.9, 0.7)
     marker = "." if len(x) < 30 else ""
     handles = [
         ax.plot(x, values[shown, :, i].T, color=colour(i), marker=marker, lw=width, alpha=alpha)[0]

@@ -6,7 +6,7 @@ import xarray as xr
 from dynsim.core.checks import real_array
 from dynsim.core.ensemble import Ensemble
 from dynsim.core.errors import DynsimError
-from dynsim.core.status import status_attributes
+from dynsim.core.status import Status, status_attributes
 from dynsim.core.system import System
 from dynsim.engine.job import Member
 
@@ -16,6 +16,13 @@ def members_at(ensemble: Ensemble, indices: slice | np.ndarray, t0: float = 0.0)
     chosen = np.arange(indices.start, indices.stop) if isinstance(indices, slice) else indices
     starts, params = ensemble.take(chosen)
     return Member(np.full(len(chosen), t0), ensemble.system.to_coordinates(starts), params)
+
+
+def without_overflow(values: np.ndarray, status: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Members' values and statuses, with a logarithm too large for its value to be a float counted as diverged."""
+    overflowed = values == np.inf
+    diverged = overflowed.reshape(len(values), -1).any(axis=1)
+    return np.where(overflowed, np.nan, values), np.where(diverged, Status.DIVERGED, status)
 
 
 def labelled(ensemble: Ensemble, values: np.ndarray, *further: str) -> xr.Variable:

@@ -15,6 +15,9 @@ from dynsim.engine.hermite import Cubic, error_shape, hermite, root
 from dynsim.engine.job import Observer, Sight, Step
 from dynsim.engine.steppers import Point
 
+_FEWEST_STEPS = 64
+"""Simple motion allows huge steps, which a narrow feature of the section's function could hide in."""
+
 
 class _Watch(NamedTuple):
     height: Array
@@ -37,7 +40,7 @@ class Crossings(Observer):
 
     Along each step the section's function is modelled by a Hermite cubic, whose error is estimated from
     the solver's inner stages. Unless its Bernstein coefficients show that the function is monotonic or
-    keeps clear of zero, the step is taken again at half the length, so one step never hides two crossings.
+    keeps clear of zero, the step is taken again at half the length.
     A step that does cross is retaken to end at the crossing, until interpolation is within the tolerance.
 
     A crossing counts once the member is further past the surface than the solver's error could take it.
@@ -65,7 +68,8 @@ class Crossings(Observer):
         return _Watch(height, rate, _side(height, noise), zero, zero, never, never, zero)
 
     def target(self, t: Time, watch: _Watch, context: Context) -> Time:
-        nearest = jnp.minimum(jnp.minimum(watch.aim, t + watch.longest), context.observed["end"])
+        longest = jnp.minimum(watch.longest, (context.observed["end"] - context.observed["begin"]) / _FEWEST_STEPS)
+        nearest = jnp.minimum(jnp.minimum(watch.aim, t + longest), context.observed["end"])
         return jnp.where(t < context.observed["begin"], context.observed["begin"], nearest)
 
     def duration(self, t: Time, watch: _Watch, context: Context) -> Time:
@@ -124,7 +128,7 @@ class Crossings(Observer):
         """Whether the signs at the two ends tell everything about the crossings between them."""
         t, h = step.before.t, step.after.t - step.before.t
         misfits = [jnp.abs(self._height(t + c * h, z, context) - heights.at(c)) for c, z in step.probes]
-        misfit = jnp.max(jnp.array(misfits or [0.0]))
+        misfit = jnp.max(jnp.array(misfits))
         first, last = heights.linear / 3, heights.slope(jnp.asarray(1.0)) / 3
         end = heights.at(1.0)
         hull = jnp.array([heights.constant, heights.constant + first, end - last, end])

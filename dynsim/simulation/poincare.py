@@ -20,7 +20,7 @@ from dynsim.engine.provenance import provenance
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.selection import Choice
 from dynsim.engine.settings import Options, Settings
-from dynsim.simulation.bulk import labelled, labelled_status, members_at
+from dynsim.simulation.bulk import labelled, labelled_status, members_at, without_overflow
 from dynsim.simulation.crossings import Crossings
 from dynsim.simulation.simulate import DEFAULT_MAX_STEPS
 
@@ -76,7 +76,8 @@ def poincare(
         def sink(chunk: slice, results: Results) -> None:
             found[chunk], status[chunk] = results.reports["found"], results.reports["status"]
             records = np.where((np.arange(slots) < found[chunk, None])[..., None], results.records, np.nan)
-            times[chunk], states[chunk] = (records[..., 0], system.to_values(system.wrapped(records[..., 1:]), log=log))
+            times[chunk], values = records[..., 0], system.to_values(system.wrapped(records[..., 1:]), log=log)
+            states[chunk], status[chunk] = without_overflow(values, status[chunk])
 
         task = Task(Equations(system), observer, settings, ensemble.shared_params, observed, slots)
         choice = task.stream(ensemble.count, lambda chunk: members_at(ensemble, chunk, t0), sink, "Finding crossings")

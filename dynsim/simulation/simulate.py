@@ -17,7 +17,7 @@ from dynsim.engine.observers import Final, Samples
 from dynsim.engine.provenance import provenance
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.settings import Options, Settings
-from dynsim.simulation.bulk import checked_times, labelled, labelled_status, members_at
+from dynsim.simulation.bulk import checked_times, labelled, labelled_status, members_at, without_overflow
 
 DEFAULT_MAX_STEPS = 10_000_000
 
@@ -54,9 +54,7 @@ def simulate(
         values = system.to_values(z, log=log)
         if times.ndim and not log:
             values[:, 0] = ensemble.take(np.arange(chunk.start, chunk.stop))[0]
-        overflowed = values == np.inf
-        states[chunk] = np.where(overflowed, np.nan, values)
-        status[chunk] = np.where(overflowed.reshape(len(z), -1).any(axis=1), Status.DIVERGED, ended)
+        states[chunk], status[chunk] = without_overflow(values, ended)
 
     if times.ndim:
         # Padding lets runs with similar numbers of times share their compiled code.

@@ -4,8 +4,6 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Unpack
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,14 +14,13 @@ from jaxtyping import Float, PyTree
 from dynsim.core.checks import real_array
 from dynsim.core.ensemble import check_state_shape, ordered_state, single_state
 from dynsim.core.errors import DynsimError, no_such, warn
-from dynsim.core.inspection import traced
+from dynsim.core.inspection import may_jump, traced
 from dynsim.core.model import Model, require_model
 from dynsim.core.params import State, Time
-from dynsim.core.system import Field, ParamValues, System
-from dynsim.engine.equations import Context, Equations, default_atol_factor
+from dynsim.core.system import ParamValues, System
 from dynsim.engine.settings import Options, Settings
-from dynsim.engine.steppers import terms_for, with_error_estimate, with_iteration_tolerance
 from dynsim.simulation.bulk import checked_times
+from dynsim.simulation.differentiable import Limits, integrate
 
 _DEFAULT_MAX_STEPS = 2**20
 
@@ -41,7 +38,7 @@ def solve(
     `params`, which override the model's own. Times that the solver cannot reach give NaN.
     """
     system = System.of(require_model(model))
-    traced(model)
+    jaxpr = traced(model)
     settings = Settings.of("solve", system, options, max_steps=_DEFAULT_MAX_STEPS)
     if settings.engine == "simd":
         raise DynsimError('ds.solve runs inside JAX, so it has no engine="simd". Leave it out, or use ds.simulate.')
@@ -61,20 +58,35 @@ def solve(
         instants = jnp.asarray(given, jnp.float64)
         instants = instants if instants.ndim else jnp.stack([jnp.zeros(()), instants])
         atol = None if settings.atol is None else jnp.asarray(settings.atol)
-        limits = (jnp.asarray(settings.rtol), atol, jnp.asarray(settings.max_dt))
-        states = _integrate(
-            system, settings.solver, int(settings.max_steps), settings.progress, y0, instants, values, limits
-        )
+        limits = Limits(jnp.asarray(settings.rtol), atol, jnp.asarray(settings.max_dt), int(settings.max_steps))
+        if may_jump(jaxpr, slice(1, None)) and _is_traced((y0, values)):
+            y0, values = _warning_if_differentiated(system.owner, (y0, values))
+        probed = _is_traced((y0, values, instants))
+        states = integrate(system, settings.solver, limits, y0, instants, values, probed, settings.progress)
     if not _is_traced(states) and not jnp.isfinite(states).all():
         warn(
             "The trajectory diverged, left the model's domain or ran out of steps, and is NaN from there on. "
-            "ds.simulate reports which."
+            "ds.simulate reports which. If the model jumps, a larger atol may get it across."
         )
     return states if jnp.asarray(given).ndim else states[-1]
 
 
 def _is_traced(value: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _warning_if_differentiated(owner: str, values: PyTree) -> PyTree:
+    return values
+
+
+@_warning_if_differentiated.defjvp
+def _(owner: str, primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+    warn(
+        f"{owner} switches on a state or a parameter. If its rate jumps there, the derivative misses the shift "
+        "in the moment of switching. Smooth the switch with jax.nn.sigmoid, or write a kink with jnp.maximum."
+    )
+    return primals[0], tangents[0]
 
 
 def _params(model: Model, overrides: Mapping[str, ArrayLike] | None) -> dict[str, ArrayLike]:
@@ -85,6 +97,11 @@ def _params(model: Model, overrides: Mapping[str, ArrayLike] | None) -> dict[str
         if name not in values:
             raise DynsimError(no_such(f"Model '{model.name}'", "parameter", name, model.params))
         values[name] = value if _is_traced(value) else real_array(value, f"Parameter '{name}'", infinite=True)
+        if jnp.asarray(values[name]).shape != np.shape(model.params[name]):
+            raise DynsimError(
+                f"Parameter '{name}' has shape {np.shape(model.params[name])}, but its new value has shape "
+                f"{jnp.asarray(values[name]).shape}. To run several values, use jax.vmap or ds.simulate."
+            )
     return values
 
 
@@ -97,70 +114,3 @@ def _iterate(system: System, y0: State, times: tuple[int, ...], params: ParamVal
     _, path = jax.lax.scan(advance, system.encode(y0), jnp.arange(times[0], times[-1], dtype=jnp.float64))
     states = jnp.concatenate([y0[None], jax.vmap(system.decode)(path)])[np.array(times) - times[0]]
     return jnp.where(jnp.isfinite(states).all(axis=1, keepdims=True), states, jnp.nan)
-
-
-@eqx.filter_jit
-def _integrate(
-    system: System,
-    solver: diffrax.AbstractSolver,
-    max_steps: int,
-    progress: bool,
-    y0: State,
-    times: Array,
-    params: ParamValues,
-    limits: tuple[Array, Array | None, Array],
-) -> Array:
-    rtol, atol, max_dt = limits
-    z0 = system.encode(y0)
-    fixed = jax.lax.stop_gradient(z0)
-    if atol is None:
-        atol = 0.01 * rtol * default_atol_factor(system, fixed)
-    # Dividing by the part of the tolerance that is fixed leaves diffrax one rtol and one atol to apply. It
-    # would let a large logarithm or angle earn a large error, so those are measured from their start.
-    origin = jnp.where(np.array(system.logarithmic) | (np.array(system.turns) > 0), fixed, 0)
-    floor = Equations(system).tolerance(0 * fixed, 0 * fixed, Context(params, rtol, atol, None)).astype(z0.dtype)
-    field = _guarded(system, z0, params)
-    longest = jax.lax.stop_gradient(jnp.minimum(max_dt, system.forcing_period(params) / 8))
-    # Counting time in units of the whole span keeps diffrax's absolute thresholds on it harmless.
-    span = jax.lax.stop_gradient(jnp.where(times[-1] == times[0], 1.0, times[-1] - times[0]))
-    fractions = (times - jax.lax.stop_gradient(times[0])) / span
-
-    def scaled_field(fraction: Time, u: State) -> State:
-        t = jax.lax.stop_gradient(times[0]) + fraction * span
-        return (field(t, origin + floor * u) * span / floor).astype(u.dtype)
-
-    solution = diffrax.diffeqsolve(
-        terms_for(solver, scaled_field),
-        with_iteration_tolerance(with_error_estimate(solver)),
-        t0=fractions[0],
-        t1=fractions[-1],
-        dt0=1e-6,
-        y0=(z0 - origin) / floor,
-        saveat=diffrax.SaveAt(ts=fractions),
-        stepsize_controller=diffrax.PIDController(
-            rtol=rtol, atol=1.0, safety=0.8, dtmax=longest / jnp.abs(span), dtmin=1e-17, force_dtmin=False
-        ),
-        max_steps=max_steps,
-        throw=False,
-        progress_meter=diffrax.TextProgressMeter() if progress else diffrax.NoProgressMeter(),
-    )
-    assert solution.ys is not None
-    reached = jnp.isfinite(solution.ys).all(axis=1, keepdims=True)
-    states = jax.vmap(system.decode)(origin + floor * jnp.where(reached, solution.ys, 0))
-    return jnp.where(reached, states, jnp.nan).at[0].set(y0)
-
-
-def _guarded(system: System, z0: State, params: ParamValues) -> Field:
-    """The field, with no gradient where it is not finite.
-
-    A trial step outside the model's domain is rejected, but its zero cotangent times a NaN derivative would
-    still spoil the gradient. There the differentiated evaluation is cut off from its inputs.
-    """
-
-    def field(t: Time, z: State) -> State:
-        constant = jax.lax.stop_gradient((t, z, params))
-        finite = jnp.isfinite(system.field(z0, constant[2])(*constant[:2])).all()
-        safe = jax.tree.map(lambda live, dead: jnp.where(finite, live, dead), (t, z, params), constant)
-        return jnp.where(finite, system.field(z0, safe[2])(*safe[:2]), jnp.nan)
-
-    return field

@@ -62,10 +62,12 @@ def format_numbers(values: np.ndarray) -> str:
     return ", ".join(texts) or "none"
 
 
-def analyse(propagator: Propagator, loop: Loop) -> PeriodicOrbit:
-    """The points, monodromy matrix and multipliers of a converged loop."""
+def analyse(propagator: Propagator, loop: Loop) -> PeriodicOrbit | None:
+    """The points, monodromy matrix and multipliers of a converged loop, unless its derivative is not finite."""
     system, units = propagator.system, propagator.units
     loop, legs = _well_conditioned(propagator, loop)
+    if not np.isfinite(legs.matrices).all():
+        return None
     scaled, trivial_error = legs.matrices * units / units[:, None], 0.0
     if system.is_autonomous_flow:
         scaled, trivial_error = across_flow(scaled, legs.slopes / units)
@@ -94,7 +96,7 @@ def _well_conditioned(propagator: Propagator, loop: Loop) -> tuple[Loop, Legs]:
         singular = np.linalg.svd(scaled, compute_uv=False)
         poor = ~(singular[:, -1] * _WORST_CONDITION > np.maximum(singular[:, 0], 1e-3))
         poor &= lengths > (1 if propagator.system.is_map else 0)
-        if not poor.any() or len(loop.times) + 2 * poor.sum() > _MOST_SEGMENTS:
+        if not poor.any() or not np.isfinite(legs.ends).all() or len(loop.times) + 2 * poor.sum() > _MOST_SEGMENTS:
             return loop, legs
         thirds = (loop.times[poor, None] + lengths[poor, None] * np.array([1 / 3, 2 / 3])).ravel()
         times = np.union1d(loop.times, np.floor(thirds) if propagator.system.is_map else thirds)

@@ -34,7 +34,7 @@ def periodic_orbit(
     its least period, and a flow's is never an equilibrium. `rtol` defaults to 1e-12.
     """
     system = System.of(require_model(model))
-    settings = Settings.of("periodic_orbit", system, options, max_steps=1_000_000, rtol=REFINEMENT_RTOL)
+    settings = Settings.of("periodic_orbit", system, options, max_steps=100_000, rtol=REFINEMENT_RTOL)
     if settings.precision != "float64":
         raise DynsimError("Newton's method for an orbit needs float64. Leave `precision` out.")
     start = system.to_coordinates(single_state(system, guess, "`guess`"))
@@ -42,13 +42,13 @@ def periodic_orbit(
 
     at_rest = False
     with progress_bar("Converging", None, shown=settings.progress):
-        for propagator, state, duration in _attempts(model, settings, start, period):
-            loop = refine_loop(propagator, state, duration)
+        for propagator, state, duration, backwards in _attempts(model, settings, start, period):
+            loop = refine_loop(propagator, state, duration, backwards=backwards)
             if loop is not None and system.is_autonomous_flow and is_point(propagator, loop):
                 at_rest = True
-            elif loop is not None:
+            elif loop is not None and (orbit := analyse(propagator, loop)) is not None:
                 attributes = provenance("periodic_orbit", model, settings, propagator.choice)
-                return dataclasses.replace(analyse(propagator, loop), attrs=attributes)
+                return dataclasses.replace(orbit, attrs=attributes)
     outcome = "led to an equilibrium, not to" if at_rest else "did not lead to"
     raise DynsimError(
         f"The guess {outcome} a periodic orbit of model '{model.name}'. Start nearer to the orbit, and give "
@@ -70,8 +70,8 @@ def _checked_period(model: Model, period: float) -> float:
 
 def _attempts(
     model: Model, settings: Settings, start: np.ndarray, period: float | None
-) -> Iterator[tuple[Propagator, np.ndarray, float]]:
-    """Starts and periods for Newton's method, likeliest first."""
+) -> Iterator[tuple[Propagator, np.ndarray, float, bool]]:
+    """Starts, periods and directions of time for Newton's method, likeliest first."""
     system, forcing = System.of(model), traits_of(model).period
     params = {name: np.asarray(value) for name, value in model.params.items()}
     scouting = dataclasses.replace(settings, rtol=max(settings.rtol, 1e-9))
@@ -93,9 +93,11 @@ def _attempts(
         for duration in durations:
             if not np.isclose(tried, duration, rtol=1e-3, atol=0).any():
                 tried.append(duration)
-                yield propagator, start, duration
+                yield propagator, start, duration, False
+                if duration == period and not system.is_map:
+                    yield propagator, start, duration, True
         # A stable orbit draws the trajectory nearer than the guess was.
         if len(path.t) > length:
             for guess in returns(system, path.reversed(), weights)[:1]:
                 if guess.miss < 0.05 and (period is None or 0.5 < guess.time / period < 2):
-                    yield propagator, path.z[-1], guess.time
+                    yield propagator, path.z[-1], guess.time, False

@@ -55,7 +55,7 @@ def returns(system: System, path: Path, weights: np.ndarray) -> list[Return]:
     if not len(times):
         return []
     # One point per period may all lie at a fixed point, and then their spread is no yardstick.
-    misses = misses / (reach[steps] + (1e-300 if system.is_autonomous_flow else 1e-3))
+    misses = misses / (reach[steps] + 1e-300 if system.is_autonomous_flow else reach[-1] + 1e-3)
     first_close = int(np.argmax(misses <= max(3 * misses.min(), 1e-3)))
     doubled = int(np.abs(times - 2 * times[first_close]).argmin())
     first_best = int(np.argmax(misses <= 3 * misses.min() + 1e-6))

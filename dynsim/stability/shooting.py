@@ -63,11 +63,18 @@ def refine_equilibrium(propagator: Propagator, z: np.ndarray) -> tuple[np.ndarra
     return None
 
 
-def refine_loop(propagator: Propagator, start: np.ndarray, period: float) -> Loop | None:
-    """The periodic orbit near the trajectory from `start`, with its least period. It may be a single point."""
+def refine_loop(propagator: Propagator, start: np.ndarray, period: float, *, backwards: bool = False) -> Loop | None:
+    """The periodic orbit near the trajectory from `start`, with its least period. It may be a single point.
+
+    A repelling orbit of a flow is better approached by the trajectory that runs `backwards` from `start`.
+    """
     guess = Loop(start[None], np.zeros(1), period).resampled(propagator, period)
+    if backwards:
+        guess = guess._replace(nodes=propagator.advance(np.tile(start, (_SEGMENTS, 1)), period, guess.times)[0])
     loop = _converge(propagator, guess)
-    while loop is not None and not is_point(propagator, loop) and (divisor := _divisor(propagator, loop)) > 1:
+    while loop is not None and (divisor := _divisor(propagator, loop)) > 1:
+        if propagator.system.is_autonomous_flow and is_point(propagator, loop):
+            break
         shorter = _converge(propagator, loop.resampled(propagator, loop.period / divisor))
         if shorter is None:
             break
@@ -77,9 +84,15 @@ def refine_loop(propagator: Propagator, start: np.ndarray, period: float) -> Loo
 
 def is_point(propagator: Propagator, loop: Loop) -> bool:
     """Whether the loop is an equilibrium or a fixed point in disguise."""
+    return _extent(propagator, loop) < 100 * _accuracy(propagator)
+
+
+def _extent(propagator: Propagator, loop: Loop) -> float:
+    """How far the loop strays. If it goes round several times, evenly spaced nodes may all coincide."""
     uneven = loop.period * (np.arange(1, 8) * (np.sqrt(5) - 1) / 2 % 1)
-    others, _ = loop.at(propagator, np.floor(uneven) if propagator.system.is_map else uneven)
-    return bool(propagator.distance(np.vstack([loop.nodes, others]), loop.nodes[0]).max() < 100 * _accuracy(propagator))
+    if propagator.system.is_map:
+        uneven = np.append(np.floor(uneven), 1)
+    return float(propagator.distance(np.vstack([loop.nodes, loop.at(propagator, uneven)[0]]), loop.nodes[0]).max())
 
 
 def _divisor(propagator: Propagator, loop: Loop) -> int:
@@ -94,7 +107,7 @@ def _divisor(propagator: Propagator, loop: Loop) -> int:
     middle = len(loop.times) // 2
     shifted, _ = loop.at(propagator, (loop.times[middle] + loop.period / divisors) % loop.period)
     misses = np.maximum(propagator.distance(states, loop.nodes[0]), propagator.distance(shifted, loop.nodes[middle]))
-    extent = min(1.0, propagator.distance(loop.nodes, loop.nodes[0]).max() * 100)
+    extent = np.clip(100 * _extent(propagator, loop), 1e-2, 1)
     return int(divisors[misses < 100 * _accuracy(propagator) * extent].max(initial=1))
 
 

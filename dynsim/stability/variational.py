@@ -1,15 +1,15 @@
 """The flow or map together with its derivative, evaluated on the engines."""
 
+import copy
 import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dynsim.core.model import Model
-from dynsim.core.params import State, Time
+from dynsim.core.params import State
 from dynsim.core.status import Status
 from dynsim.core.system import ABSENT, Field, System
 from dynsim.core.traits import traits_of
@@ -20,8 +20,6 @@ from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
 
 REFINEMENT_RTOL = 1e-12
-_RARE = -250.0
-"""The logarithm at which a missing species is introduced: too rare to matter, and free to grow or decline."""
 
 
 @dataclass(frozen=True)
@@ -29,13 +27,8 @@ class Variational(Equations):
     """A state followed by one tangent vector, which is under error control too."""
 
     def field(self, start: State, context: Context) -> Field:
-        own = self.system.field(start[: self.system.size], context.params)
-
-        def both(t: Time, joint: State) -> State:
-            z, tangent = jnp.split(joint, 2)
-            return jnp.concatenate(jax.jvp(lambda state: own(t, state), (z,), (tangent,)))
-
-        return both
+        both = self.system.tangent_field(start[: self.system.size], context.params)
+        return lambda t, joint: jnp.concatenate(both(t, *jnp.split(joint, 2)))
 
     def tolerance(self, before: State, after: State, context: Context) -> State:
         (z0, tangent0), (z1, tangent1), units = jnp.split(before, 2), jnp.split(after, 2), context.observed
@@ -67,6 +60,14 @@ class Propagator:
         self.task = Task(Variational(self.system), Final(), self.settings, self.params, units)
         self.traits = traits_of(model)
 
+    def adjusted(self, units: np.ndarray, max_steps: float) -> "Propagator":
+        """A copy with other units, which the absolute tolerance follows, and another step budget."""
+        other = copy.copy(self)
+        other.units = units
+        other.settings = dataclasses.replace(self.settings, atol=None, max_steps=max_steps).with_units(units)
+        other.task = dataclasses.replace(self.task, settings=other.settings, observed=units)
+        return other
+
     def distance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The largest difference between states, in units."""
         return np.abs(self.system.shortest(first - second) / self.units).max(axis=-1)
@@ -78,25 +79,15 @@ class Propagator:
 
     def legs(self, z: np.ndarray, t0: np.ndarray | float, t1: np.ndarray | float) -> Legs:
         """The trajectories from `z`, with their derivatives."""
-        size, absent = self.system.size, z <= ABSENT / 2
-        seeded = np.where(absent, _RARE, z)
-        ends, slopes, matrices, _ = self._columns(seeded, t0, t1)
+        ends, slopes, matrices, _ = self._columns(z, t0, t1)
         if self.traits.may_jump and not self.system.is_map:
-            matrices = self._across_jumps(seeded, t0, t1, matrices)
-        with np.errstate(over="ignore", invalid="ignore"):
-            # d(size) = size · d(logarithm), at the end for rows and at the start for columns.
-            exponents = np.where(absent, ends, 0)[:, :, None] - np.where(absent, _RARE, 0)[:, None, :]
-            matrices = matrices * np.exp(exponents)
-        matrices[absent[:, :, None] & ~np.eye(size, dtype=bool)] = 0
-        return Legs(np.where(absent, ABSENT, ends), np.where(absent, 0, slopes), matrices)
+            matrices = self._across_jumps(z, t0, t1, matrices)
+        return Legs(ends, slopes, matrices)
 
     def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """An autonomous flow's field and Jacobian at `z`. A missing species' row holds its growth rate alone."""
-        absent = z <= ABSENT / 2
-        _, slopes, _, jacobians = self._columns(np.where(absent, _RARE, z), 0.0, 0.0)
-        jacobians = np.where(absent[:, None, :], jacobians * np.exp(-_RARE), jacobians)
-        jacobians = np.where(absent[:, :, None], slopes[:, :, None] * np.eye(self.system.size), jacobians)
-        return np.where(absent, 0, slopes), jacobians
+        """An autonomous flow's field and Jacobian at `z`."""
+        _, slopes, _, jacobians = self._columns(z, 0.0, 0.0)
+        return slopes, jacobians
 
     def _columns(self, z: np.ndarray, t0: np.ndarray | float, t1: np.ndarray | float) -> tuple[np.ndarray, ...]:
         """Ends, slopes, and the derivatives of both. Each column of a derivative is a member of its own."""
@@ -119,7 +110,10 @@ class Propagator:
         times = (np.repeat(np.broadcast_to(t, count), 2 * size) for t in (t0, t1))
         ends, _ = self.advance((z[:, None] + nudges).reshape(-1, size), *times)
         forward, backward = ends.reshape(count, 2, size, size).transpose(1, 0, 3, 2)
-        differenced = (forward - backward) / (2e-5 * self.units)
+        present = z > ABSENT / 2
+        differenced = np.where(
+            present[:, None] & present[..., None], (forward - backward) / (2e-5 * self.units), smooth
+        )
         gap, scale = (
             np.abs(m * self.units / self.units[:, None]).max(axis=(1, 2)) for m in (differenced - smooth, smooth)
         )

@@ -32,6 +32,8 @@ def test_array_parameters_are_shared_or_vary(engine):
     rates = np.array([[1.0, 2.0], [0.0, -1.0], [0.5, 0.5]])
     varying = ds.simulate(model, ds.points({"a": 1, "b": 1, "rates": rates}), 1.0, engine=engine)
     np.testing.assert_allclose(varying.state, np.exp(rates), rtol=1e-7)
+    with pytest.raises(ds.DynsimError, match="its value or a range"):
+        ds.simulate(model, ds.sample({"a": 1, "b": 1, "rates": (0, 1)}, n=3), 1.0)
     shared = ds.simulate(model, ds.grid({"a": [1, 2], "b": 1, "rates": rates[0]}), 1.0)
     np.testing.assert_allclose(shared.state, np.exp(rates[0]) * [[1, 1], [2, 1]], rtol=1e-7)
 

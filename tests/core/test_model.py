@@ -1,6 +1,7 @@
 import math
 import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -90,6 +91,10 @@ def assigns_into_numpy(t, y, p):
         (assigns_into_numpy, r"jnp\.array"),
         (lambda t, y, p: y * p.rte, "no parameter 'rte'. Did you mean 'rate'"),
         (lambda t, y, p: [y[1], y[2]], "index 2"),
+        (lambda t, y, p: y.at[2].set(0), "index 2"),
+        (lambda t, y, p: y[np.array([1, 2])], "index 2"),
+        (lambda t, y, p: jax.jit(lambda x: x * x[-3])(y), "index -3"),
+        (lambda t, y, p: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((2,), float), y), "vmap_method"),
         (lambda y, p: y, r"three arguments, \(t, y, p\)"),
     ],
 )

@@ -111,8 +111,8 @@ def test_explicit_pairs_run_on_simd(solver):
 )
 def test_other_solvers(solver):
     # A first-order method's global error is about the square root of its tolerance.
-    result = ds.simulate(oscillator, {"x": 0, "v": 1}, 2.0, solver=solver, rtol=1e-8)
     first_order = isinstance(solver, diffrax.Euler | diffrax.ImplicitEuler | diffrax.LeapfrogMidpoint)
+    result = ds.simulate(oscillator, {"x": 0, "v": 1}, 2.0, solver=solver, rtol=1e-8 if first_order else 1e-9)
     np.testing.assert_allclose(result.state, [np.sin(2), np.cos(2)], atol=3e-4 if first_order else 1e-6)
 
 

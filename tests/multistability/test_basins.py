@@ -44,7 +44,7 @@ def test_mirror_image_equilibria(engine):
 def test_close_attractors_are_kept_apart_and_a_start_on_the_saddle_gets_neither():
     pitchfork = ds.flow(states=["x", "y"])(lambda t, s, p: [1e-2 * s[0] - 100 * s[0] ** 3, -s[1]])
     x = np.array([-1, -1e-6, 0, 1e-6, 1])
-    with pytest.warns(ds.DynsimWarning, match="1 undecided.*saddles"):
+    with pytest.warns(ds.DynsimWarning, match="1 undecided.*saddle"):
         result = ds.basins(pitchfork, ds.grid({"x": x, "y": 1}))
     np.testing.assert_array_equal(result.labels, [0, 0, -1, 1, 1])
     np.testing.assert_allclose([a.points[0, 0] for a in result.attractors], [-0.01, 0.01])
@@ -103,6 +103,46 @@ def test_competitive_exclusion_on_two_faces():
     result = ds.basins(rivals, ds.grid({"a": np.linspace(0, 2, 21)[1:], "b": np.linspace(0.05, 1.95, 20)}))
     np.testing.assert_allclose([attractor.points[0] for attractor in result.attractors], [[0, 1], [1, 0]])
     np.testing.assert_array_equal(result.labels, result.labels.a > result.labels.b)
+
+
+def test_extinction_of_patches_that_feed_each_other():
+    patches = ds.flow(states=["a", "b"], positive=True)(lambda t, n, p: n * (n - 0.3) * (1 - n) + 0.5 * (n[::-1] - n))
+    extinct, full = ds.attractors(patches, square(patches, 10, 0.01, 1))
+    np.testing.assert_allclose([extinct.points[0], full.points[0]], [[0, 0], [1, 1]])
+    np.testing.assert_allclose(extinct.eigenvalues, [-0.3, -1.3])
+
+
+def test_extinction_of_life_stages_in_a_map():
+    stages = ds.discrete(states=["young", "adult"], positive=True)(
+        lambda t, n, p: [5.4 * n[1] / (1 + n[1]), 0.1 * n[0] + 0.3 * n[1]]
+    )
+    (extinct,) = ds.attractors(stages, square(stages, 5, 0.1, 3))
+    np.testing.assert_allclose(extinct.multipliers, [0.9, -0.6])
+
+
+def test_an_epidemic_below_its_threshold_dies_out():
+    @ds.flow(states=["S", "E", "I"], positive=True)
+    def seir(t, y, p):
+        infections = 0.5 * y[0] * y[2]
+        return 0.02 * (1 - y[0]) - infections, infections - y[1], y[1] - y[2]
+
+    (healthy,) = ds.attractors(seir, square(seir, 4, 0.01, 0.9))
+    np.testing.assert_allclose(healthy.points, [[1, 0, 0]])
+    np.testing.assert_allclose(healthy.eigenvalues, [-0.02, -1 + np.sqrt(0.5), -1 - np.sqrt(0.5)])
+
+
+def test_starts_far_smaller_than_the_attractor():
+    ricker = ds.discrete(states=["n"])(lambda t, n, p: n * jnp.exp(2.3 * (1 - n / 1e13)))
+    (cycle,) = ds.attractors(ricker, ds.grid({"n": np.arange(1, 11)}))
+    assert cycle.period == 2 and cycle.points.mean() == pytest.approx(1e13)
+    (circle,) = ds.attractors(hopf, square(hopf, 4, 1e-9, 2e-9))
+    assert circle.multipliers[0] == pytest.approx(np.exp(-np.pi))
+
+
+def test_a_relaxation_oscillation_is_one_attractor():
+    van_der_pol = ds.flow(states=["x", "v"])(lambda t, y, p: [y[1], 100 * (1 - y[0] ** 2) * y[1] - y[0]])
+    (cycle,) = ds.attractors(van_der_pol, square(van_der_pol, 4, -2, 2))
+    assert cycle.period == pytest.approx(162.8371, abs=1e-3)  # from SciPy's Radau
 
 
 def test_rest_and_rotation_of_a_pendulum():
@@ -183,6 +223,7 @@ def test_attractors_are_accurate_whatever_the_capture_uses(options):
             lambda: ds.attractors(ds.flow(["x"], params=driven.params, box=driven.box, period=3.14)(driven.function)),
             "does not repeat",
         ),
+        (lambda: ds.attractors(ds.flow(["x"], wrap={"x": 3})(lambda t, x, p: 2 - jnp.sin(x))), "Correct its `wrap`"),
         (lambda: ds.basins(lake, square(lake, 10**6, 1, 2)), "memory"),
     ],
 )

@@ -86,6 +86,21 @@ def test_curved_section_of_straight_motion():
     np.testing.assert_allclose(ds.poincare(drift, {"x": -500, "y": 0.6}, disc, count=2).time, [499.2, 500.8], rtol=1e-9)
 
 
+def test_a_narrow_bump_on_straight_motion():
+    drift, bump = (
+        ds.flow(states=["x"])(lambda t, y, p: 1.0),
+        ds.Section(lambda t, y, p: jnp.exp(-((y - 50) ** 2)) - 0.5, "both"),
+    )
+    result = ds.poincare(drift, ds.sample({"x": (0, 1)}, n=50), bump, t_max=100)
+    np.testing.assert_allclose(result.state[..., 0], [50 + np.sqrt(np.log(2)) * np.array([-1, 1])] * 50)
+
+
+def test_a_solver_without_inner_stages_misses_nothing():
+    drift, wave = ds.flow(states=["x"])(lambda t, y, p: 1.0), ds.Section(lambda t, y, p: jnp.cos(y) + 0.9, "both")
+    result = ds.poincare(drift, {"x": 0}, wave, count=40, solver=diffrax.Heun())
+    np.testing.assert_allclose(result.time[::2], np.arccos(-0.9) + 2 * np.pi * np.arange(20), rtol=1e-7)
+
+
 def test_an_angle_crosses_once_in_each_turn():
     rotor = ds.flow(states=["theta"], params={"speed": 1.0}, wrap={"theta": 2 * np.pi})(lambda t, y, p: p.speed)
     result = ds.poincare(rotor, ds.grid({"theta": 0, "speed": [1, -1]}), ds.Section.level("theta", 1, "up"), t_max=300)
@@ -108,6 +123,12 @@ def test_forced_models_are_strobed_at_each_members_own_period(engine):
     np.testing.assert_allclose(result.time, 8 * np.pi + np.outer(2 * np.pi / omega, [1, 2]))
     np.testing.assert_allclose(result.state[..., 0], np.outer(1 / (1 + omega**2), [1, 1]), rtol=1e-7)
     assert ds.poincare(driven, {"x": 0}, t_max=3 * np.pi).found == 3
+
+
+def test_a_state_beyond_a_float_has_diverged():
+    growth = ds.flow(states=["n"], per_capita=True, period=500)(lambda t, y, p: 1.0)
+    with pytest.warns(ds.DynsimWarning, match="1 diverged"):
+        np.testing.assert_allclose(ds.poincare(growth, {"n": 1}, count=2).state[:, 0], [np.exp(500), np.nan])
 
 
 def test_with_an_implicit_solver():

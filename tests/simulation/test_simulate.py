@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from systems import blow_up, decay, draining, lake, logistic, oscillator, pendulum
+from systems import blow_up, decay, draining, driven, lake, logistic, oscillator, pendulum
 
 import dynsim as ds
 
@@ -62,6 +62,8 @@ def test_trial_steps_outside_the_domain_are_rejected(engine):
         (lambda t, y, p: jnp.exp(y), 0.0, ds.Status.DIVERGED),
         (lambda t, y, p: jnp.sqrt(y), -1.0, ds.Status.FAILED),
         (lambda t, y, p: jnp.sqrt(1 - t), 5.0, ds.Status.FAILED),
+        (lambda t, y, p: -1 / y, 1.0, ds.Status.FAILED),
+        (lambda t, y, p: 1 / (np.pi - t), 0.0, ds.Status.DIVERGED),
         (lambda t, y, p: jnp.sin(1e6 * t), 0.0, ds.Status.UNDECIDED),
     ],
 )
@@ -96,6 +98,31 @@ def test_a_population_returns_from_below_the_smallest_float(per_capita, engine):
     model = ds.flow(states=["n", "clock"], positive=["n"], per_capita=per_capita)(crash)
     logs = ds.simulate(model, {"n": 1, "clock": 0}, [0, 1, 2], log=True, engine=engine).state
     np.testing.assert_allclose(logs, [[0, 0], [-1300, -1], [0, -2]], atol=1e-7)
+
+
+@pytest.mark.parametrize(("precision", "error"), [("float64", 1e-6), ("float32", 1e-2)])
+def test_tiny_states_keep_their_ratio(precision, error):
+    chain = ds.flow(states=["a", "b"], positive=True)(lambda t, y, p: [-y[0], y[0] - 3 * y[1]])
+    logs = ds.simulate(chain, {"a": 1, "b": 0.5}, 900.0, log=True, precision=precision).state
+    np.testing.assert_allclose(logs, [-900, -900 + np.log(0.5)], atol=error)
+
+
+def test_time_stays_accurate_in_float32():
+    def orbit(t):
+        return (np.cos(t) + np.sin(t)) / 2
+
+    result = ds.simulate(driven, {"x": orbit(1e8), "omega": 1}, [1e8, 1e8 + 30], precision="float32")
+    assert result.state[-1].item() == pytest.approx(orbit(1e8 + 30), abs=1e-4)
+
+
+@pytest.mark.parametrize(("on", "height", "other"), [(3600, 1e4, 0), (100, 1, 1e-6), (10, 1, 1e-9)])
+def test_a_step_input_beyond_the_resolution_of_time(on, height, other):
+    @ds.flow(states=["x", "z"], params={"on": 0.0, "height": 0.0})
+    def switched(t, y, p):
+        return jnp.where(t > p.on, p.height, 0) - y[0], -y[1]
+
+    result = ds.simulate(switched, {"x": 0, "z": other, "on": on, "height": height}, on + 1.0)
+    assert result.state[0] == pytest.approx(height * (1 - 1 / np.e), rel=1e-6)
 
 
 def test_growth_beyond_a_float_diverges_unless_logarithms_are_asked_for():

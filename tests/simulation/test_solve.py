@@ -30,6 +30,29 @@ def test_a_rejected_step_leaves_no_nan_in_the_gradient():
     assert value == pytest.approx(0.0025, rel=1e-6) and slope == pytest.approx(-0.095, rel=1e-6)
 
 
+@pytest.mark.parametrize("solver", [None, pytest.param(diffrax.Kvaerno5(), marks=pytest.mark.slow)])
+def test_gradient_of_a_trajectory_that_sits_at_an_equilibrium(solver):
+    model, times = ds.flow(states=["x"], params={"a": 0.0})(lambda t, x, p: p.a - x), np.array([0, 1, 10, 100])
+    slopes = jax.jacrev(lambda a: ds.solve(model, [0], times, {"a": a}, solver=solver)[:, 0])(0.0)
+    np.testing.assert_allclose(slopes, 1 - np.exp(-times), atol=1e-6)
+
+
+def test_long_chaos_under_jit_stays_finite():
+    final = jax.jit(lambda start: ds.solve(ds.models.lorenz, start, 1000.0))(jnp.ones(3))
+    assert 0 < final[2] < 50
+
+
+def test_differentiating_a_switch_warns():
+    model = ds.flow(states=["x"], params={"on": 1.0})(lambda t, x, p: jnp.where(t > p.on, 1.0, 0.0))
+
+    def final(on):
+        return ds.solve(model, [0], 3.0, {"on": on})[0]
+
+    assert jax.jit(final)(1.0) == pytest.approx(2)
+    with pytest.warns(ds.DynsimWarning, match="moment of switching"):
+        jax.eval_shape(jax.grad(final), 1.0)
+
+
 @pytest.mark.parametrize("tau", [1e-10, 1.0, 1e10])
 def test_no_absolute_time_scale(tau):
     assert ds.solve(decay, [1], [0, tau], {"tau": tau})[-1, 0] == pytest.approx(1 / np.e, rel=1e-8)
@@ -78,6 +101,7 @@ def test_blow_up_gives_nan_and_a_warning():
         ([1, np.nan], None, "NaN"),
         ({"prey": 1, "predater": 1}, None, "Did you mean 'predator'"),
         ([1, 1], {"k": 1}, "Did you mean 'K'"),
+        ([1, 1], {"K": [1, 2]}, "jax.vmap"),
     ],
 )
 def test_bad_calls(start, params, message):

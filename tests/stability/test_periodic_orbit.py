@@ -42,7 +42,7 @@ def test_hopf_normal_form(mu, engine):
     np.testing.assert_allclose(np.hypot(*orbit.points.T), np.sqrt(mu), rtol=1e-8)
 
 
-@pytest.mark.parametrize("laps", [2, 3, 6])
+@pytest.mark.parametrize("laps", [2, 3, 6, 12, 24])
 def test_a_guess_that_goes_round_several_times_gives_the_least_period(laps):
     assert ds.periodic_orbit(hopf, [0.5, 0], laps * 6.3).period == pytest.approx(2 * np.pi)
 
@@ -121,6 +121,21 @@ def test_forced_flow_keeps_all_its_multipliers():
     )
 
 
+def test_a_forced_orbit_guessed_twelve_times_too_long():
+    assert ds.periodic_orbit(driven, [0.9], 12 * np.pi).period == pytest.approx(np.pi)
+
+
+def test_the_fixed_point_beside_the_guess_in_a_chaotic_map():
+    henon = ds.discrete(states=["x", "y"])(lambda t, s, p: [1 - 1.4 * s[0] ** 2 + s[1], 0.3 * s[0]])
+    x = (np.sqrt(0.49 + 5.6) - 0.7) / 2.8
+    np.testing.assert_allclose(ds.periodic_orbit(henon, [0.63, 0.19]).points, [[x, 0.3 * x]])
+
+
+def test_a_strongly_repelling_cycle():
+    repelling = ds.flow(states=["x", "y"], params={"mu": 4.0})(lambda t, y, p: -hopf(t, y, p))
+    assert ds.periodic_orbit(repelling, [2.01, 0], 6.3).log_multipliers[0] == pytest.approx(16 * np.pi)
+
+
 def test_rotor_with_one_state_has_no_multipliers():
     rotor = ds.flow(states=["theta"], wrap={"theta": 2 * np.pi})(lambda t, y, p: 2 - jnp.sin(y))
     orbit = ds.periodic_orbit(rotor, [0])
@@ -128,7 +143,7 @@ def test_rotor_with_one_state_has_no_multipliers():
     assert orbit.multipliers.size == 0 and orbit.stable
 
 
-@pytest.mark.parametrize(("r", "period"), [(3.2, None), (3.2, 4), (3.9, 2)])
+@pytest.mark.parametrize(("r", "period"), [(3.2, None), (3.2, 4), (3.2, 48), (3.9, 2)])
 def test_two_cycle_of_the_logistic_map(r, period):
     exact = (r + 1 + np.array([-1, 1]) * np.sqrt((r - 3) * (r + 1))) / (2 * r)
     orbit = ds.periodic_orbit(logistic.with_params(r=r), [exact[0] + 0.01], period)

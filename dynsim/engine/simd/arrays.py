@@ -66,6 +66,10 @@ def _iota(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndar
     return constants(graph, np.indices(shape, dtype)[equation.params["dimension"]])
 
 
+def _empty(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    return constants(graph, np.zeros(*result_type(equation)))
+
+
 def _rows(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     """`array` as a matrix, with `axes` flattened along its rows."""
     kept = [axis for axis in range(array.ndim) if axis not in axes]
@@ -141,6 +145,8 @@ ARRAY_RULES: dict[str, Rule] = {
     "slice": _slice,
     "pad": _pad,
     "iota": _iota,
+    "empty": _empty,
+    "empty2": _empty,
     "split": _split,
     "unstack": _unstack,
     "squeeze": lambda _, equation, inputs: inputs[0].reshape(result_type(equation)[0]),

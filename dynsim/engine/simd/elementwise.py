@@ -1,5 +1,6 @@
 """JAX's elementwise primitives on single nodes."""
 
+import functools
 import operator
 from collections.abc import Callable
 
@@ -143,6 +144,9 @@ SCALAR_RULES: dict[str, Scalar] = {
     "sign": lambda x: select(x > 0, x.like(1), select(x < 0, -1, x)),
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": lambda x, *coefficients: functools.reduce(lambda total, a: total * x + a, coefficients[::-1]),
+    "fma": _named("fma"),
+    "fmuladd": lambda x, y, z: x * y + z,
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "is_finite": lambda x: abs(x) < np.inf,
     "select_n": _select_n,

@@ -124,6 +124,7 @@ EXPRESSIONS = {
     ),
     "updates": lambda y, p: (
         y.at[0].set(1.0),
+        jnp.empty(2).at[0].set(y[1]).at[1].set(y[0]),
         y.at[1:3].add(y[:2]),
         y.at[np.array([0, 0])].add(y[2:]),
         y.at[2].multiply(y[0]),

@@ -1,0 +1,113 @@
+"""Knowing whether compiled code still matches a user's function.
+
+Tracing bakes in whatever a function reads from outside itself. Tracing again on every call would be slow, so
+those values are watched instead: changing one in a notebook compiles again rather than giving the old answer.
+"""
+
+import dis
+import functools
+import hashlib
+import sysconfig
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Generic, TypeVar
+
+import jax
+import numpy as np
+
+from dynsim.core.functions import explaining
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+_LIBRARY_FOLDERS = tuple(sysconfig.get_paths()[name] for name in ("stdlib", "purelib", "platlib"))
+_DEEPEST = 8
+_MOST_WATCHED = 256
+
+
+class _Reading:
+    """A digest of each variable and attribute that a function can reach."""
+
+    def __init__(self, function: object) -> None:
+        self.digests: dict[tuple[int, str], Hashable] = {}
+        self._seen: dict[int, object] = {}  # keeps the objects alive, so that their ids stay theirs
+        self._digest(function, 0)
+
+    def differences(self, other: "_Reading") -> set[tuple[int, str]]:
+        return {place for place, _ in self.digests.items() ^ other.digests.items()}
+
+    def _digest(self, value: object, depth: int) -> Hashable:
+        if isinstance(value, int | float | complex | str | np.generic | None):
+            return repr(value)
+        if isinstance(value, np.ndarray):
+            return value.shape, hashlib.sha1(value.tobytes(), usedforsecurity=False).digest()
+        if depth < _DEEPEST and isinstance(value, tuple | list | dict):
+            return tuple(
+                self._digest(item, depth + 1) for item in (value.items() if isinstance(value, dict) else value)
+            )
+        if id(value) not in self._seen and depth < _DEEPEST:
+            self._seen[id(value)] = value
+            for name, part in _parts(value).items():
+                self.digests[id(value), name] = self._digest(part, depth + 1)
+        return id(value) if id(value) in self._seen else None
+
+
+def _parts(value: object) -> Mapping[str, object]:
+    """What `value` holds or reads. Libraries, modules, classes and JAX arrays are taken as constant."""
+    if isinstance(value, FunctionType):
+        return {} if value.__code__.co_filename.startswith(_LIBRARY_FOLDERS) else _variables(value)
+    if isinstance(value, functools.partial):
+        return {"function": value.func, "arguments": value.args, "keywords": value.keywords}
+    if isinstance(value, MethodType):
+        return {"function": value.__func__, "self": value.__self__}
+    if isinstance(value, ModuleType | type | jax.Array):
+        return {}
+    return {**getattr(value, "__dict__", {}), "()": vars(type(value)).get("__call__")}
+
+
+def _variables(function: FunctionType) -> dict[str, object]:
+    variables = {name: function.__globals__.get(name) for name in _global_names(function.__code__)}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # a cell that is not filled yet
+            variables[name] = cell.cell_contents
+    return variables | {"()": (function.__code__, function.__defaults__, function.__kwdefaults__)}
+
+
+@functools.lru_cache(maxsize=256)
+def _global_names(code: CodeType) -> frozenset[str]:
+    own = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
+    return frozenset(own.union(*(_global_names(inner) for inner in code.co_consts if isinstance(inner, CodeType))))
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot(Generic[Function]):
+    """A function with the values that it read at one time. Compiled code is keyed on the snapshot's identity."""
+
+    call: Function
+    _reading: _Reading
+    _own: set[tuple[int, str]] = field(default_factory=set)
+    """What the function itself changes, such as a count of its calls. That is no constant of the model."""
+
+    @classmethod
+    def of(cls, function: Function) -> "Snapshot[Function]":
+        """The last snapshot of `function` if it still holds, or else a new one."""
+        reading, last = _Reading(function), _LATEST.pop(id(function), None)
+        if last is None or not reading.differences(last._reading) <= last._own:
+            last = cls(function, reading)
+        _LATEST[id(function)] = last
+        if len(_LATEST) > _MOST_WATCHED:
+            _LATEST.popitem(last=False)
+        return last
+
+    @contextmanager
+    def calling(self, owner: str) -> Iterator[Function]:
+        """The function, for a block that calls it. Errors in the block are explained as those of `owner`."""
+        before = _Reading(self.call)
+        with explaining(owner, self.call):
+            yield self.call
+        self._own.update(_Reading(self.call).differences(before))
+
+
+_LATEST: OrderedDict[int, Snapshot] = OrderedDict()

@@ -1,0 +1,105 @@
+"""A flow through `diffrax.diffeqsolve`, with the engines' tolerances and with derivatives that can be trusted."""
+
+from typing import NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from dynsim.core.params import State, Time
+from dynsim.core.system import ParamValues, System
+from dynsim.engine.equations import Context, Equations, default_atol_factor
+from dynsim.engine.steppers import terms_for, with_error_estimate, with_iteration_tolerance
+
+
+class Limits(NamedTuple):
+    rtol: Array
+    atol: Array | None
+    max_dt: Array
+    max_steps: int
+
+
+@eqx.filter_jit
+def integrate(
+    system: System,
+    solver: diffrax.AbstractSolver,
+    limits: Limits,
+    y0: State,
+    times: Array,
+    params: ParamValues,
+    probed: bool,
+    progress: bool,
+) -> Array:
+    """The states at `times`, NaN where they were not reached.
+
+    Step control sees only the values, so near an equilibrium it allows steps on which derivatives are unstable.
+    If `probed`, the derivative in one arbitrary direction is integrated alongside, only to be seen by it.
+    """
+    rtol, z0 = limits.rtol, system.encode(y0)
+    fixed, t0 = stop_gradient(z0), stop_gradient(times[0])
+    atol = 0.01 * rtol * default_atol_factor(system, fixed) if limits.atol is None else limits.atol
+    # Dividing by the part of the tolerance that is fixed leaves diffrax one rtol and one atol to apply. It
+    # would let a large logarithm or angle earn a large error, so those are measured from their start.
+    origin = jnp.where(np.array(system.logarithmic) | (np.array(system.turns) > 0), fixed, 0)
+    floor = Equations(system).tolerance(0 * fixed, 0 * fixed, Context(params, rtol, atol, None)).astype(z0.dtype)
+    # Counting time in units of the whole span keeps diffrax's absolute thresholds on it harmless.
+    span = stop_gradient(jnp.where(times[-1] == times[0], 1.0, times[-1] - times[0]))
+    fractions = (times - t0) / span
+    probe_size = (0.1 / rtol).astype(z0.dtype)
+
+    def rate(fraction: Time, u: State, values: ParamValues) -> State:
+        t, z = t0 + fraction * span, origin + floor * u
+        return (system.field(z, values)(t, z) * span / floor).astype(u.dtype)
+
+    def field(fraction: Time, joint: State) -> State:
+        u, probe = jnp.split(joint, [system.size])
+        if not probed:
+            return rate(fraction, u, params)
+        live = (fraction, u, params)
+        dead_fraction, dead_u, dead_params = dead = stop_gradient(live)
+        nudges = {
+            name: 0.01 * _arbitrary(v) * jnp.where(jnp.isfinite(v) & (v != 0), v, 1) for name, v in dead_params.items()
+        }
+        # An implicit solver needs the probe's derivative for its iteration. Nothing else does.
+        probe = stop_gradient(probe) if isinstance(solver, diffrax.AbstractERK) else probe
+        value, change = jax.jvp(lambda *inputs: rate(dead_fraction, *inputs), (dead_u, dead_params), (probe, nudges))
+        # A trial step outside the model's domain is rejected, but its zero cotangent times a NaN derivative
+        # would still spoil the gradient. There the differentiated evaluation is cut off from its inputs.
+        finite = jnp.isfinite(value).all()
+        safe = jax.tree.map(lambda wanted, cut: jnp.where(finite, wanted, cut), live, dead)
+        return jnp.concatenate([jnp.where(finite, rate(*safe), jnp.nan), _bounded(probe, change, 100 * probe_size)])
+
+    longest = stop_gradient(jnp.minimum(limits.max_dt, system.forcing_period(params) / 8) / jnp.abs(span))
+    solution = diffrax.diffeqsolve(
+        terms_for(solver, field),
+        with_iteration_tolerance(with_error_estimate(solver)),
+        t0=fractions[0],
+        t1=fractions[-1],
+        dt0=1e-6,
+        y0=jnp.concatenate([(z0 - origin) / floor, probe_size * _arbitrary(z0)[: system.size * probed]]),
+        saveat=diffrax.SaveAt(ts=fractions),
+        stepsize_controller=diffrax.PIDController(rtol, 1.0, safety=0.8, dtmax=longest, dtmin=1e-17, force_dtmin=False),
+        max_steps=limits.max_steps,
+        throw=False,
+        progress_meter=diffrax.TextProgressMeter() if progress else diffrax.NoProgressMeter(),
+    )
+    assert solution.ys is not None
+    path = solution.ys[:, : system.size]
+    reached = jnp.isfinite(path).all(axis=1, keepdims=True)
+    states = jax.vmap(system.decode)(origin + floor * jnp.where(reached, path, 0))
+    return jnp.where(reached, states, jnp.nan).at[0].set(y0)
+
+
+def _arbitrary(like: Array) -> Array:
+    """Numbers near 1 that share no symmetry with any model."""
+    return jnp.asarray(np.random.default_rng(like.size).uniform(0.5, 1.5, like.shape), like.dtype)
+
+
+def _bounded(probe: State, change: State, size: Array) -> State:
+    """The probe's rate, without its growth once it is beyond `size`, lest chaos make it overflow."""
+    change, scaled = jnp.where(jnp.isfinite(change), change, 0), probe / size
+    return change - scaled * (scaled @ change) / (1 + scaled @ scaled)
