@@ -16,8 +16,8 @@ from dynsim.engine.simd.graph import Unsupported
 from dynsim.engine.steppers import Delegated
 from dynsim.engine.xla import XlaBackend
 
-_ALWAYS_WORTH_COMPILING = 20_000
-"""Up to this many operations in a step, the SIMD engine compiles about as fast as XLA or faster."""
+_ALWAYS_WORTH_COMPILING = 40_000
+"""Up to this effort, the SIMD engine compiles about as fast as XLA or faster."""
 
 
 class Runner(Protocol):
@@ -67,8 +67,8 @@ class Compiled:
             return Choice("simd", "requested")
         if not self._simd.target.has_fma:
             return Choice("xla", "this CPU has no fused multiply-add")
-        operations = self._simd.operations
-        if operations > _ALWAYS_WORTH_COMPILING and count < operations / 4:
+        operations, effort = self._simd.operations, self._simd.effort
+        if effort > _ALWAYS_WORTH_COMPILING and count < effort / 10:
             return Choice("xla", f"too few members to repay compiling a step of {operations:,} scalar operations")
         return Choice("simd", f"a CPU with {self._simd.target.name} vectors, and every primitive is supported")
 

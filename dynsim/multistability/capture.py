@@ -54,11 +54,11 @@ class Capture(Observer):
         if context.observed["points"]:
             labels, traps = context.observed["points"]
             inside = _squared_norms(traps.shape, self.system.shortest(z - traps.centre)) < 1
-            label = _last_where(inside & self._below(z, traps), labels, label)
+            label = jnp.max(jnp.where(inside & self._below(z, traps), labels, label))
         if context.observed["planes"]:
             labels, traps = context.observed["planes"]
             inside, unsure, times = self._passages(step, traps)
-            label, aim = _last_where(inside, labels, label), _last_where(unsure, times, aim)
+            label, aim = jnp.max(jnp.where(inside, labels, label)), jnp.min(jnp.where(unsure, times, aim))
         escaped = jnp.any(jnp.where(np.array(self.system.logarithmic), z, jnp.abs(z)) > context.observed["escape"])
         keep = (aim == jnp.inf) | (label >= 0)
         if self.system.is_autonomous_flow:
@@ -102,12 +102,6 @@ def _squared_norms(shapes: np.ndarray, offsets: Array) -> Array:
     """|shape · offset|² for each trap, skipping the zeros of the triangular shapes."""
     rows = [jnp.sum(shapes[:, i, i:] * offsets[:, i:], axis=1) for i in range(offsets.shape[1])]
     return jnp.sum(jnp.square(jnp.stack(rows)), axis=0)
-
-
-def _last_where(conditions: Array, values: Array, default: Array) -> Array:
-    for condition, value in zip(conditions, values, strict=True):
-        default = jnp.where(condition, value, default)
-    return default
 
 
 def capture_for(system: System, traps: Sequence[Trap], units: np.ndarray) -> tuple[Capture, PyTree]:

@@ -50,6 +50,8 @@ class Discovery:
         self.finds: list[Find] = []
         self.rejected: set[str] = set()
         """What scouts have ended on that is no attractor: "neutral" or "saddle"."""
+        self.scouts_at_rest = False
+        """Whether the last scouts had all stopped moving."""
 
     def explore(self, starts: np.ndarray, steps: int) -> bool:
         """Follow scouts for about `steps` steps and refine what they approach. True if that found something."""
@@ -72,9 +74,11 @@ class Discovery:
         """Each scout's best guess before any scout's second best, leaving out those like an earlier one."""
         length = int(np.clip(steps // (2 if self.system.is_autonomous_flow else 32), 32, 2**16))
         starts, settings = starts[: _MOST_PATH_POINTS // length], self.settings.with_steps(4 * steps + 1000)
+        followed = paths(self.system, settings, self._propagator.params, starts, steps, length)
+        self.scouts_at_rest = all((self._propagator.distance(path.z, path.z[-1:]) < 1e-7).all() for path in followed)
         guesses = [
             (rank, guess)
-            for path in paths(self.system, settings, self._propagator.params, starts, steps, length)
+            for path in followed
             for rank, guess in enumerate(sorted(candidates(self.system, path, self.units), key=lambda c: c.doubt))
         ]
         tried: list[Candidate] = []

@@ -44,8 +44,12 @@ class Survey:
         """Alternate between scouts and all waiting members, until scouts stop getting anywhere."""
         last_pass = None
         while (scouts := self._scouts()).size:
+            known = len(self.discovery.finds)
             with progress_bar("Finding attractors", None, shown=self.settings.progress):
                 self._settle(scouts)
+            # While scouts still find many attractors, many members would spend their whole budget in vain.
+            if len(self.discovery.finds) - known > _SCOUTS // 32:
+                continue
             # A round that taught nothing new would only repeat the last pass over the waiting members.
             state = (len(self.discovery.finds), self._needed)
             if len(scouts) < _SCOUTS or state == last_pass:
@@ -93,7 +97,8 @@ class Survey:
             before, scouts = scouts.size, self._capture(scouts, budget)
             if found and scouts.size < before:
                 continue
-            if budget >= self.settings.max_steps:
+            stuck = self.discovery.scouts_at_rest and "saddle" in self.discovery.rejected and budget > self._first
+            if stuck or budget >= self.settings.max_steps:
                 return
             budget = int(min(4 * budget, self.settings.max_steps))
             scouts = self._capture(scouts, budget) if self.discovery.finds else scouts

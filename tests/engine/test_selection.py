@@ -27,6 +27,14 @@ def test_auto_falls_back_and_says_why():
     assert result.state.item() == pytest.approx(scipy.special.gammaln(5), rel=1e-7)
 
 
+def test_auto_leaves_a_huge_step_to_xla_for_one_member():
+    names = [f"phase{i}" for i in range(10)]
+    kuramoto = ds.flow(states=names)(lambda t, y, p: 1 + jax.numpy.sin(y - y[:, None]).mean(axis=1))
+    result = ds.simulate(kuramoto, dict.fromkeys(names, 0), 2.0)
+    assert result.attrs["engine"] == "xla" and "too few members" in result.attrs["engine_reason"]
+    np.testing.assert_allclose(result.state, 2)
+
+
 def test_simd_names_the_primitive():
     with pytest.raises(ds.DynsimError, match=r"primitive 'digamma'.*engine=\"xla\""):
         ds.simulate(exotic, {"y": 0}, 4.0, engine="simd")

@@ -57,6 +57,14 @@ def test_a_rare_attractor_that_no_first_scout_meets():
     np.testing.assert_array_equal(result.labels, starts > 1)
 
 
+def test_many_attractors():
+    wells = ds.flow(states=list("abcde"))(lambda t, y, p: y - y**3)
+    result = ds.basins(wells, ds.sample(dict.fromkeys("abcde", (-2, 2)), n=500))
+    corners = np.array([attractor.points[0] for attractor in result.attractors])
+    assert len(corners) == 32
+    np.testing.assert_allclose(corners[result.labels], np.sign([result.labels[name] for name in "abcde"]).T)
+
+
 def test_nested_cycles_of_one_period_have_exact_basins():
     @ds.flow(states=["x", "y"])
     def rings(t, state, p):

@@ -31,7 +31,10 @@ class SimdBackend:
     def __init__(self, program: Program, target: Target) -> None:
         self.program, self.target = program, target
         self._bodies = [body_of(traced, target) for traced in (program.start, program.step, program.finish)]
-        self.operations = sum(not node.uniform for node in self._bodies[1].nodes())
+        varying = [node for node in self._bodies[1].nodes() if not node.uniform]
+        self.operations = len(varying)
+        self.effort = self.operations + 30 * sum(node.operation == "rarely" for node in varying)
+        """A measure of compile time. A branch, as in a sine, troubles the register allocator far more than a sum."""
         self._kernels: list[Kernel] = []
 
     def runner(self, count: int, slots: int) -> "SimdBackend":
