@@ -1,5 +1,7 @@
 """Final states of an ensemble, with every contender at the same error."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from benchmarks.problems import Problem, thinned
@@ -7,7 +9,7 @@ from benchmarks.solvers import Contender, dynsim_engine, heyoka_batches, plain_v
 from benchmarks.timing import Row, best_batch, compile_time, report, seconds, settings_text
 
 _TOLERANCES = [mantissa * 10.0**-power for power in range(5, 15) for mantissa in (7, 5, 3, 2, 1.5, 1)]
-_CHECKED = 1024
+_CHECKED, _ROUNDS = 1024, 5
 
 
 def run(problem: Problem) -> bool:
@@ -19,13 +21,16 @@ def run(problem: Problem) -> bool:
         dynsim_engine(problem, "xla", count // 4),
         dynsim_engine(problem, "simd", count),
     ]
-    rows = [_measure(problem, contender) for contender in contenders]
+    tuned = [_tuned(problem, contender) for contender in contenders]
+    # Taking turns spreads a shared machine's slow spells over all contenders.
+    best = np.min([[clock() for _, clock in tuned] for _ in range(_ROUNDS)], axis=0)
+    rows = [row._replace(seconds=took) for (row, _), took in zip(tuned, best, strict=True)]
     title = f"{problem.title}, {count:,} members, error {problem.error:g}"
     return report(title, "Median error", rows, {"dynsim, simd": 20, "dynsim, xla": 4})
 
 
-def _measure(problem: Problem, contender: Contender) -> Row:
-    """Time the contender at the loosest tolerance that reaches the problem's error."""
+def _tuned(problem: Problem, contender: Contender) -> tuple[Row, Callable[[], float]]:
+    """The contender at the loosest tolerance that reaches the problem's error, and a function that times it."""
     checked, timed = thinned(problem.rows, min(_CHECKED, contender.members)), thinned(problem.rows, contender.members)
     exact, compiling = reference(problem.field)(checked, problem.end), compile_time(contender, checked)
     for tolerance in (t for t in _TOLERANCES if t <= 50 * problem.error):
@@ -33,11 +38,6 @@ def _measure(problem: Problem, contender: Contender) -> Row:
         if (error := np.median(np.abs(states - exact).max(axis=1))) <= problem.error:
             break
     batch = best_batch(contender, tolerance, thinned(timed, max(2048, len(timed) // 8)), problem.end)
-    took = seconds(contender.build(tolerance, batch), timed, problem.end, repeats=3) / contender.credit
-    return Row(
-        contender.name,
-        settings_text(tolerance, batch),
-        f"{error:.1e}",
-        compiling,
-        took * len(problem.rows) / len(timed),
-    )
+    integrate, scale = contender.build(tolerance, batch), len(problem.rows) / len(timed) / contender.credit
+    row = Row(contender.name, settings_text(tolerance, batch), f"{error:.1e}", compiling, np.nan)
+    return row, lambda: scale * seconds(integrate, timed, problem.end)

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -50,6 +51,16 @@ def test_plain_xarray_sees_how_it_was_made(kind, tmp_path):
     assert (attributes["format_version"], attributes["model"], attributes["solver"]) == (1, "awkward", "Dopri8")
     assert json.loads(attributes["params"]) == {"mu": 0.5, "weights": [1, 1]}
     assert "def awkward" in attributes["model_source"] and {"rtol", "atol", "engine", "precision"} <= attributes.keys()
+
+
+def test_files_of_format_1_open():
+    """These files stay as they are: every later release has to read them."""
+    basins, orbit, trajectories = map(ds.load, sorted(Path(__file__).with_name("format_1").glob("*.nc")))
+    np.testing.assert_array_equal(basins.labels, [[0, 0, 0], [1, 1, 1]])
+    np.testing.assert_allclose(basins.attractors[1].points, np.sqrt([[2 / 3, 2 / 27]]))
+    np.testing.assert_allclose(basins.attractors[1].eigenvalues, [-5, -8])
+    assert orbit.period == 2 and orbit.multipliers == pytest.approx([0.16])
+    np.testing.assert_allclose(trajectories.state[..., 0], np.outer([1, 2], [1, 1 / np.e]))
 
 
 def test_a_loaded_result_can_replace_its_own_file(tmp_path):

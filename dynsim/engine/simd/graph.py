@@ -1,6 +1,6 @@
 """Scalar expressions for one member. Equal expressions are one node, and constants fold as they are built."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from typing import Union
 
 import numpy as np
@@ -132,6 +132,8 @@ class Graph:
         self.has_scale = has_scale
         """Whether the target multiplies by a power of two in one instruction."""
         self.nodes: dict[Hashable, Node] = {}
+        self.siblings: list[list[range]] = []
+        """For each function that was applied to an array, the numbers of the nodes that each element took."""
         self._operations = 0
 
     def constant(self, value: object, dtype: DTypeLike = FLOAT64) -> Node:
@@ -237,14 +239,3 @@ def fma(x: Node, y: Operand, z: Operand) -> Node:
 def rarely(condition: Node, function: str, arguments: tuple[Node, ...], otherwise: Node) -> Node:
     """The C library's `function` where `condition` holds. It costs little while that holds in no lane."""
     return condition.graph.node("rarely", (condition, otherwise, *arguments), otherwise.dtype, function)
-
-
-def reachable(results: Iterable[Node]) -> list[Node]:
-    """The nodes that `results` depend on, each after its arguments."""
-    found, waiting = set(), list(results)
-    while waiting:
-        node = waiting.pop()
-        if node not in found:
-            found.add(node)
-            waiting.extend(node.arguments)
-    return sorted(found, key=lambda node: node.number)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dynsim.engine.simd.graph import FLOAT64, Node, reachable
+from dynsim.engine.simd.graph import FLOAT64, Node
 from dynsim.engine.simd.instructions import Writer, scalar_type
+from dynsim.engine.simd.ordering import braided, reachable
 from dynsim.engine.simd.target import Target, machine_code
 
 # %lanes holds a row of {lanes} values for each field. %book holds the next waiting member, and then the
@@ -136,7 +137,7 @@ class Kernel:
         self._record_field = max(self.inputs, self.outputs)
         self._fields = self._record_field + len(body.record)
         self._scratch: dict[Node, int] = {}
-        self._engine = machine_code(self._source(body, Writer(target.width)), target)
+        self._engine = machine_code(self._source(body, Writer(target.width), target.braid(copies)), target)
         self._function = _SIGNATURE(self._engine.get_function_address("kernel"))
 
     def __call__(self, rows: np.ndarray, shared: np.ndarray, records: np.ndarray, stop: np.ndarray) -> np.ndarray:
@@ -153,7 +154,7 @@ class Kernel:
         self._function(*(array.ctypes.data for array in arrays), len(rows), records.shape[1])
         return results
 
-    def _source(self, body: Body, writer: Writer) -> str:
+    def _source(self, body: Body, writer: Writer, braid: int) -> str:
         nodes = [node for node in body.nodes() if not node.is_constant]
         exchange = "call i64 @exchange(ptr %lanes, ptr %book, i64 {}, i64 {}, ptr %rows, ptr %results, i64 %count)"
         writer.begin("entry")
@@ -162,7 +163,7 @@ class Kernel:
         entry = writer.block
         writer.begin("loop")
         writer.lines.append(f"%live = phi i64 [%first, %{entry}], [%live, %check], [%refilled, %exchange]")
-        self._pass(body, [node for node in nodes if not node.uniform], writer)
+        self._pass(body, braided([node for node in nodes if not node.uniform], braid), writer)
         writer.lines += [
             "%stopping = load volatile i8, ptr %stop",
             "%stopped = icmp ne i8 %stopping, 0",

@@ -7,8 +7,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from dynsim.engine.simd.arrays import ARRAY_RULES, constants, each, pack, result_type
-from dynsim.engine.simd.elementwise import SCALAR_RULES, integer_power, reinterpret
-from dynsim.engine.simd.graph import Graph, Unsupported
+from dynsim.engine.simd.elementwise import SCALAR_RULES, Scalar, integer_power, reinterpret
+from dynsim.engine.simd.graph import Graph, Node, Unsupported
 from dynsim.engine.simd.indexing import INDEXING_RULES
 
 _RULES = ARRAY_RULES | INDEXING_RULES
@@ -52,7 +52,7 @@ def _apply(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.nda
         dtype = result_type(equation)[1]
         if name == "mul":  # it may be asked for a result wider than its operands
             inputs = [each(lambda node: node.to(dtype), array) for array in inputs]
-        return each(SCALAR_RULES[name], *inputs)
+        return _elementwise(graph, SCALAR_RULES[name], inputs)
     if name in _RULES:
         return _RULES[name](graph, equation, inputs)
     if name in _IDENTITIES:
@@ -82,6 +82,19 @@ def _apply(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.nda
         if hasattr(composite, "expand") and hasattr(composite, "in_avals"):
             return lower(graph, jax.make_jaxpr(composite.expand)(*composite.in_avals), inputs)
     raise Unsupported(f"the primitive '{name}'")
+
+
+def _elementwise(graph: Graph, rule: Scalar, inputs: list[np.ndarray]) -> np.ndarray:
+    spans = []
+
+    def noted(*arguments: Node) -> Node:
+        first, result = len(graph.nodes), rule(*arguments)
+        spans.append(range(first, len(graph.nodes)))
+        return result
+
+    results = each(noted, *inputs)
+    graph.siblings.append(spans)
+    return results
 
 
 def _unrolled_scan(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:

@@ -30,6 +30,10 @@ class Target:
             return 4 if operations <= 4000 else 2
         return 3 if operations <= 1000 else 2
 
+    def braid(self, copies: int) -> int:
+        """How many elements of an array to compute side by side, where few vectors leave latency unhidden."""
+        return 3 if copies <= 2 else 1
+
 
 @functools.cache
 def host() -> Target:
