@@ -52,7 +52,7 @@ def _dynsim(engine: str) -> tuple[object, float, float]:
 
     compiling = seconds(basins, 32) - seconds(basins, 32)
     results = []
-    took = seconds(lambda: results.append(basins(_SIZE)), repeats=2 if engine == "simd" else 1)
+    took = seconds(lambda: results.append(basins(_SIZE)), repeats=3 if engine == "simd" else 1)
     return results[0], compiling, took
 
 

@@ -1,5 +1,6 @@
 """The observer that stops each member as it enters a trap."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -57,8 +58,9 @@ class Capture(Observer):
             label = jnp.max(jnp.where(inside & self._below(z, traps), labels, label))
         if context.observed["planes"]:
             labels, traps = context.observed["planes"]
-            inside, unsure, times = self._passages(step, traps)
-            label, aim = jnp.max(jnp.where(inside, labels, label)), jnp.min(jnp.where(unsure, times, aim))
+            passes, (index, trap) = self._nearest_passage(step, labels, traps, context.observed["weights"])
+            inside, unsure, time = self._passage(step, trap)
+            label, aim = jnp.where(passes & inside, index, label), jnp.where(passes & unsure, time, aim)
         escaped = jnp.any(jnp.where(np.array(self.system.logarithmic), z, jnp.abs(z)) > context.observed["escape"])
         keep = (aim == jnp.inf) | (label >= 0)
         if self.system.is_autonomous_flow:
@@ -73,32 +75,41 @@ class Capture(Observer):
     def _below(self, z: State, traps: Trap) -> Array | bool:
         return jnp.all(z < traps.ceiling, axis=1) if self.on_faces else True
 
-    def _passages(self, step: Step, traps: Trap) -> tuple[Array, Array, Array]:
-        """For each cycle's trap: whether the step surely passes through it, whether it may, and when."""
-        before, after = step.before, step.after
-        h, change = after.t - before.t, after.z - before.z
-        path = hermite(-change, change, h * before.slope, h * after.slope)
-        misfit = jnp.zeros_like(change)
-        for middle, probe in step.probes[:1]:
-            misfit = jnp.abs(probe - after.z - path.at(middle)) * (2 / error_shape(middle))
-
+    def _nearest_passage(
+        self, step: Step, labels: Array, traps: Trap, weights: State
+    ) -> tuple[Array, tuple[Array, Trap]]:
+        """Whether the step passes any trap's plane, and the label and trap whose centre its chord passes nearest."""
         assert traps.normal is not None
-        offsets = self.system.shortest(after.z - traps.centre)
-        end, rise, first, last = (
-            jnp.sum(traps.normal * v, axis=1) for v in (offsets, change, h * before.slope, h * after.slope)
+        change, offsets = step.after.z - step.before.z, self.system.shortest(step.after.z - traps.centre)
+        end, rise = jnp.sum(traps.normal * offsets, axis=1), jnp.sum(traps.normal * change, axis=1)
+        passes = (end >= 0) & (end < rise) & self._below(step.after.z, traps)
+        misses = jnp.where(traps.ceiling < jnp.inf, 0, weights) * (offsets - (end / rise)[:, None] * change)
+        nearest = jnp.argmin(jnp.where(passes, jnp.sum(jnp.square(misses), axis=1), jnp.inf))
+        pick = functools.partial(
+            jax.lax.dynamic_index_in_dim, index=nearest, keepdims=False, allow_negative_indices=False
         )
-        passes = (end >= 0) & (end < rise) & self._below(after.z, traps)
-        fractions = root(hermite(end - rise, rise, first, last), 2)
-        squared = _squared_norms(traps.shape, offsets + path.at(fractions[:, None]))
-        doubt = error_shape(fractions) * jnp.sum(jnp.linalg.norm(traps.shape, axis=1) * misfit, axis=1)
-        inside = passes & (doubt < 1) & (squared < jnp.square(1 - doubt))
-        return inside, passes & (doubt > 0.2) & (squared < jnp.square(1 + doubt)), before.t + fractions * h
+        return jnp.any(passes), jax.tree.map(pick, (labels, traps))
+
+    def _passage(self, step: Step, trap: Trap) -> tuple[Array, Array, Time]:
+        """Whether the step surely passes through a cycle's trap, whether it may, and when."""
+        assert trap.normal is not None
+        before, after = step.before, step.after
+        h, change, offset = after.t - before.t, after.z - before.z, self.system.shortest(after.z - trap.centre)
+        path = hermite(-change, change, h * before.slope, h * after.slope)
+        middle, probe = step.probes[0]
+        misfit = jnp.abs(probe - after.z - path.at(middle)) * (2 / error_shape(middle))
+        end, rise, first, last = (jnp.sum(trap.normal * v) for v in (offset, change, h * before.slope, h * after.slope))
+        fraction = root(hermite(end - rise, rise, first, last), 2)
+        (squared,) = _squared_norms(trap.shape[None], (offset + path.at(fraction))[None])
+        doubt = error_shape(fraction) * jnp.sum(jnp.abs(jnp.triu(trap.shape)) * misfit)
+        inside = (doubt < 1) & (squared < jnp.square(1 - doubt))
+        return inside, (doubt > 0.2) & (squared < jnp.square(1 + doubt)), before.t + fraction * h
 
     def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
         return {"label": watch.label}
 
 
-def _squared_norms(shapes: np.ndarray, offsets: Array) -> Array:
+def _squared_norms(shapes: np.ndarray | Array, offsets: Array) -> Array:
     """|shape · offset|² for each trap, skipping the zeros of the triangular shapes."""
     rows = [jnp.sum(shapes[:, i, i:] * offsets[:, i:], axis=1) for i in range(offsets.shape[1])]
     return jnp.sum(jnp.square(jnp.stack(rows)), axis=0)
@@ -112,7 +123,7 @@ def capture_for(system: System, traps: Sequence[Trap], units: np.ndarray) -> tup
         system.logarithmic, 230.0, np.where(np.array(system.turns) > 0, np.inf, _ESCAPE * np.maximum(units, 1))
     )
     observer = Capture(system, on_faces=any(np.isfinite(trap.ceiling).any() for trap in traps))
-    return observer, {"points": _stacked(points), "planes": _stacked(planes), "escape": escape}
+    return observer, {"points": _stacked(points), "planes": _stacked(planes), "escape": escape, "weights": 1 / units}
 
 
 def _stacked(traps: list[tuple[int, Trap]]) -> PyTree:

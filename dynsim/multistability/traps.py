@@ -13,7 +13,6 @@ _SMALLEST, _LARGEST = 1e-7, 1.0
 """The range of radii that are tested, in units."""
 _MARGIN = 0.8
 """A trap's radius, as a share of the least radius at which a test failed."""
-_PHASES_TRIED = 6
 
 
 class Trap(NamedTuple):
@@ -142,16 +141,16 @@ def equilibrium_trap(propagator: Propagator, z: np.ndarray, jacobian: np.ndarray
 
 
 def loop_trap(propagator: Propagator, loop: Loop) -> Trap | None:
-    """A trap for a stable periodic orbit, at the phase that allows the largest."""
+    """A trap for a stable periodic orbit, at the node that allows the largest."""
     autonomous = propagator.system.is_autonomous_flow
-    nodes = loop.nodes[:: max(1, len(loop.nodes) // _PHASES_TRIED)] if autonomous else loop.nodes[:1]
+    nodes = loop.nodes if autonomous else loop.nodes[:1]
     legs = propagator.legs(nodes, 0.0, loop.period)
     testers = [
         _Tester(propagator, node, matrix, loop.period, slope if autonomous else None)
         for node, slope, matrix in zip(nodes, legs.slopes, legs.matrices, strict=True)
         if np.isfinite(matrix).all()
     ]
-    radii = [tester.safe_radius(128) for tester in testers]
+    radii = [tester.safe_radius(64) for tester in testers]
     for tester, radius in sorted(zip(testers, radii, strict=True), key=lambda pair: -pair[0].volume(pair[1])):
         if (trap := tester.trap(radius)) is not None:
             return trap
