@@ -15,9 +15,11 @@ import dynsim as ds
 from benchmarks.problems import plane_axes, plane_rows, soderbacka, thinned
 from benchmarks.solvers import Contender, Integrator, heyoka_batches, plain_vmap, reference, scipy_loop
 from benchmarks.timing import Row, best_batch, compile_time, report, seconds, settings_text
+from dynsim.multistability.attractor import Attractor, Basins
 
 _SIZE, _CHECKED, _AGREEMENT = 512, 16_384, 0.9995
 _END, _STAGE, _NEAR = 1400.0, 200.0, 3e-3
+_TOLERANCES = [1e-6, 1e-7, 1e-8, 1e-9, 1e-10]
 _POINTS_PER_CYCLE = 100_000
 MODEL = ds.models.soderbacka
 
@@ -25,39 +27,47 @@ Labelling = Callable[[Integrator, KDTree, np.ndarray], tuple[np.ndarray, float]]
 
 
 def run() -> bool:
-    cells = thinned(np.arange(_SIZE**2), _CHECKED)
-    results = {engine: _dynsim(engine) for engine in ("xla", "simd")}
-    tree, rows = _cycles(results["simd"][0].attractors), plane_rows(_SIZE)[cells]
+    cells, compiling = thinned(np.arange(_SIZE**2), _CHECKED), {}
+    for engine in ("xla", "simd"):
+        compiling[engine] = seconds(_basins, 32, engine) - seconds(_basins, 32, engine)
+    tree, rows = _cycles(_basins(32, "simd").attractors), plane_rows(_SIZE)[cells]
     exact, _ = _at_the_end(reference(soderbacka), tree, rows, 3 * _END)
+
+    def dynsim_row(name: str, engine: str, rtol: float | None) -> tuple[Row, bool]:
+        """Compiled code is reused between calls. Attractors and traps are not: each call discovers them anew."""
+        results = []
+        took = seconds(lambda: results.append(_basins(_SIZE, engine, rtol)), repeats=2 if engine == "simd" else 1)
+        labels, settings = (
+            results[0].labels.values.ravel()[cells],
+            "defaults" if rtol is None else settings_text(rtol, 1),
+        )
+        return Row(name, settings, _agreement(labels, exact), compiling[engine], took), np.mean(
+            labels == exact
+        ) >= _AGREEMENT
+
     table = [
         _peer(plain_vmap(soderbacka, _CHECKED // 2), _at_the_end, tree, rows, exact),
         _peer(scipy_loop(soderbacka, 24), _at_the_end, tree, rows, exact, [1e-9]),
         _peer(heyoka_batches(soderbacka, _CHECKED), _in_stages, tree, rows, exact),
+        dynsim_row("dynsim, xla", "xla", None)[0],
+        dynsim_row("dynsim, simd", "simd", None)[0],
     ]
-    for engine, (result, compiling, took) in results.items():
-        agreement = _agreement(result.labels.values.ravel()[cells], exact)
-        table.append(Row(f"dynsim, {engine}", "defaults", agreement, compiling, took))
-    return report(f"Basin map, {_SIZE}² cells", "Cells right", table, {"dynsim, simd": 60, "dynsim, xla": 4})
+    tuned = (dynsim_row("dynsim, simd, tuned", "simd", rtol) for rtol in _TOLERANCES)
+    table.append(next(row for row, accurate in tuned if accurate))
+    targets = {"dynsim, simd": 60, "dynsim, simd, tuned": 60, "dynsim, xla": 4}
+    return report(f"Basin map, {_SIZE}² cells", "Cells right", table, targets)
 
 
 def _agreement(labels: np.ndarray, exact: np.ndarray) -> str:
     return f"{np.mean(labels == exact):.2%} of {len(exact):,}"
 
 
-def _dynsim(engine: str) -> tuple[object, float, float]:
-    """Compiled code is reused between calls. Attractors and traps are not: each call discovers them anew."""
-
-    def basins(size: int) -> object:
-        return ds.basins(MODEL, ds.grid(plane_axes(size), MODEL.plane.chart), engine=engine)
-
-    compiling = seconds(basins, 32) - seconds(basins, 32)
-    results = []
-    took = seconds(lambda: results.append(basins(_SIZE)), repeats=3 if engine == "simd" else 1)
-    return results[0], compiling, took
+def _basins(size: int, engine: str, rtol: float | None = None) -> Basins:
+    return ds.basins(MODEL, ds.grid(plane_axes(size), MODEL.plane.chart), engine=engine, rtol=rtol)
 
 
-def _cycles(attractors: list) -> KDTree:
-    def points(attractor: object) -> np.ndarray:
+def _cycles(attractors: list[Attractor]) -> KDTree:
+    def points(attractor: Attractor) -> np.ndarray:
         start = dict(zip(MODEL.states, attractor.points[0], strict=True))
         return ds.simulate(MODEL, start, np.linspace(0, attractor.period, _POINTS_PER_CYCLE), log=True).state.values
 
@@ -97,7 +107,7 @@ def _peer(
     """Time the peer at the loosest tolerance that labels enough cells rightly. Labelling is not timed."""
     some = thinned(np.arange(len(rows)), contender.members)
     compiling, batch = compile_time(contender, rows[:32]), best_batch(contender, 1e-8, rows[:2048], _STAGE)
-    for tolerance in tolerances or [1e-6, 1e-7, 1e-8, 1e-9, 1e-10]:
+    for tolerance in tolerances or _TOLERANCES:
         integrate = contender.build(tolerance, batch)
         integrate(rows[:1], 0.01)
         labels, took = label(integrate, tree, rows[some])
