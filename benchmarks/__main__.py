@@ -5,7 +5,7 @@ import platform
 import sys
 from importlib.metadata import version
 
-from benchmarks import basin_map, ensembles, problems
+from benchmarks import basin_map, ensembles, problems, stability
 from benchmarks.solvers import CORES
 from dynsim.engine.simd.target import host
 
@@ -15,6 +15,8 @@ BENCHMARKS = {
     "soderbacka": lambda: ensembles.run(problems.soderbacka_ensemble()),
     "lorenz": lambda: ensembles.run(problems.lorenz_sweep()),
     "basins": basin_map.run,
+    "mathieu": stability.mathieu,
+    "spectra": stability.spectra,
 }
 
 
@@ -24,7 +26,9 @@ def main() -> None:
     names = parser.parse_args().names or list(BENCHMARKS)
     if unknown := set(names) - BENCHMARKS.keys():
         parser.error(f"there is no benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}")
-    libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "diffrax", "llvmlite", "heyoka", "scipy"))
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("jax", "diffrax", "llvmlite", "heyoka", "scipy", "pynamicalsys")
+    )
     print(f"{CORES} cores, {host().cpu} with {host().name}; Python {platform.python_version()}, {libraries}")
     sys.exit(not all([run() for name, run in BENCHMARKS.items() if name in names]))  # noqa: C419
 

@@ -32,9 +32,11 @@ class Contender(NamedTuple):
     """How many members are timed. The time is scaled from them."""
     credit: int = 1
     """What the time is divided by: a serial loop is credited with perfect use of the cores."""
+    wording: Callable[[float, int], str] | None = None
+    """The settings in words, where the tolerance stands for something else."""
 
 
-def _in_batches(rows: np.ndarray, batch: int, work: Callable[[np.ndarray], np.ndarray], pieces: int) -> np.ndarray:
+def in_batches(rows: np.ndarray, batch: int, work: Callable[[np.ndarray], np.ndarray], pieces: int) -> np.ndarray:
     padded = np.pad(rows, [(0, -len(rows) % batch), (0, 0)], mode="edge").reshape(-1, batch, rows.shape[1])
     with ThreadPoolExecutor(CORES) as pool:
         results = list(pool.map(work, np.array_split(padded, min(len(padded), pieces))))
@@ -52,7 +54,7 @@ def plain_vmap(field: Field, members: int) -> Contender:
         ).ys[0]
 
     def build(tolerance: float, batch: int) -> Integrator:
-        return lambda rows, end: _in_batches(
+        return lambda rows, end: in_batches(
             rows, batch, lambda tiles: np.array([final(tile, end, tolerance) for tile in tiles]), len(rows)
         )
 
@@ -79,7 +81,7 @@ def heyoka_batches(field: Field, members: int) -> Contender:
             spare.append(integrator)
             return finals.transpose(0, 2, 1)
 
-        return lambda rows, end: _in_batches(rows, batch, functools.partial(work, end=end), 8 * CORES)
+        return lambda rows, end: in_batches(rows, batch, functools.partial(work, end=end), 8 * CORES)
 
     width = heyoka.recommended_simd_size()
     return Contender("heyoka, batch mode", build, (width, 2 * width, 4 * width, 8 * width), members)

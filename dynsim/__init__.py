@@ -32,7 +32,17 @@ if TYPE_CHECKING:
     from dynsim.simulation.poincare import poincare as poincare
     from dynsim.simulation.simulate import simulate as simulate
     from dynsim.simulation.solve import solve as solve
+    from dynsim.stability.averages import average as average
+    from dynsim.stability.averages import invasion_exponents as invasion_exponents
+    from dynsim.stability.eigenvalues import eigenvalues as eigenvalues
+    from dynsim.stability.equilibria import equilibria as equilibria
+    from dynsim.stability.floquet import floquet as floquet
+    from dynsim.stability.lyapunov import lyapunov as lyapunov
+    from dynsim.stability.manifolds import manifolds as manifolds
+    from dynsim.stability.nullclines import nullclines as nullclines
     from dynsim.stability.periodic_orbit import periodic_orbit as periodic_orbit
+    from dynsim.stability.portrait import portrait as portrait
+    from dynsim.stability.search import periodic_orbits as periodic_orbits
 
 _HOMES = {
     "DynsimError": "core.errors",
@@ -41,15 +51,25 @@ _HOMES = {
     "Section": "core.section",
     "Status": "core.status",
     "attractors": "multistability.verbs",
+    "average": "stability.averages",
     "basins": "multistability.verbs",
     "discrete": "core.model",
+    "eigenvalues": "stability.eigenvalues",
+    "equilibria": "stability.equilibria",
+    "floquet": "stability.floquet",
     "flow": "core.model",
     "grid": "core.members",
+    "invasion_exponents": "stability.averages",
     "load": "io.files",
+    "lyapunov": "stability.lyapunov",
+    "manifolds": "stability.manifolds",
+    "nullclines": "stability.nullclines",
     "periodic_orbit": "stability.periodic_orbit",
+    "periodic_orbits": "stability.search",
     "plot": "plotting.plot",
     "poincare": "simulation.poincare",
     "points": "core.members",
+    "portrait": "stability.portrait",
     "sample": "core.members",
     "save": "io.files",
     "simulate": "simulation.simulate",

@@ -4,7 +4,7 @@ import functools
 import warnings
 
 import numpy as np
-from systems import logistic
+from systems import bistable, driven, logistic
 
 import dynsim as ds
 
@@ -20,6 +20,14 @@ def awkward(t, state, p):
     return [growth * x - y, growth * y + x]
 
 
+@ds.flow(states=["x", "y", COST])
+def spatial(t, state, p):
+    x, y, z = state
+    growth = 0.25 - x**2 - y**2
+    return [growth * x - y, growth * y + x, x - z]
+
+
+BOX = dict.fromkeys(awkward.states, (-2.5, 2.5))
 AXIS = np.linspace(-2.5, 2.5, 12)
 GRID = ds.grid({COST: AXIS, RATIO: AXIS[:9]})
 CLOUD = ds.sample({COST: (-2, 2), RATIO: (-2, 2)}, n=60)
@@ -36,6 +44,26 @@ MAKERS = {
     "no attractors": list,
     "orbit": lambda: ds.periodic_orbit(awkward, ONE),
     "orbit of a map": lambda: ds.periodic_orbit(logistic, [0.51]),
+    "orbits": lambda: ds.periodic_orbits(awkward, box=BOX),
+    "orbit in space": lambda: ds.periodic_orbit(spatial, [0.5, 0, 0]),
+    "equilibria": lambda: ds.equilibria(awkward, BOX),
+    "equilibrium": lambda: ds.equilibria(spatial, dict.fromkeys(spatial.states, (-1, 1)))[0],
+    "equilibria of a map": lambda: ds.equilibria(logistic),
+    "line of equilibria": lambda: ds.equilibria(ds.models.competition.with_params(eps2=1, alpha2=1)),
+    "eigenvalues": lambda: ds.eigenvalues(awkward, ds.grid({"mu": AXIS, COST: [0, 0.1], RATIO: 0})),
+    "eigenvalues of one": lambda: ds.eigenvalues(logistic, {"x": 0.6}),
+    "exponents": lambda: ds.lyapunov(awkward, ONE, 10),
+    "exponents on a line": lambda: ds.lyapunov(logistic, ds.grid({"r": np.linspace(2, 4.2, 12), "x": 0.3}), 100),
+    "exponents on a grid": lambda: ds.lyapunov(awkward, GRID, 10),
+    "exponents of a sample": lambda: ds.lyapunov(awkward, CLOUD, 10),
+    "multipliers": lambda: ds.floquet(driven, {"x": 0}),
+    "multipliers on a line": lambda: ds.floquet(driven, ds.grid({"omega": AXIS[6:], "x": 0})),
+    "multipliers on a grid": lambda: ds.floquet(awkward, GRID, 2 * np.pi),
+    "nullclines": lambda: ds.nullclines(awkward, BOX),
+    "manifolds": lambda: result("portrait with a saddle").manifolds[0],
+    "portrait": lambda: ds.portrait(awkward, BOX),
+    "portrait with a saddle": lambda: ds.portrait(bistable),
+    "portrait of a map": lambda: ds.portrait(ds.models.henon),
     "final state": lambda: ds.simulate(awkward, ONE, 1.0),
     "final states on a grid": lambda: ds.simulate(awkward, GRID, 5.0),
     "final states on a line": lambda: ds.simulate(awkward, ds.grid({"mu": AXIS[6:], **ONE}), 1.0),

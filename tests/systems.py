@@ -100,3 +100,64 @@ SADDLE_CYCLES = {
     4: (55.1604729246, (-0.427320297537, -1.00494258345), [2.38526381491, 0.0256424578856]),
     5: (67.2341980573, (0.0817556843167, -7.95429163472), [7.12222081795, 0.00910573856441]),
 }
+
+
+def _competition(*values):
+    return ds.models.competition.with_params(**dict(zip(ds.models.competition.params, values, strict=True)))
+
+
+# For each outcome of competition: a model, and where the starts (1, 0.1) and (0.1, 1) end.
+COMPETITIONS = {
+    "coexistence": (_competition(1, 0.75, 1, 1, 1, 0.5), [[0.5, 0.5], [0.5, 0.5]]),
+    "bistability": (_competition(1, 0.5, 1, 0.25, 1, 0.75), [[1, 0], [0, 2]]),
+    "x wins": (_competition(1, 0.5, 1, 1, 0.5, 1), [[1, 0], [1, 0]]),
+    "y wins": (_competition(0.5, 1, 1, 1, 1, 0.5), [[0, 1], [0, 1]]),
+}
+
+# Two of Viswanath's orbits of the Lorenz system: x and y at z = 27, the period, and the multipliers.
+VISWANATH = [
+    (-13.763610682134, -19.578751942452, 1.558652210716, [4.712947273, 1.190005e-10]),
+    (-11.998523280062, -15.684254096883, 3.023583703434, [16.11365889, 7.026748e-20]),
+]
+
+# Söderbacka's example whose populations underflow: the period, a point in logarithms, the leading multiplier
+# (to 1e-7), and the logarithm of the other's modulus, which comes from Liouville's formula.
+STIFF = ds.models.soderbacka.with_params(a1=0.08798, a2=0.001038, lambda1=0.1, lambda2=0.0014532)
+STIFF_CYCLES = {
+    3: (2760.98430272, [-0.143355194167, -1.30721885986, -6.53398725762], 0.00299222, -1564.42519628),
+    4: (3678.63073811, [-0.551068624586, -0.326971237746, -6.53398725762], -0.30712722, -2090.99819526),
+}
+
+
+def _with_conjugate(value):
+    return [value, np.conj(value)]
+
+
+_RESONANT = ds.models.ortega_seasonal.with_params(a0=1.1, a1=0.8, d0=-0.9, d1=0, b=0.1, f=0.1, T=np.pi)
+_WEAK = ds.models.ortega_seasonal.with_params(a0=1.005, a1=1, d0=-0.995, d1=0, b=0.005, f=0.005, T=1.9)
+# Periodic states of Ortega's system: the model, the forcing periods in one of theirs, the state at t = 0, and the
+# multipliers.
+ORTEGA_STATES = {
+    "criterion holds": (
+        ds.models.ortega_seasonal,
+        1,
+        [0.856421121262, 1.00193551936],
+        _with_conjugate(0.32759783268 + 0.510449900769j),
+    ),
+    "criterion violated": (
+        _RESONANT.with_params(a1=0.5),
+        1,
+        [0.701805325439, 0.973450806487],
+        [-0.967445149629, -0.551440142416],
+    ),
+    "unstable": (_RESONANT, 1, [0.556847856317, 0.954670652823], [-1.12996966001, -0.472126031318]),
+    "doubled": (_RESONANT, 2, [0.835900581647, 0.443058695323], _with_conjugate(0.411262860379 + 0.339812305559j)),
+    "not global": (_WEAK, 1, [0.698267152248, 0.997185776616], _with_conjugate(-0.32776683 + 0.93474503j)),
+    "beside it": (_WEAK, 4, [0.276571620749, 0.153493490145], _with_conjugate(-0.37004926 + 0.88875179j)),
+}
+
+
+@ds.flow(states=["x", "v"])
+def clock(t, y, p):
+    """An oscillator whose force jumps with the signs of both states."""
+    return [y[1], -y[0] - 0.2 * y[1] + jnp.where(y[1] > 0, 0.5, -0.5) - jnp.where(y[0] > 0, 0.3, -0.3)]

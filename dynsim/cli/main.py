@@ -5,19 +5,23 @@ import warnings
 
 import typer
 
-from dynsim.cli import basins, models, simulate
+from dynsim.cli import basins, equilibria, lyapunov, models, orbit, portrait, simulate
 from dynsim.core.errors import DynsimError, DynsimWarning
 from dynsim.core.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(models.models)
 app.command()(simulate.simulate)
+app.command()(equilibria.equilibria)
+app.command()(orbit.orbit)
+app.command()(lyapunov.lyapunov)
+app.command()(portrait.portrait)
 app.command()(basins.basins)
 
 
 @app.callback(invoke_without_command=True)
 def _top(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
-    """Simulate ensembles of a dynamical system, and map its attractors and their basins."""
+    """Simulate ensembles of a dynamical system, analyse its stability, and map its attractors' basins."""
     if version:
         print(f"dynsim {__version__}")
         raise typer.Exit

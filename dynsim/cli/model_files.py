@@ -2,6 +2,7 @@
 
 import codecs
 import sys
+from collections.abc import Container, Iterable
 from pathlib import Path
 from types import ModuleType
 
@@ -79,6 +80,20 @@ def with_assignments(
         if starts[name].ndim:
             raise DynsimError(f"--set {name} takes one number. For several, write --axis {name}=LOW:HIGH:COUNT.")
     return model.with_params(**{name: value for name, value in values.items() if name in model.params}), starts
+
+
+def with_parameters(model: Model, values: dict[str, np.ndarray]) -> Model:
+    """The model with `values`, for a command that takes no start."""
+    model, starts = with_assignments(model, values, {})
+    for name in starts:
+        raise DynsimError(f"This command searches a box, so '{name}' takes no value. Write --box {name}=LOW:HIGH.")
+    return model
+
+
+def require_starts(model: Model, names: Iterable[str], given: Container[str], alternative: str) -> None:
+    if missing := [name for name in names if name not in given]:
+        example = " ".join(f"--set {name}=1" for name in missing)
+        raise DynsimError(f"Model '{model.name}' needs a start for {', '.join(missing)}. Add {example}, {alternative}.")
 
 
 def is_charted(model: Model, names: set[str]) -> bool:

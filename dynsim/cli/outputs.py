@@ -5,17 +5,17 @@ import math
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import cast, get_args
 
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from dynsim.core.errors import DynsimError
-from dynsim.core.status import status_counts
+from dynsim.core.errors import DynsimError, no_such
 from dynsim.io.atomic import as_path, replacing, require_writable
 from dynsim.io.files import require_netcdf_name, save
 from dynsim.io.layout import Result
-from dynsim.plotting.plot import FIGURE_SIZE, plot
+from dynsim.plotting.plot import FIGURE_SIZE, View, axes_for, plot
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,13 @@ class Outputs:
     file: str | None
     picture: str | None
     as_json: bool
+    view: str | None = None
 
     def __post_init__(self) -> None:
+        if self.view not in (None, *get_args(View)):
+            raise DynsimError(no_such("--plot", "view", self.view, get_args(View)))
+        if self.view is not None and self.picture is None:
+            raise DynsimError("--view chooses what --plot shows. Add --plot picture.png.")
         if self.file is not None:
             require_netcdf_name(self.file)
             require_writable(self.file)
@@ -47,7 +52,7 @@ class Outputs:
                 save(result, self.file)
             if self.picture is not None:
                 figure = Figure(figsize=FIGURE_SIZE, layout="constrained")
-                plot(result if drawn is None else drawn, figure.add_subplot())
+                plot(result if drawn is None else drawn, axes_for(figure, self.view), view=cast(View, self.view))
                 with replacing(self.picture) as draft:
                     figure.savefig(draft, format=self._format(), dpi=180)
         finally:
@@ -57,18 +62,6 @@ class Outputs:
 def show(text: str, summary: object, *, as_json: bool) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     print(json.dumps(_plain(summary), indent=2) if as_json else text.encode(encoding, "replace").decode(encoding))
-
-
-def run_summary(attributes: Mapping[str, object], status: np.ndarray) -> dict[str, object]:
-    """The part of the JSON summary that all commands share."""
-    settings = ("solver", "rtol", "precision", "engine", "engine_reason")
-    return {
-        "model": attributes["model"],
-        "params": json.loads(str(attributes["params"])),
-        **{name: attributes[name] for name in settings},
-        "members": status.size,
-        "status": {kind.name.lower(): count for kind, count in status_counts(status).items()},
-    }
 
 
 def _plain(value: object) -> object:

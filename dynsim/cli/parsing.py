@@ -9,6 +9,7 @@ import numpy as np
 
 from dynsim.core.checks import real_array, require_memory
 from dynsim.core.errors import DynsimError, suggestion
+from dynsim.core.section import Direction, Section
 from dynsim.engine.settings import Options
 
 
@@ -20,6 +21,13 @@ def assignments(texts: Iterable[str] | None) -> dict[str, np.ndarray]:
 def axes(texts: Iterable[str] | None) -> dict[str, np.ndarray]:
     """The values of `--axis`."""
     return _by_name(texts, "--axis", "prey=0.1:18:512", spaced)
+
+
+def boxes(texts: Iterable[str] | None) -> dict[str, tuple[float, float]]:
+    """The values of `--box`."""
+    return {
+        name: (float(low), float(high)) for name, (low, high) in _by_name(texts, "--box", "prey=0:18", _range).items()
+    }
 
 
 def _by_name(
@@ -70,10 +78,29 @@ def spaced(text: str, what: str) -> np.ndarray:
     return np.linspace(low, high, int(count))
 
 
-def solver_options(solver: str | None, **others: object) -> Options:
-    """The verbs' options. They check the values themselves."""
-    if solver is None:
-        return cast(Options, others)
+def _range(text: str, what: str) -> np.ndarray:
+    if text.count(":") != 1:
+        raise DynsimError(f"{what}: cannot read {text!r}. Write LOW:HIGH, like 0:18.")
+    return np.array([number(part, what) for part in text.split(":")])
+
+
+def section(text: str | None) -> Section | None:
+    """The value of `--section`."""
+    if text is None:
+        return None
+    name, _, value = (part.strip() for part in text.rpartition("="))
+    if not name:
+        raise DynsimError(f"Cannot read --section {text!r}. Write it like s=0.2:down, s=minima or s=maxima.")
+    if value in ("minima", "maxima"):
+        return Section.minima(name) if value == "minima" else Section.maxima(name)
+    level, _, direction = value.partition(":")
+    return Section.level(name, number(level, f"--section {name}"), cast(Direction, direction or "up"))
+
+
+def solver_options(given: dict[str, object]) -> Options:
+    """The verbs' options, with the solver in place of its name. They check the values themselves."""
+    if not isinstance(solver := given["solver"], str):
+        return cast(Options, given)
     known = {
         name.lower(): kind
         for name, kind in vars(diffrax).items()
@@ -84,4 +111,4 @@ def solver_options(solver: str | None, **others: object) -> Options:
     if solver.lower() not in known:
         nearest = suggestion(solver, [kind.__name__ for kind in known.values()])
         raise DynsimError(f"diffrax has no solver {solver!r}.{nearest} Try Dopri8, Tsit5 or, if stiff, Kvaerno5.")
-    return cast(Options, {"solver": known[solver.lower()](), **others})
+    return cast(Options, given | {"solver": known[solver.lower()]()})

@@ -1,13 +1,20 @@
-"""The grid of starts that `dynsim basins` maps."""
+"""The grids of members that commands run."""
 
 import numpy as np
 
-from dynsim.cli.model_files import is_charted
+from dynsim.cli.model_files import is_charted, require_starts
 from dynsim.core.checks import require_memory, whole_number
 from dynsim.core.errors import DynsimError
 from dynsim.core.members import Members, grid
 from dynsim.core.model import Model
 from dynsim.core.regions import known_ranges, range_values
+
+
+def given_members(model: Model, axes: dict[str, np.ndarray], starts: dict[str, np.ndarray]) -> Members:
+    """The grid of the axes, which with `starts` must give every state or every coordinate of the model's chart."""
+    plane = model.plane if is_charted(model, {*axes, *starts}) else None
+    require_starts(model, plane.ranges if plane else model.states, axes | starts, "or an --axis")
+    return grid(axes | starts, chart=plane.chart if plane else None)
 
 
 def basin_slice(

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dynsim.core.batches import BLOCK, Batched, batched, in_blocks
 from dynsim.core.checks import real_array
 from dynsim.core.errors import DynsimError, no_such, warn
 from dynsim.core.inspection import traced
@@ -21,7 +21,6 @@ from dynsim.core.system import ParamValues, System, state_vector
 MembersLike = Members | Mapping[str, float | np.ndarray]
 
 _RESULT_NAMES = ("time", "variable", "crossing", "member", "state", "status", "found", "labels")
-_BLOCK = 4096
 
 
 class Ensemble:
@@ -35,6 +34,7 @@ class Ensemble:
         self._check_names(model)
         self.varying = self.members.varying({name: np.ndim(value) for name, value in model.params.items()})
         self._check_shapes(model)
+        self.reserve(*_RESULT_NAMES)
         self.sizes = self.members.sizes(self.varying)
         self.shape = tuple(self.sizes.values())
         self.count = math.prod(self.shape)
@@ -45,6 +45,17 @@ class Ensemble:
         self.shared_params = {
             name: np.asarray(value) for name, value in self.model.params.items() if name not in self.varying
         }
+
+    def reserve(self, *names: str) -> None:
+        """Refuse members that vary a name which the result needs for itself."""
+        for name in set(self.varying) & set(names):
+            raise DynsimError(f"Results use the name '{name}' themselves, so it cannot vary. Rename it.")
+
+    def forcing_periods(self, params: Columns, count: int) -> np.ndarray:
+        """The forcing period of `count` members, whose varying parameters are `params`."""
+        if not callable(self.model.period):
+            return np.full(count, self.model.period or (1.0 if self.model.is_map else np.inf))
+        return in_blocks(_compiled_period(self.system), params, self.shared_params, count)
 
     def take(self, indices: np.ndarray) -> tuple[np.ndarray, Columns]:
         """The starts, in ordinary values, and the varying parameters of the members at `indices`."""
@@ -60,7 +71,7 @@ class Ensemble:
         axes = tuple(name for name in self.members.given if name not in self.model.params)
         assert self.chart is not None
         compiled = _compiled_chart(Snapshot.of(self.chart), axes, self.system)
-        return _in_blocks(compiled, columns, self.shared_params | self.fixed, count)
+        return in_blocks(compiled, columns, self.shared_params | self.fixed, count)
 
     def check_starts(self, t0: float = 0.0) -> None:
         """Refuse starts and forcing periods that cannot be integrated."""
@@ -71,17 +82,16 @@ class Ensemble:
             if least < 0:
                 self._refuse_start(0, name, least)
             generated |= least == 0 and not self.system.per_capita
-        for indices in self._blocks() if generated else ():
+        for indices in self.blocks() if generated else ():
             starts, params = self.take(indices)
             for row, column in np.argwhere(~np.isfinite(starts) | (logs & (starts < 0)))[:1]:
                 self._refuse_start(indices[row], self.system.states[column], starts[row, column])
             if callable(self.model.period):
-                periods = _in_blocks(_compiled_period(self.system), params, self.shared_params, len(indices))
-                check_period(self.system, periods)
+                check_period(self.system, self.forcing_periods(params, len(indices)))
             zero = logs & (starts == 0)
             if zero.any() and not self.system.per_capita:
                 columns, shared = {"": starts} | params, self.shared_params | {" ": np.float64(t0)}
-                rates = _in_blocks(_compiled_function(self.system), columns, shared, len(indices))
+                rates = in_blocks(_compiled_function(self.system), columns, shared, len(indices))
                 leaves_zero |= (zero & (np.abs(rates) > 0)).any(axis=0)
         for name in np.array(self.system.states)[leaves_zero][:1]:
             warn(
@@ -89,10 +99,10 @@ class Ensemble:
                 "Start it above 0, or leave it out of `positive`."
             )
 
-    def _blocks(self) -> Iterator[np.ndarray]:
+    def blocks(self) -> Iterator[np.ndarray]:
         """All members' indices, a few at a time."""
-        for first in range(0, self.count, 8 * _BLOCK):
-            yield np.arange(first, min(first + 8 * _BLOCK, self.count))
+        for first in range(0, self.count, 8 * BLOCK):
+            yield np.arange(first, min(first + 8 * BLOCK, self.count))
 
     def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
         """The varying values, as coordinates of a result. An array parameter's values are numbered."""
@@ -136,8 +146,6 @@ class Ensemble:
                 raise DynsimError(
                     f"'{name}' has shape {values.shape}. Give one value, {each}, or a sequence of such values."
                 )
-            if name in self.varying and name in _RESULT_NAMES:
-                raise DynsimError(f"Results use the name '{name}' themselves, so it cannot vary. Rename it.")
 
 
 def single_state(system: System, state: object, what: str) -> np.ndarray:
@@ -185,25 +193,6 @@ def _require_every_state(system: System, given: Mapping[str, object]) -> None:
         )
 
 
-Batched = Callable[[Columns, Mapping[str, np.ndarray | np.float64], np.ndarray], Array]
-
-
-def _batched(function: Callable[[ParamValues], Array]) -> Batched:
-    """`function` of named values, compiled for a block of rows. The last argument only counts them."""
-    return jax.jit(jax.vmap(lambda own, shared, _: function({**shared, **own}), in_axes=(0, None, 0)))
-
-
-def _in_blocks(
-    function: Batched, columns: Columns, shared: Mapping[str, np.ndarray | np.float64], count: int
-) -> np.ndarray:
-    """Call `function` on blocks of one size, so that it compiles once."""
-    blocks = []
-    for first in range(0, count, _BLOCK):
-        rows = np.minimum(np.arange(first, first + _BLOCK), count - 1)
-        blocks.append(np.asarray(function({name: v[rows] for name, v in columns.items()}, shared, rows)))
-    return np.concatenate(blocks)[:count]
-
-
 @functools.lru_cache(maxsize=32)
 def _compiled_chart(chart: Snapshot[Chart], axes: tuple[str, ...], system: System) -> Batched:
     def state(values: ParamValues) -> Array:
@@ -223,15 +212,15 @@ def _compiled_chart(chart: Snapshot[Chart], axes: tuple[str, ...], system: Syste
                 raise DynsimError(f"The chart never reads '{name}', so it would have no effect. {unknown}")
         return vector.astype(jnp.float64)
 
-    return _batched(state)
+    return batched(state)
 
 
 @functools.lru_cache(maxsize=32)
 def _compiled_period(system: System) -> Batched:
-    return _batched(system.forcing_period)
+    return batched(system.forcing_period)
 
 
 @functools.lru_cache(maxsize=32)
 def _compiled_function(system: System) -> Batched:
     """The state goes by the name "" and the time by " ", which no parameter has."""
-    return _batched(lambda values: system.call(values[" "], values[""], values))
+    return batched(lambda values: system.call(values[" "], values[""], values))

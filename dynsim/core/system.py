@@ -25,6 +25,7 @@ _TINY, _LIFTED, _FLOOR = 0.195, 0.325, 0.65
 the largest of them is at the second, and none is left below the third."""
 
 Field = Callable[[Time, State], State]
+TangentField = Callable[[Time, State, State], tuple[State, State]]
 ParamValues = Mapping[str, Array]
 Either = TypeVar("Either", Array, np.ndarray)
 
@@ -63,6 +64,11 @@ class System:
     @property
     def size(self) -> int:
         return len(self.states)
+
+    @property
+    def plain(self) -> np.ndarray:
+        """Which states are neither logarithms nor angles, and so have a scale of the user's choosing."""
+        return ~np.array(self.logarithmic) & (np.array(self.turns) == 0)
 
     @property
     def owner(self) -> str:
@@ -113,26 +119,28 @@ class System:
 
         return evaluate
 
-    def tangent_field(self, start: State, params: ParamValues) -> Callable[[Time, State, State], tuple[State, State]]:
-        """`field` with its derivative along a tangent. For a missing species the tangent is a size, not a logarithm.
+    def tangent_field(self, start: State, params: ParamValues, by_size: Array | bool = False) -> TangentField:
+        """`field` with its derivative along a tangent.
 
-        It is NaN if the species that are present would bring back one that is missing.
+        For a missing species, and for those in `by_size`, the tangent is a size and not a logarithm. It is NaN
+        if the species that are present would bring back one that is missing.
         """
         own, absent, lift = self.field(start, params), start <= ABSENT / 2, self._lift(start)
-        rare = float(jnp.finfo(start.dtype).tiny) ** _LIFTED
+        rare, sized = float(jnp.finfo(start.dtype).tiny) ** _LIFTED, absent | by_size
 
-        def with_sizes(t: Time, z: State, sizes: State) -> State:
-            y = jnp.where(absent, sizes, self.decode(z) if self.per_capita else self._lifted_values(z, lift))
+        def rates(t: Time, z: State, added: State) -> tuple[State, State]:
+            y = jnp.where(absent, rare, self.decode(z) if self.per_capita else self._lifted_values(z, lift)) + added
             result = self.call(t, y, params)
             growth, change = (result, result * y) if self.per_capita else (result / self._divisors(y), result)
-            present = z + jnp.log(self._divisors(growth)) if self.is_map else growth
-            return self._where_logarithmic(jnp.where(absent, change, present), result)
+            value = self._where_logarithmic(z + jnp.log(self._divisors(growth)) if self.is_map else growth, result)
+            return jnp.where(sized, change, value), value
 
         def evaluate(t: Time, z: State, tangent: State) -> tuple[State, State]:
             if not any(self.logarithmic):
                 return jax.jvp(lambda state: own(t, state), (z,), (tangent,))
-            value, change = jax.jvp(functools.partial(with_sizes, t), (z, jnp.full_like(z, rare)), (tangent, tangent))
-            returning = absent & (jnp.abs(value) > rare**0.3)
+            parts = jnp.where(sized, 0, tangent), jnp.where(sized, tangent, 0)
+            rate, change, value = jax.jvp(functools.partial(rates, t), (z, jnp.zeros_like(z)), parts, has_aux=True)
+            returning = absent & (jnp.abs(rate) > rare**0.3)
             return jnp.where(absent, ABSENT if self.is_map else 0, value), jnp.where(returning, jnp.nan, change)
 
         return evaluate
@@ -203,11 +211,10 @@ class System:
         return np.hstack([scaled[:, ~angles], np.cos(scaled[:, angles]), np.sin(scaled[:, angles])])
 
     def units(self, sizes: np.ndarray) -> np.ndarray:
-        """A natural length for each coordinate: 1 for logarithms, a radian for angles, else its size."""
-        turns, logs = np.array(self.turns), np.array(self.logarithmic)
-        largest = np.max(sizes, where=~logs & (turns == 0), initial=0.0) or 1.0
-        plain = np.where(sizes > 1e-12 * largest, sizes, largest)
-        return np.where(logs, 1.0, np.where(turns > 0, turns / (2 * np.pi), plain))
+        """Natural lengths for one row of `sizes` or many: 1 for logarithms, a radian for angles, else the size."""
+        largest = np.max(sizes, axis=-1, where=self.plain, initial=0.0, keepdims=True)
+        plain = np.where(sizes > 1e-12 * largest, sizes, np.where(largest > 0, largest, 1.0))
+        return np.where(self.plain, plain, np.where(self.logarithmic, 1.0, np.array(self.turns) / (2 * np.pi)))
 
 
 def state_vector(result: object, states: Sequence[str], owner: str) -> State:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dynsim.core.ensemble import check_period
+from dynsim.core.ensemble import Ensemble, check_period
 from dynsim.core.errors import DynsimError
 from dynsim.core.inspection import may_jump, reads_time, traced
 from dynsim.core.model import Model
@@ -47,6 +47,14 @@ def traits_of(model: Model) -> Traits:
                 f"{system.owner} does not repeat itself when '{name}' grows by {turn:.12g}. Correct its `wrap`."
             )
     return Traits(period, may_jump(jaxpr))
+
+
+def check_members(ensemble: Ensemble) -> None:
+    """Refuse a wrong `period` or `wrap`. The defaults may hide one, so a few members' parameters are tried."""
+    indices = np.unique((np.array([0.382, 0.999999]) * ensemble.count).astype(int))
+    params = ensemble.take(indices)[1]
+    for row in range(len(indices)):
+        traits_of(ensemble.model.with_params(**{name: values[row] for name, values in params.items()}))
 
 
 def _repeats(model: Model, system: System, period: float | None, shift: np.ndarray | float = 0.0) -> bool:

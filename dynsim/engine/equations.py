@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from dynsim.core.params import State
+from dynsim.core.params import State, Time
 from dynsim.core.system import Field, ParamValues, System
 
 
@@ -20,6 +20,8 @@ class Context(NamedTuple):
     atol: State
     observed: PyTree
     """What the observer was given, such as times or traps."""
+    constants: PyTree
+    """What the equations were given for this member, beside its parameters."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,10 @@ class Equations:
     """A system's own equations. Subclasses append further ones, such as the variational equations."""
 
     system: System
+
+    def begin(self, t: Time, z: State, context: Context) -> State:
+        """Everything that is integrated, at the start, from what the member came with."""
+        return z
 
     def field(self, start: State, context: Context) -> Field:
         return self.system.field(start, context.params)
@@ -36,13 +42,11 @@ class Equations:
         size = jnp.maximum(jnp.abs(before), jnp.abs(after))
         limits = jnp.finfo(size.dtype)
         plain = context.atol + limits.tiny**0.5 + context.rtol * size
-        fixed = np.array(self.system.logarithmic) | (np.array(self.system.turns) > 0)
+        fixed = ~self.system.plain
         units = self.system.units(np.ones(self.system.size)).astype(size.dtype)
         return jnp.where(fixed, context.rtol * units, plain) if fixed.any() else plain
 
-
-def default_atol_factor(system: System, start: State) -> Array:
-    """What shrinks the default `atol` for a start that is small throughout, so that its units do not matter."""
-    plain = ~np.array(system.logarithmic) & (np.array(system.turns) == 0)
-    size = jnp.max(jnp.where(plain, jnp.abs(start), 0))
-    return jnp.where((size > 0) & (size < 1), size, 1)
+    def default_atol_factor(self, start: State, constants: PyTree) -> Array:
+        """What shrinks the default `atol` for a start that is small throughout, so that its units do not matter."""
+        size = jnp.max(jnp.where(self.system.plain, jnp.abs(start[: self.system.size]), 0))
+        return jnp.where((size > 0) & (size < 1), size, 1)

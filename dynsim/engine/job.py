@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from dynsim.core.params import State, Time
 from dynsim.core.status import Status
-from dynsim.engine.equations import Context, Equations, default_atol_factor
+from dynsim.engine.equations import Context, Equations
 from dynsim.engine.steppers import Point, Stepper
 
 _SAFETY = 0.72
@@ -43,6 +43,8 @@ class Sight(NamedTuple):
     write: ArrayLike = False
     slot: ArrayLike = 0.0
     record: Array | None = None
+    after: Point | None = None
+    """Where to go on from in place of the step's end, as when tangents are renormalised."""
 
 
 class Observer(ABC):
@@ -75,6 +77,7 @@ class Member(NamedTuple):
     z: ArrayLike
     params: PyTree = None
     own: PyTree = None
+    constants: PyTree = None
 
 
 class Shared(NamedTuple):
@@ -99,6 +102,7 @@ class Carry(NamedTuple):
     """The step that would just have met the tolerance, judged from the last one accepted."""
     atol_factor: Array
     params: PyTree
+    constants: PyTree
     watch: PyTree
 
 
@@ -114,18 +118,21 @@ class Job:
     def start(self, member: Member, shared: Shared) -> Carry:
         system = self.equations.system
         t, z = jnp.asarray(member.t), jnp.asarray(member.z, self.precision)
-        factor = jnp.where(jnp.asarray(shared.atol_is_default) > 0, default_atol_factor(system, z[: system.size]), 1.0)
-        context = self._context(member.params, factor, shared)
+        factor = jnp.where(
+            jnp.asarray(shared.atol_is_default) > 0, self.equations.default_atol_factor(z, member.constants), 1.0
+        )
+        context = self._context(member, factor, shared)
+        z = self.equations.begin(t, z, context)
         slope = jnp.zeros_like(z) if system.is_map else self.equations.field(z, context)(t, z)
         point = Point(t, z, slope)
         watch = self.observer.start(point, member.own, context)
         h = jnp.asarray(1.0) if system.is_map else self._first_step(point, watch, context, shared)
         zero = jnp.asarray(0.0)
-        return Carry(point, h, t, zero, zero, zero, factor, member.params, watch)
+        return Carry(point, h, t, zero, zero, zero, factor, member.params, member.constants, watch)
 
     def step(self, carry: Carry, shared: Shared) -> tuple[Carry, Sight]:
         """Attempt one step. The sight's `done` and `write` are final: they allow for rejection and budgets."""
-        point, context = carry.point, self._context(carry.params, carry.atol_factor, shared)
+        point, context = carry.point, self._context(carry, carry.atol_factor, shared)
         target = self.observer.target(point.t, carry.watch, context)
         remaining = target - point.t
         landed = jnp.abs(remaining) <= carry.h
@@ -137,31 +144,17 @@ class Job:
         tolerance = self.equations.tolerance(point.z, attempt.z, context)
         error = jnp.mean(jnp.square(attempt.error / tolerance))
         finite = jnp.all(jnp.isfinite(attempt.z) & jnp.isfinite(attempt.slope))
-        accepted = finite & (error <= 1)
+        step = Step(point, Point(t, attempt.z, attempt.slope), attempt.probes, tolerance, landed)
         if self.equations.system.is_map:
-            following, ideal, stalled = carry.h, carry.ideal, ~finite
+            accepted, following, ideal, stalled = finite, carry.h, carry.ideal, ~finite
         else:
-            # Time's resolution can keep a step across a jump in the field from meeting the tolerance. Unlike
-            # the approach to a singularity, that shows no steep slope beforehand, and the step is taken.
-            shortest = 4 * _EPSILON * jnp.abs(t) + 1e-300
-            at_limit = jnp.abs(h) < 2 * shortest
-            accepted |= finite & at_limit & jnp.all(jnp.abs(h * point.slope) <= tolerance)
-            ideal = jnp.abs(h) * jnp.where(finite, self._growth(error), 0)
-            # Where the ideal step is falling, it is expected to go on falling (Gustafsson, 1994).
-            trend = jnp.where(accepted & (ideal < carry.ideal), jnp.maximum(ideal / carry.ideal, 0.75), 1)
-            following = jnp.clip(_SAFETY * trend * ideal, 0.2 * jnp.abs(h), 10 * jnp.abs(h))
-            ideal = jnp.where(accepted, jnp.where(landed, 0, jnp.minimum(ideal, 2 * jnp.abs(h))), carry.ideal)
-            # A step cut short by the target says little about how long the next may be.
-            following = jnp.where(accepted & landed, jnp.maximum(following, carry.h), following)
-            following = jnp.maximum(jnp.minimum(following, self._longest_step(context, shared)), shortest)
-            stalled = at_limit & ~accepted
+            accepted, following, ideal, stalled = self._control(carry, step, error, finite, context, shared)
 
-        after = Point(t, attempt.z, attempt.slope)
-        sight = self.observer.observe(Step(point, after, attempt.probes, tolerance, landed), carry.watch, context)
+        sight = self.observer.observe(step, carry.watch, context)
         finished, steps = accepted & sight.done, carry.steps + 1
         status = jnp.where(finished, sight.status, jnp.where(stalled, _STALLED, Status.UNDECIDED.value))
         moved = carry._replace(
-            point=_choose(accepted & sight.keep, after, point),
+            point=_choose(accepted & sight.keep, sight.after or step.after, point),
             watch=_choose(accepted, sight.watch, carry.watch),
             h=following,
             ideal=ideal,
@@ -171,16 +164,37 @@ class Job:
         done = finished | stalled | (steps >= shared.max_steps)
         return moved, sight._replace(done=done, write=accepted & sight.write)
 
+    def _control(
+        self, carry: Carry, step: Step, error: Array, finite: Array, context: Context, shared: Shared
+    ) -> tuple[Array, Time, Time, Array]:
+        """Whether a flow's step is accepted, the next step, the ideal one, and whether the member has stalled."""
+        h, size = jnp.abs(step.after.t - step.before.t), self.equations.system.size
+        # Time's resolution can keep a step across a jump in the field from meeting the tolerance. Unlike
+        # the approach to a singularity, that shows no steep slope beforehand, and the step is taken.
+        shortest = 4 * _EPSILON * jnp.abs(step.after.t) + 1e-300
+        at_limit = h < 2 * shortest
+        gentle = jnp.all(jnp.abs(h * step.before.slope[:size]) <= step.tolerance[:size] / jnp.sqrt(shared.rtol))
+        accepted = finite & ((error <= 1) | (at_limit & gentle))
+        ideal = h * jnp.where(finite, self._growth(error), 0)
+        # Where the ideal step is falling, it is expected to go on falling (Gustafsson, 1994).
+        trend = jnp.where(accepted & (ideal < carry.ideal), jnp.maximum(ideal / carry.ideal, 0.75), 1)
+        following = jnp.clip(_SAFETY * trend * ideal, 0.2 * h, 10 * h)
+        ideal = jnp.where(accepted, jnp.where(step.landed, 0, jnp.minimum(ideal, 2 * h)), carry.ideal)
+        # A step cut short by the target says little about how long the next may be.
+        following = jnp.where(accepted & step.landed, jnp.maximum(following, carry.h), following)
+        following = jnp.maximum(jnp.minimum(following, self._longest_step(context, shared)), shortest)
+        return accepted, following, ideal, at_limit & ~accepted
+
     def finish(self, carry: Carry, shared: Shared) -> dict[str, Array]:
-        context = self._context(carry.params, carry.atol_factor, shared)
+        context = self._context(carry, carry.atol_factor, shared)
         trouble = jnp.where(self._runs_away(carry, context), Status.DIVERGED.value, Status.FAILED.value)
         status = jnp.where(carry.status == _STALLED, trouble, carry.status)
         return {"status": status, **self.observer.report(carry.point, carry.watch, context)}
 
-    def _context(self, own_params: PyTree, atol_factor: Array, shared: Shared) -> Context:
-        values = ({**shared.params, **(own_params or {})}, shared.rtol, shared.atol * atol_factor)
-        params, rtol, atol = jax.tree.map(lambda value: value.astype(self.precision), values)
-        return Context(params, rtol, atol, shared.observed)
+    def _context(self, own: Member | Carry, atol_factor: Array, shared: Shared) -> Context:
+        values = ({**shared.params, **(own.params or {})}, shared.rtol, shared.atol * atol_factor, own.constants)
+        params, rtol, atol, constants = jax.tree.map(lambda value: value.astype(self.precision), values)
+        return Context(params, rtol, atol, shared.observed, constants)
 
     def _longest_step(self, context: Context, shared: Shared) -> Time:
         period = self.equations.system.forcing_period(context.params)

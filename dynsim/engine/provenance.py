@@ -13,10 +13,8 @@ from dynsim.engine.settings import Settings
 Attributes = dict[str, str | float]
 
 
-def provenance(
-    verb: str, model: Model, settings: Settings, choice: Choice, varying: list[str] | None = None
-) -> Attributes:
-    """The model, its parameters other than the `varying` ones, and the solver settings, as text and numbers."""
+def model_attributes(verb: str, model: Model, varying: list[str] | None = None) -> Attributes:
+    """The model and its parameters other than the `varying` ones, as text."""
     params = {name: np.asarray(value).tolist() for name, value in model.params.items() if name not in (varying or ())}
     options = {
         "kind": "map" if model.is_map else "flow",
@@ -30,7 +28,6 @@ def provenance(
         source = inspect.getsource(model.function)
     except (OSError, TypeError):
         source = "unavailable"
-    atol = settings.atol
     return {
         "verb": verb,
         "dynsim_version": __version__,
@@ -38,6 +35,15 @@ def provenance(
         "model_options": json.dumps(options, ensure_ascii=False),
         "model_source": source,
         "params": json.dumps(params, ensure_ascii=False),
+    }
+
+
+def provenance(
+    verb: str, model: Model, settings: Settings, choice: Choice, varying: list[str] | None = None
+) -> Attributes:
+    """`model_attributes`, and the solver settings."""
+    atol = settings.atol
+    return model_attributes(verb, model, varying) | {
         "solver": "iteration" if model.is_map else type(settings.solver).__name__,
         "rtol": settings.rtol,
         "atol": "automatic" if atol is None else json.dumps(atol.tolist()) if np.ptp(atol) else float(atol[0]),

@@ -1,44 +1,61 @@
 """How each kind of result is laid out in netCDF groups. `docs/files.md` describes the format."""
 
-import re
-from urllib.parse import quote, unquote
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
 import xarray as xr
 
 from dynsim.core.errors import DynsimError
+from dynsim.io import records
+from dynsim.io.datasets import restored, storable
 from dynsim.multistability.attractor import Attractor, Basins
+from dynsim.stability.equilibrium import Equilibrium
 from dynsim.stability.orbit import PeriodicOrbit
+from dynsim.stability.portrait import Portrait
 
-Result = xr.Dataset | xr.DataArray | Basins | PeriodicOrbit | Attractor | list[Attractor] | jax.Array | np.ndarray
+Finding = Attractor | Equilibrium | PeriodicOrbit
+Findings = list[Attractor] | list[Equilibrium] | list[PeriodicOrbit]
+Result = xr.Dataset | xr.DataArray | Basins | Portrait | Finding | Findings | jax.Array | np.ndarray
 Groups = dict[str, xr.Dataset]
 
 _UNNAMED = "unnamed_values"
+_LISTS = {"attractors": "attractor", "equilibria": "equilibrium", "periodic_orbits": "periodic_orbit"}
+_READERS: dict[str, Callable[[xr.Dataset], Finding]] = {
+    "attractor": records.read_attractor,
+    "equilibrium": records.read_equilibrium,
+    "periodic_orbit": records.read_orbit,
+}
 
 
 def to_groups(result: Result) -> tuple[str, Groups]:
     """The name of the result's kind, and its datasets by group."""
     match result:
         case xr.Dataset():
-            return "dataset", {"/": _escaped(result)}
+            return "dataset", {"/": storable(result)}
         case xr.DataArray():
-            return "data_array", {"/": _escaped(result.to_dataset(name=result.name or _UNNAMED))}
+            return "data_array", {"/": storable(result.to_dataset(name=result.name or _UNNAMED))}
         case Basins():
             attributes = result.attrs | {"undecided_reason": result.undecided_reason}
-            groups = _attractor_groups(result.attractors)
+            groups = _numbered(map(_record, result.attractors))
             for group, marks in zip(groups.values(), result.marks, strict=True):
                 group["marks"] = (("marks_point", "marks_axis"), marks)
             root = xr.Dataset({"labels": result.labels, "status": result.status}, attrs=attributes)
-            return "basins", {"/": _escaped(root)} | groups
-        case PeriodicOrbit():
-            return "periodic_orbit", {"/": _orbit_dataset(result)}
-        case Attractor():
-            return "attractor", {"/": _attractor_dataset(result)}
-        case list() if all(isinstance(item, Attractor) for item in result):
-            return "attractors", {"/": xr.Dataset()} | _attractor_groups(result)
+            return "basins", {"/": storable(root)} | groups
+        case Portrait():
+            groups = {"/": xr.Dataset(attrs=result.attrs), "/motion": result.motion}
+            groups |= {} if result.nullclines is None else {"/nullclines": result.nullclines}
+            groups |= _numbered(map(_record, result.equilibria)) | _numbered(map(_record, result.cycles))
+            return "portrait", groups | _numbered(("manifolds", curves) for curves in result.manifolds)
+        case Attractor() | Equilibrium() | PeriodicOrbit():
+            kind, dataset = _record(result)
+            return kind, {"/": dataset}
+        case list() if len(set(map(type, result))) < 2 and all(isinstance(item, Finding) for item in result):
+            items = [_record(item) for item in result]
+            kind = next(plural for plural, one in _LISTS.items() if not items or one == items[0][0])
+            return kind, {"/": xr.Dataset()} | _numbered(items)
         case jax.Array() | np.ndarray():
-            return "array", {"/": xr.DataArray(np.asarray(result)).to_dataset(name=_UNNAMED)}
+            return "array", {"/": storable(xr.DataArray(np.asarray(result)).to_dataset(name=_UNNAMED))}
     raise DynsimError(
         f"ds.save takes the result of a dynsim verb and then a path, but got a {type(result).__name__} first."
     )
@@ -46,100 +63,38 @@ def to_groups(result: Result) -> tuple[str, Groups]:
 
 def from_groups(kind: str, groups: Groups) -> Result:
     root = groups["/"]
-    parts = [groups[f"/attractor_{index}"] for index in range(len(groups) - 1)]
+
+    def parts(name: str) -> list[xr.Dataset]:
+        return [groups[f"/{name}_{index}"] for index in range(sum(key.startswith(f"/{name}_") for key in groups))]
+
+    def findings(name: str) -> list:
+        return [_READERS[name](part) for part in parts(name)]
+
     match kind:
         case "dataset":
-            return _unescaped(root)
+            return restored(root)
         case "data_array":
-            (array,) = _unescaped(root).data_vars.values()
+            (array,) = restored(root).data_vars.values()
             return array.rename(None) if array.name == _UNNAMED else array
         case "basins":
-            root, attributes = _unescaped(root), dict(root.attrs)
-            reason, marks = attributes.pop("undecided_reason"), [part["marks"].values for part in parts]
-            return Basins(list(map(_attractor, parts)), root["labels"], root["status"], marks, reason, attributes)
-        case "periodic_orbit":
-            return _orbit(root)
-        case "attractor":
-            return _attractor(root)
-        case "attractors":
-            return list(map(_attractor, parts))
+            root, attributes = restored(root), dict(root.attrs)
+            reason, marks = attributes.pop("undecided_reason"), [part["marks"].values for part in parts("attractor")]
+            return Basins(findings("attractor"), root["labels"], root["status"], marks, reason, attributes)
+        case "portrait":
+            found = findings("equilibrium"), findings("periodic_orbit"), parts("manifolds")
+            return Portrait(groups["/motion"], groups.get("/nullclines"), *found, dict(root.attrs))
         case "array":
-            return root[_UNNAMED].values
-    raise KeyError(kind)
+            return restored(root)[_UNNAMED].values
+    return findings(_LISTS[kind]) if kind in _LISTS else _READERS[kind](root)
 
 
-def _escaped(dataset: xr.Dataset) -> xr.Dataset:
-    """Percent-encode the characters that netCDF names cannot hold, so that users' names survive."""
-    names = {*dataset.dims, *dataset.variables}
-    safe = {
-        name: re.sub(r"[/%\s\x00-\x1f]|^\.", lambda c: quote(c[0], "").replace(".", "%2E"), str(name)) for name in names
-    }
-    return dataset.rename({name: new for name, new in safe.items() if new != name})
+def _record(finding: Finding) -> tuple[str, xr.Dataset]:
+    if isinstance(finding, Attractor):
+        return "attractor", records.attractor_dataset(finding)
+    if isinstance(finding, Equilibrium):
+        return "equilibrium", records.equilibrium_dataset(finding)
+    return "periodic_orbit", records.orbit_dataset(finding)
 
 
-def _unescaped(dataset: xr.Dataset) -> xr.Dataset:
-    return dataset.rename(
-        {name: unquote(str(name)) for name in {*dataset.dims, *dataset.variables} if "%" in str(name)}
-    )
-
-
-def _pairs(name: str, values: np.ndarray) -> tuple[tuple[str, str], np.ndarray]:
-    """netCDF has no complex numbers: they are stored as real and imaginary parts."""
-    return (f"{name}_index", "complex_part"), np.stack([values.real, values.imag], axis=-1)
-
-
-def _complex(dataset: xr.Dataset, name: str) -> np.ndarray:
-    return np.ascontiguousarray(dataset[name].values).view(complex)[:, 0]
-
-
-def _points(result: Attractor | PeriodicOrbit) -> xr.Dataset:
-    dataset = xr.Dataset(
-        {"points": (("orbit_point", "variable"), result.points)}, {"variable": list(result.states)}, result.attrs
-    )
-    return dataset if result.period is None else dataset.assign(period=result.period)
-
-
-def _orbit_dataset(orbit: PeriodicOrbit) -> xr.Dataset:
-    return _points(orbit).assign(
-        times=("orbit_point", orbit.times),
-        monodromy=(("row", "column"), orbit.monodromy),
-        log_multipliers=_pairs("log_multipliers", orbit.log_multipliers),
-        trivial_error=orbit.trivial_error,
-    )
-
-
-def _orbit(dataset: xr.Dataset) -> PeriodicOrbit:
-    return PeriodicOrbit(
-        states=tuple(map(str, dataset["variable"].values)),
-        period=dataset["period"].item(),
-        points=dataset["points"].values,
-        times=dataset["times"].values,
-        monodromy=dataset["monodromy"].values,
-        log_multipliers=_complex(dataset, "log_multipliers"),
-        trivial_error=dataset["trivial_error"].item(),
-        attrs=dict(dataset.attrs),
-    )
-
-
-def _attractor_groups(attractors: list[Attractor]) -> Groups:
-    return {f"/attractor_{index}": _attractor_dataset(attractor) for index, attractor in enumerate(attractors)}
-
-
-def _attractor_dataset(attractor: Attractor) -> xr.Dataset:
-    spectra = {"log_multipliers": attractor.log_multipliers, "eigenvalues": attractor.eigenvalues}
-    dataset = _points(attractor).assign({name: _pairs(name, v) for name, v in spectra.items() if v is not None})
-    return dataset.assign(exponents=("exponents_index", attractor.exponents)).assign_attrs(kind=attractor.kind)
-
-
-def _attractor(dataset: xr.Dataset) -> Attractor:
-    attributes = dict(dataset.attrs)
-    return Attractor(
-        kind=attributes.pop("kind"),
-        states=tuple(map(str, dataset["variable"].values)),
-        points=dataset["points"].values,
-        period=dataset["period"].item() if "period" in dataset else None,
-        exponents=dataset["exponents"].values,
-        log_multipliers=_complex(dataset, "log_multipliers") if "log_multipliers" in dataset else None,
-        eigenvalues=_complex(dataset, "eigenvalues") if "eigenvalues" in dataset else None,
-        attrs=attributes,
-    )
+def _numbered(items: Iterable[tuple[str, xr.Dataset]]) -> Groups:
+    return {f"/{name}_{index}": dataset for index, (name, dataset) in enumerate(items)}

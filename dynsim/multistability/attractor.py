@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from dynsim.core.status import FAILURE_ADVICE, Status, status_counts
-from dynsim.stability.floquet import multipliers_from
-from dynsim.stability.orbit import format_numbers
+from dynsim.stability.multipliers import multipliers_from
+from dynsim.stability.wording import format_multipliers, format_numbers, format_state
 
 Kind = Literal["equilibrium", "cycle", "torus", "chaotic"]
 
@@ -44,8 +44,8 @@ class Attractor:
         return f"{self.kind} at {_place(self)}"
 
     def __repr__(self) -> str:
-        if self.multipliers is not None:
-            return f"{self.title()}; multipliers {format_numbers(self.multipliers)}"
+        if self.log_multipliers is not None:
+            return f"{self.title()}; multipliers {format_multipliers(self.log_multipliers)}"
         assert self.eigenvalues is not None
         return f"{self.title()}; eigenvalues {format_numbers(self.eigenvalues)}"
 
@@ -98,7 +98,7 @@ class Basins:
 
 
 def _place(attractor: Attractor) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(attractor.states, attractor.points[0], strict=True))
+    return format_state(attractor.states, attractor.points[0])
 
 
 def percentage(share: float) -> str:

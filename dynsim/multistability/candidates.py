@@ -30,7 +30,7 @@ class Candidate(NamedTuple):
 
 def grown_units(system: System, units: np.ndarray, z: np.ndarray) -> np.ndarray:
     """`units`, raised by powers of 16 where the states `z` are far larger than the starts that set them."""
-    sizes = np.where(np.array(system.logarithmic) | (np.array(system.turns) > 0), 0, np.abs(z).max(axis=0))
+    sizes = np.where(system.plain, np.abs(z).max(axis=0), 0)
     return units * 16 ** np.floor(np.log2(np.maximum(sizes / units, 1)) / 4)
 
 

@@ -13,13 +13,12 @@ from dynsim.engine.steppers import stepper_for
 from dynsim.multistability.attractor import Attractor
 from dynsim.multistability.candidates import Candidate, candidates, grown_units
 from dynsim.multistability.traps import Trap, equilibrium_trap, loop_trap
-from dynsim.stability.orbit import NEUTRAL, analyse
+from dynsim.stability.multipliers import margin
+from dynsim.stability.orbit import analyse
 from dynsim.stability.recurrence import paths
-from dynsim.stability.shooting import Loop, is_point, refine_equilibrium, refine_loop
+from dynsim.stability.shooting import Loop, Unconverged, closed, is_point, refine_equilibrium, same_orbit
 from dynsim.stability.variational import REFINEMENT_RTOL, Propagator
 
-_SAME = 1e-6
-"""Refined states this close, in units, are one state."""
 _REACHED = 1e-4
 """A scout this close to what its guess was refined to has ended there."""
 _MOST_PATH_POINTS = 2**19
@@ -114,7 +113,9 @@ class Discovery:
         return None if trap is None else Find(attractor, loop, trap, propagator)
 
     def _cycle(self, propagator: Propagator, guess: np.ndarray, period: float) -> Find | None:
-        if (loop := refine_loop(propagator, guess, period)) is None:
+        try:
+            loop = closed(propagator, Loop.along(propagator, guess, period))
+        except Unconverged:
             return None
         if finer := self._rescaled(propagator, loop.nodes):
             return self._cycle(finer, loop.nodes[0], loop.period)
@@ -124,7 +125,7 @@ class Discovery:
         if self._is_known(loop) or (orbit := analyse(propagator, loop)) is None:
             return None
         logs, reached = orbit.log_multipliers, propagator.distance(guess, loop.nodes[0]) < _REACHED
-        if not self._attracts(logs.real.max(initial=-np.inf), max(NEUTRAL, 10 * orbit.trivial_error), reached):
+        if not self._attracts(logs.real.max(initial=-np.inf), float(margin(orbit.trivial_error)), reached):
             return None
         exponents = np.concatenate([[0.0] * self.system.is_autonomous_flow, logs.real / orbit.period])
         if at_rest:
@@ -145,31 +146,4 @@ class Discovery:
         return growth < -error
 
     def _is_known(self, loop: Loop) -> bool:
-        alike = (find for find in self.finds if abs(find.loop.period - loop.period) <= 1e-5 * loop.period)
-        # The first node is where a step ended, often in a fast phase that evenly spaced times would skip.
-        nodes = (
-            loop.nodes[[0, len(loop.nodes) // 3, -1]]
-            if loop.period and self.system.is_autonomous_flow
-            else loop.nodes[:1]
-        )
-        return any(_passes_through(find.propagator, find.loop, node) for find in alike for node in nodes)
-
-
-def _passes_through(propagator: Propagator, loop: Loop, z: np.ndarray) -> bool:
-    """Whether `z` is on the loop: at any phase, or for a forced system at a whole forcing period."""
-    system, forcing = propagator.system, propagator.traits.period
-    if not loop.period:
-        nearest = loop.nodes
-    elif not system.is_autonomous_flow:
-        nearest, _ = loop.at(propagator, np.arange(round(loop.period / forcing)) * forcing)
-    else:
-        times = np.linspace(0, loop.period, 256, endpoint=False)
-        times = times[np.argsort(propagator.distance(loop.at(propagator, times)[0], z))[:16]]
-        for _ in range(8):
-            nearest, slopes = loop.at(propagator, times % loop.period)
-            if (propagator.distance(nearest, z) < _SAME).any():
-                break
-            offsets, slopes = system.shortest(z - nearest) / propagator.units, slopes / propagator.units
-            shifts = (offsets * slopes).sum(axis=1) / (np.square(slopes).sum(axis=1) + 1e-300)
-            times = times + np.clip(np.nan_to_num(shifts), -loop.period / 256, loop.period / 256)
-    return bool((propagator.distance(nearest, z) < _SAME).any())
+        return any(same_orbit(find.propagator, find.loop, loop) for find in self.finds)

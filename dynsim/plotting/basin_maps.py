@@ -1,14 +1,13 @@
 """Basin maps."""
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.patches import Patch
 
 from dynsim.core.status import status_counts
 from dynsim.multistability.attractor import Basins, percentage
-from dynsim.plotting.cells import draw_cells, middle_slice
+from dynsim.plotting.cells import draw_colours, member_axes, middle_slice
 from dynsim.plotting.orbits import draw_points, is_curve
 from dynsim.plotting.style import STATUS_SHADES, colour, label, legend
 
@@ -19,13 +18,8 @@ def draw_basins(ax: Axes, result: Basins) -> None:
     count = len(result.attractors)
     palette = to_rgba_array([*map(colour, range(count)), *STATUS_SHADES.values()])
     codes, note = middle_slice(result.labels.where(result.labels >= 0, result.status.astype(int) + count - 1))
-    names = [str(name) for name in (codes.coords if codes.dims == ("member",) else codes.dims)][:2]
-    if codes.dims == ("member",) and len(names) == 2:
-        size = float(np.clip(40_000 / codes.size, 0.5, 25))
-        ax.scatter(codes[names[0]], codes[names[1]], s=size, c=palette[codes.values], linewidths=0, rasterized=True)
-        ax.set_facecolor("#F0F0F0")
-    else:
-        _draw_grid(ax, codes, names, (palette * 255).round().astype(np.uint8))
+    names = member_axes(codes)
+    draw_colours(ax, codes, (palette * 255).round().astype(np.uint8)[codes.values], names)
 
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     for index, (attractor, marks) in enumerate(zip(result.attractors, result.marks, strict=True)):
@@ -38,14 +32,6 @@ def draw_basins(ax: Axes, result: Basins) -> None:
     x, y = [*names, "", ""][:2]
     label(ax, x, y, f"Basins of {result.attrs['model']}{note}")
     _draw_legend(ax, result)
-
-
-def _draw_grid(ax: Axes, codes: xr.DataArray, names: list[str], palette: np.ndarray) -> None:
-    axes = [codes[name].values for name in names] + [np.zeros(1)] * (2 - len(names))
-    values = codes.values.reshape(len(axes[0]), -1) if names else codes.values.ravel()[:1, None]
-    draw_cells(ax, axes[0], axes[1], palette[values])
-    if len(names) < 2:
-        ax.set_yticks([])
 
 
 def _draw_legend(ax: Axes, result: Basins) -> None:

@@ -13,6 +13,25 @@ def middle_slice(values: xr.DataArray) -> tuple[xr.DataArray, str]:
     return chosen, f" at {place}" if place else ""
 
 
+def member_axes(values: xr.DataArray) -> list[str]:
+    """The first two names, or fewer, that vary between the members."""
+    varying = [name for name in values.coords if values[name].ndim] if values.dims == ("member",) else values.dims
+    return [str(name) for name in varying][:2]
+
+
+def draw_colours(ax: Axes, members: xr.DataArray, colours: np.ndarray, names: list[str]) -> None:
+    """A colour, as four bytes, for each of the `members`: dots for a sample, and cells for a grid."""
+    if members.dims == ("member",) and len(names) == 2:
+        size = float(np.clip(40_000 / members.size, 0.5, 25))
+        ax.scatter(members[names[0]], members[names[1]], s=size, c=colours / 255, linewidths=0, rasterized=True)
+        ax.set_facecolor("#F0F0F0")
+        return
+    x, y = [members[name].values for name in names] + [np.zeros(1)] * (2 - len(names))
+    draw_cells(ax, x, y, colours.reshape(len(x), -1, 4)[:, : len(y)])
+    if len(names) < 2:
+        ax.set_yticks([])
+
+
 def draw_cells(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray) -> ScalarMappable:
     """`values[i, j]`, a number or a colour, in a cell around (x[i], y[j]). The axes may be uneven or unsorted."""
     (x, columns), (y, rows) = np.unique(x, return_index=True), np.unique(y, return_index=True)

@@ -1,6 +1,5 @@
-"""Attractors and periodic orbits in the plane of their first two states."""
+"""Attractors, equilibria and periodic orbits: in the space of their first states, or against time."""
 
-import json
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,14 +7,26 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
+from dynsim.io.layout import Finding
 from dynsim.multistability.attractor import Attractor
-from dynsim.plotting.style import colour, label, legend
-from dynsim.stability.orbit import PeriodicOrbit
+from dynsim.plotting.style import colour, label, label_space, legend, model_options
+from dynsim.plotting.trajectories import draw_series
+from dynsim.stability.equilibrium import Equilibrium, title
+from dynsim.stability.orbit import PeriodicOrbit, verdict
+
+_MARKERS = {"node": "o", "focus": "D", "saddle": "X", "centre": "P", "non-hyperbolic": "^", "singular": "*"}
+_MOST_LEGEND_ENTRIES = 12
 
 
-def is_curve(orbit: Attractor | PeriodicOrbit) -> bool:
+def is_curve(orbit: Finding) -> bool:
     """Whether the points follow a flow's orbit, as opposed to standing apart."""
-    return len(orbit.points) > 1 and json.loads(str(orbit.attrs["model_options"]))["kind"] == "flow"
+    return len(orbit.points) > 1 and model_options(orbit.attrs)["kind"] == "flow"
+
+
+def caption(found: Finding) -> str:
+    if isinstance(found, PeriodicOrbit):
+        return f"{verdict(found)} orbit, period {found.period:.7g}"
+    return found.title() if isinstance(found, Attractor) else title(found)
 
 
 def draw_points(ax: Axes, points: np.ndarray, shade: str, *, joined: bool, outline: bool = False) -> Line2D:
@@ -32,17 +43,53 @@ def draw_points(ax: Axes, points: np.ndarray, shade: str, *, joined: bool, outli
     return line
 
 
-def draw_orbits(ax: Axes, orbits: Sequence[Attractor | PeriodicOrbit]) -> None:
+def draw_equilibrium(ax: Axes, equilibrium: Equilibrium, points: np.ndarray) -> Line2D:
+    """A marker for the kind: filled if stable, empty if unstable, and grey where that is not decided."""
+    if equilibrium.kind not in _MARKERS:
+        return ax.plot(*points.T, "s", color="#606060", markersize=3.5, zorder=4)[0]
+    face = {True: "black", False: "white", None: "#A0A0A0"}[equilibrium.stable]
+    size = 8 if equilibrium.kind == "focus" else 10
+    return ax.plot(*points.T, _MARKERS[equilibrium.kind], color="black", mfc=face, ms=size, zorder=5, clip_on=False)[0]
+
+
+def draw_orbits(ax: Axes, orbits: Sequence[Finding]) -> None:
     if not orbits:
-        label(ax, "", "", "No attractors")
+        label(ax, "", "", "Nothing was found")
         return
-    states, handles, texts = orbits[0].states, [], []
+    states, shown = orbits[0].states, 3 if ax.name == "3d" else 2
+    entries: list[tuple[Line2D, str]] = []
     for index, orbit in enumerate(orbits):
         phases = np.arange(len(orbit.points)) / len(orbit.points)
-        points = orbit.points[:, :2] if len(states) > 1 else np.column_stack([phases, orbit.points])
-        handles.append(draw_points(ax, points, colour(index), joined=is_curve(orbit)))
-        texts.append(orbit.title() if isinstance(orbit, Attractor) else f"period {orbit.period:.9g}")
-    what = "Attractors" if isinstance(orbits[0], Attractor) else "Periodic orbit"
-    x, y = states[:2] if len(states) > 1 else ("share of the period", states[0])
-    label(ax, x, y, f"{what} of {orbits[0].attrs['model']}")
-    legend(ax, handles, texts)
+        points = orbit.points[:, :shown] if len(states) > 1 else np.column_stack([phases, orbit.points])
+        if isinstance(orbit, Equilibrium):
+            handle = draw_equilibrium(ax, orbit, points if len(states) > 1 else points[:, ::-1] * [1, 0])
+            entries += [(handle, caption(orbit))] * all(text != caption(orbit) for _, text in entries)
+            continue
+        entries.append((draw_points(ax, points, colour(index), joined=is_curve(orbit)), caption(orbit)))
+        if isinstance(orbit, PeriodicOrbit) and not orbit.stable:
+            entries[-1][0].set(**{"linestyle": "--"} if is_curve(orbit) else {"marker": "X"})
+    names = {
+        Attractor: "Attractors",
+        Equilibrium: "Equilibria",
+        PeriodicOrbit: "Periodic orbit" + "s" * (len(orbits) > 1),
+    }
+    lone = (states[0], "") if isinstance(orbits[0], Equilibrium) else ("share of the period", states[0])
+    label_space(ax, states if len(states) > 1 else lone, f"{names[type(orbits[0])]} of {orbits[0].attrs['model']}")
+    legend(ax, *zip(*entries[:_MOST_LEGEND_ENTRIES], strict=True))
+
+
+def draw_orbit_series(ax: Axes, orbits: Sequence[Finding]) -> None:
+    """Each state over one period, and for several orbits over the longest."""
+    if not orbits:
+        draw_orbits(ax, orbits)
+        return
+    longest = max(orbits, key=lambda orbit: orbit.period or 0)
+    times = np.arange(len(longest.points) + 1) * ((longest.period or 1) / len(longest.points))
+    values = [
+        orbit.points[np.round(times / orbit.period * len(orbit.points)).astype(int) % len(orbit.points)]
+        if orbit.period
+        else np.tile(orbit.points[0], (len(times), 1))
+        for orbit in orbits
+    ]
+    heading = f"{longest.attrs['model']}: {caption(longest) if len(orbits) == 1 else f'{len(orbits)} orbits'}"
+    draw_series(ax, "time", times, np.array(values), list(longest.states), heading)

@@ -1,47 +1,107 @@
 """`plot`, which picks the picture for a result."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import jax
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from dynsim.core.errors import DynsimError
-from dynsim.io.layout import Result
-from dynsim.multistability.attractor import Attractor, Basins
+from dynsim.core.errors import DynsimError, suggestion
+from dynsim.io.layout import Finding, Result
+from dynsim.multistability.attractor import Basins
 from dynsim.plotting.basin_maps import draw_basins
-from dynsim.plotting.orbits import draw_orbits
-from dynsim.plotting.trajectories import draw_dataset, draw_series
-from dynsim.stability.orbit import PeriodicOrbit
+from dynsim.plotting.charts import draw_exponents, draw_stability
+from dynsim.plotting.orbits import draw_orbit_series, draw_orbits
+from dynsim.plotting.portraits import draw_curves, draw_portrait
+from dynsim.plotting.spectra import draw_dataset_spectra, draw_spectra
+from dynsim.plotting.trajectories import draw_dataset, draw_paths, draw_series
+from dynsim.stability.portrait import Portrait
 
 FIGURE_SIZE = (8.0, 7.5)
+View = Literal["series", "plane", "3d", "multipliers"]
+Drawing = Callable[[Axes], None]
 
 
-def plot(result: Result, ax: Axes | None = None) -> Axes:
-    """Draw a result on `ax`, or on a new pyplot figure, and return the axes."""
-    draw = _drawing(result)
+def plot(result: Result, ax: Axes | None = None, *, view: View | None = None) -> Axes:
+    """Draw a result on `ax`, or on a new pyplot figure, and return the axes.
+
+    Orbits and trajectories can be seen as a time `"series"`, in the `"plane"` of their first two states or in
+    `"3d"`. The view `"multipliers"` puts multipliers or eigenvalues in the complex plane.
+    """
+    draw = _drawing(result, view)
     if ax is None:
         from matplotlib import pyplot  # importing it picks a window system, which the command line does without
 
-        ax = pyplot.figure(figsize=FIGURE_SIZE, layout="constrained").add_subplot()
+        ax = axes_for(pyplot.figure(figsize=FIGURE_SIZE, layout="constrained"), view)
     if not isinstance(ax, Axes):
         raise DynsimError("`ax` must be matplotlib axes. To write a file, call ds.plot(result).figure.savefig(path).")
+    if (ax.name == "3d") != (view == "3d"):
+        raise DynsimError('The view "3d" and axes from figure.add_subplot(projection="3d") go together. Give both.')
     draw(ax)
     return ax
 
 
-def _drawing(result: Result) -> Callable[[Axes], None]:
+def axes_for(figure: Figure, view: str | None) -> Axes:
+    return figure.add_subplot(projection="3d" if view == "3d" else None)
+
+
+def _drawing(result: Result, view: str | None) -> Drawing:
+    default, others = _views(result)
+    if view is None:
+        return default
+    if not isinstance(view, str) or view not in others:
+        choices = f"Choose from {', '.join(others)}." if others else "It has only one picture: leave `view` out."
+        raise DynsimError(f"This result has no view {view!r}.{suggestion(view, others)} {choices}")
+    return others[view]
+
+
+def _views(result: Result) -> tuple[Drawing, dict[str, Drawing]]:
+    """The result's usual picture, and those that can be asked for by name."""
     if isinstance(result, Basins):
-        return lambda ax: draw_basins(ax, result)
-    if isinstance(result, Attractor | PeriodicOrbit):
-        return lambda ax: draw_orbits(ax, [result])
-    if isinstance(result, list) and all(isinstance(item, Attractor | PeriodicOrbit) for item in result):
-        return lambda ax: draw_orbits(ax, result)
-    if isinstance(result, xr.Dataset) and "state" in result and "variable" in result.coords:
-        return lambda ax: draw_dataset(ax, result)
+        return lambda ax: draw_basins(ax, result), {}
+    if isinstance(result, Portrait):
+        return lambda ax: draw_portrait(ax, result), {}
+    found = result if isinstance(result, list) else [result]
+    if len(findings := [item for item in found if isinstance(item, Finding)]) == len(found):
+        views: dict[str, Drawing] = {
+            "plane": lambda ax: draw_orbits(ax, findings),
+            "series": lambda ax: draw_orbit_series(ax, findings),
+            "multipliers": lambda ax: draw_spectra(ax, findings),
+        }
+        return views["plane"], views | ({"3d": views["plane"]} if all(len(f.states) > 2 for f in findings) else {})
+    if isinstance(result, xr.Dataset) and (pictures := _dataset_views(result)):
+        return pictures
     if isinstance(result, jax.Array | np.ndarray) and result.ndim in (1, 2):
-        values = np.atleast_2d(result)
-        names = [f"state {index}" for index in range(values.shape[1])]
-        return lambda ax: draw_series(ax, "index of the time", np.arange(len(values)), values[None], names, "")
+        values = np.atleast_2d(result)[None]
+        names = [f"state {index}" for index in range(values.shape[2])]
+
+        def series(ax: Axes) -> None:
+            draw_series(ax, "index of the time", np.arange(values.shape[1]), values, names, "")
+
+        return series, {"series": series} | _path_views(len(names), lambda ax: draw_paths(ax, values, names, ""))
     raise DynsimError(f"ds.plot draws the whole result of a dynsim verb, but got a {type(result).__name__}.")
+
+
+def _dataset_views(result: xr.Dataset) -> tuple[Drawing, dict[str, Drawing]] | None:
+    if "exponents" in result:
+        return lambda ax: draw_exponents(ax, result), {}
+    if "log_multipliers" in result or "eigenvalues" in result:
+        views: dict[str, Drawing] = {"multipliers": lambda ax: draw_dataset_spectra(ax, result)}
+        return (lambda ax: draw_stability(ax, result)) if result["status"].ndim else views["multipliers"], views
+    if "curves" in result or "saddle" in result:
+        return lambda ax: draw_curves(ax, result), {}
+    if "state" not in result or "variable" not in result.coords:
+        return None
+    views = {"series": lambda ax: draw_dataset(ax, result)}
+    if "time" not in result["state"].dims:
+        return views["series"], {}
+    return views["series"], views | _path_views(
+        result["variable"].size, lambda ax: draw_dataset(ax, result, paths=True)
+    )
+
+
+def _path_views(states: int, drawing: Drawing) -> dict[str, Drawing]:
+    return dict.fromkeys(["plane", "3d"][: states - 1], drawing)

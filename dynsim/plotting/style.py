@@ -1,11 +1,14 @@
 """Colours, and labels in which users' text is never read as mathematics."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
+from mpl_toolkits.mplot3d import Axes3D
 
 from dynsim.core.status import Status
 
@@ -22,6 +25,19 @@ def label(ax: Axes, x: object, y: object, title: str) -> None:
     ax.set_xlabel(str(x), parse_math=False, usetex=False)
     ax.set_ylabel(str(y), parse_math=False, usetex=False)
     ax.set_title(title, parse_math=False, usetex=False)
+
+
+def label_space(ax: Axes, names: Sequence[str], title: str) -> None:
+    """Name two axes, or three."""
+    label(ax, names[0], names[1], title)
+    if isinstance(ax, Axes3D):
+        ax.set_zlabel(names[2], parse_math=False, usetex=False)
+        ax.set_box_aspect(None, zoom=0.9)
+
+
+def model_options(attributes: Mapping[Any, object]) -> dict[str, Any]:
+    """The options of the model that made a result, if the result still says."""
+    return json.loads(str(attributes.get("model_options", "{}")))
 
 
 def legend(ax: Axes, handles: Sequence[Artist], texts: Sequence[str]) -> None:

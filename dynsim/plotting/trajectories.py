@@ -1,20 +1,19 @@
 """The results of `simulate`, `solve` and `poincare`."""
 
-import json
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from dynsim.plotting.cells import draw_cells, middle_slice
-from dynsim.plotting.style import colour, label, legend
+from dynsim.plotting.style import colour, label, label_space, legend, model_options
 
 _MOST_CURVES = 50
 
 
-def draw_dataset(ax: Axes, result: xr.Dataset) -> None:
+def draw_dataset(ax: Axes, result: xr.Dataset, *, paths: bool = False) -> None:
+    """With `paths`, trajectories are drawn in the space of the states and not against time."""
     state = result["state"] if "variable" in result["state"].dims else result["state"].expand_dims("variable", -1)
-    options = json.loads(result.attrs.get("model_options", "{}"))
+    options = model_options(result.attrs)
     logarithms = options.get("positive", []) if result.attrs.get("log") else []
     names = [f"ln {name}" if name in logarithms else str(name) for name in state["variable"].values]
     members = [name for name in state.dims if name not in ("time", "crossing", "variable")]
@@ -23,7 +22,10 @@ def draw_dataset(ax: Axes, result: xr.Dataset) -> None:
         _draw_crossings(ax, result, state, names, f"{title}: {result.attrs.get('section', '')}")
     elif "time" in state.dims:
         values = state.transpose(..., "time", "variable").values.reshape(-1, state.sizes["time"], len(names))
-        draw_series(ax, "time", state["time"].values, values, names, title)
+        if paths:
+            draw_paths(ax, values, names, title, joined=options.get("kind") != "map")
+        else:
+            draw_series(ax, "time", state["time"].values, values, names, title)
     else:
         when = f" at t = {state['time'].item():g}" if "time" in state.coords and not state["time"].ndim else ""
         _draw_final(ax, state.transpose(*members, "variable"), names, title + when)
@@ -31,9 +33,7 @@ def draw_dataset(ax: Axes, result: xr.Dataset) -> None:
 
 def draw_series(ax: Axes, along: str, x: np.ndarray, values: np.ndarray, names: list[str], title: str) -> None:
     """A curve for each variable of each member. `values` is indexed by member, place along `x`, and variable."""
-    shown = np.unique(np.linspace(0, len(values) - 1, _MOST_CURVES).astype(int))
-    if len(shown) < len(values):
-        title += f" ({len(shown)} of {len(values):,} members)"
+    shown, title = _thinned(len(values), title)
     width, alpha = (1.5, 1.0) if len(shown) <= 8 else (0.9, 0.7)
     marker = "." if len(x) < 30 else ""
     handles = [
@@ -43,6 +43,19 @@ def draw_series(ax: Axes, along: str, x: np.ndarray, values: np.ndarray, names: 
     label(ax, along, names[0] if len(names) == 1 else "state", title)
     if len(names) > 1:
         legend(ax, handles, names)
+
+
+def draw_paths(ax: Axes, values: np.ndarray, names: list[str], title: str, *, joined: bool = True) -> None:
+    """A curve for each member through its first two states, or three on axes in three dimensions."""
+    shown, title = _thinned(len(values), title)
+    for index, rows in enumerate(values[shown, :, : 3 if ax.name == "3d" else 2]):
+        ax.plot(*rows.T, "-" if joined else ".", color=colour(index + 5 if len(shown) == 1 else index), lw=0.7, ms=2)
+    label_space(ax, names, title)
+
+
+def _thinned(members: int, title: str) -> tuple[np.ndarray, str]:
+    shown = np.unique(np.linspace(0, members - 1, _MOST_CURVES).astype(int))
+    return shown, title + f" ({len(shown)} of {members:,} members)" * (len(shown) < members)
 
 
 def _draw_final(ax: Axes, state: xr.DataArray, names: list[str], title: str) -> None:
@@ -69,7 +82,7 @@ def _draw_crossings(ax: Axes, result: xr.Dataset, state: xr.DataArray, names: li
     reached = values[np.isfinite(values).all(axis=1)]
     spreads = np.ptp(reached, axis=0) if len(reached) else np.ones(len(names))
     free = [index for index, spread in enumerate(spreads) if spread > 1e-6 * spreads.max()] or [0]
-    states = json.loads(result.attrs.get("model_options", "{}")).get("states", [])
+    states = model_options(result.attrs).get("states", [])
     parameters = [str(name) for name in state.coords if name not in (*states, "variable") and state[name].ndim]
     if len(free) > 1 and not parameters:
         _draw_cloud(ax, values[:, free[0]], values[:, free[1]])

@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 
 from dynsim.core.params import State, Time
 from dynsim.core.system import ParamValues, System
-from dynsim.engine.equations import Context, Equations, default_atol_factor
+from dynsim.engine.equations import Context, Equations
 from dynsim.engine.steppers import terms_for, with_error_estimate, with_iteration_tolerance
 
 
@@ -41,11 +41,11 @@ def integrate(
     """
     rtol, z0 = limits.rtol, system.encode(y0)
     fixed, t0 = stop_gradient(z0), stop_gradient(times[0])
-    atol = 0.01 * rtol * default_atol_factor(system, fixed) if limits.atol is None else limits.atol
+    atol = 0.01 * rtol * Equations(system).default_atol_factor(fixed, None) if limits.atol is None else limits.atol
     # Dividing by the part of the tolerance that is fixed leaves diffrax one rtol and one atol to apply. It
     # would let a large logarithm or angle earn a large error, so those are measured from their start.
     origin = jnp.where(np.array(system.logarithmic) | (np.array(system.turns) > 0), fixed, 0)
-    floor = Equations(system).tolerance(0 * fixed, 0 * fixed, Context(params, rtol, atol, None)).astype(z0.dtype)
+    floor = Equations(system).tolerance(0 * fixed, 0 * fixed, Context(params, rtol, atol, None, None)).astype(z0.dtype)
     # Counting time in units of the whole span keeps diffrax's absolute thresholds on it harmless.
     span = stop_gradient(jnp.where(times[-1] == times[0], 1.0, times[-1] - times[0]))
     fractions = (times - t0) / span

@@ -20,6 +20,7 @@ from dynsim.engine.settings import Options, Settings
 from dynsim.simulation.bulk import checked_times, labelled, labelled_status, members_at, without_overflow
 
 DEFAULT_MAX_STEPS = 10_000_000
+OUT_OF_STEPS = "out of steps: raise max_steps, or try an implicit solver if the model is stiff"
 
 
 def simulate(
@@ -64,7 +65,7 @@ def simulate(
     else:
         task = Task(Equations(system), Final(), settings, ensemble.shared_params)
     choice = task.stream(ensemble.count, source, sink, "Simulating")
-    warn_of_trouble(status, "out of steps: raise max_steps, or try an implicit solver if the model is stiff")
+    warn_of_trouble(status, OUT_OF_STEPS)
 
     along = ["time"] if times.ndim else []
     attributes = provenance("simulate", ensemble.model, settings, choice, ensemble.varying)

@@ -1,68 +1,137 @@
-"""Floquet multipliers from the matrices of an orbit's segments, without forming their product."""
+"""Floquet multipliers of every member of an ensemble."""
 
-import itertools
+import math
+from typing import Unpack
 
+import jax
 import numpy as np
-from jaxtyping import Complex, Float
+import xarray as xr
 
-_MOST_SWEEPS = 30
+from dynsim.core.checks import real_number, require_memory, whole_number
+from dynsim.core.ensemble import Ensemble, MembersLike
+from dynsim.core.errors import DynsimError
+from dynsim.core.model import Model
+from dynsim.core.section import Section
+from dynsim.core.status import Status, warn_of_trouble
+from dynsim.core.traits import check_members
+from dynsim.engine.equations import Equations
+from dynsim.engine.job import Member
+from dynsim.engine.observers import Final
+from dynsim.engine.progress import progress_bar
+from dynsim.engine.provenance import provenance
+from dynsim.engine.scheduler import Task
+from dynsim.engine.settings import Options, Settings
+from dynsim.simulation.bulk import labelled, labelled_status, members_at
+from dynsim.simulation.simulate import DEFAULT_MAX_STEPS
+from dynsim.stability.frames import switches
+from dynsim.stability.guesses import Returns, section_for, whole_periods
+from dynsim.stability.laps import Laps
+from dynsim.stability.multipliers import DOUBTFUL, graded_log_eigenvalues, margin, multipliers_from
+from dynsim.stability.variational import require_float64
+
+_STEPS_PER_LAP = 20_000
+_NAMES = ("multipliers", "log_multipliers", "multiplier", "period", "stable", "unstable", "trivial_error")
 
 
-def log_eigenvalues(
-    factors: Float[np.ndarray, "factor row column"], resolution: float = 0.0
-) -> Complex[np.ndarray, " value"]:
-    """The logarithms of the eigenvalues of factors[-1] @ ... @ factors[0], largest modulus first.
+def floquet(
+    model: Model,
+    members: MembersLike,
+    period: float | None = None,
+    *,
+    section: Section | None = None,
+    crossings: int = 1,
+    transient: float = 0.0,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """The periodic orbit near each member's start, stable or not, and its Floquet multipliers.
 
-    Orthogonal iteration round the cycle brings every factor to triangular form, as in the periodic Schur
-    decomposition of Bojanczyk, Golub and Van Dooren (1992). Small eigenvalues then come from small diagonal
-    entries, and keep their relative accuracy. Eigenvalues of like size stay together in a block. A direction
-    that one factor shrinks by more than `resolution`, relative to its norm, has the logarithm -inf.
+    The orbit closes after `crossings` forcing periods, iterates of a map, or returns of an unforced flow to
+    `section`, unless its rough `period` is given. A `transient` first lets the start approach a stable orbit.
+
+    Returns `multipliers`, `log_multipliers`, the orbit's `state` and `period`, `stable` and `unstable` (a
+    neutral orbit is neither), `trivial_error` and `status`. `rtol` defaults to 1e-10.
     """
-    size = factors.shape[1]
-    basis, logs = np.eye(size), np.zeros(0, complex)
-    for sweep in range(_MOST_SWEEPS if size else 0):
-        first, triangles = basis, np.empty_like(factors)
-        for index, factor in enumerate(factors):
-            basis, triangles[index] = np.linalg.qr(factor @ basis)
-        diagonals = np.einsum("kii->ki", triangles)
-        diagonals[np.abs(diagonals) < resolution * np.abs(triangles).max(axis=(1, 2))[:, None]] = 0
-        turn = first.T @ basis
-        # Rounding can keep the coupling from vanishing. Dropping it changes eigenvalues by about its own share.
-        negligible = min(1e-13 * 3.0 ** max(sweep - 5, 0), 1e-6)
-        edges = [0, *(i for i in range(1, size) if np.abs(turn[i:, :i]).max() < negligible), size]
-        blocks = [_block(turn[a:b, a:b], triangles[:, a:b, a:b]) for a, b in itertools.pairwise(edges)]
-        logs = np.concatenate(blocks)
-        if sweep and all(block.real.max() <= block.real.min() + 5 for block in blocks):
-            break
-    return logs[np.lexsort((-logs.imag, -logs.real))]
+    ensemble = Ensemble(model, members)
+    ensemble.reserve(*_NAMES)
+    system, count, crossings = ensemble.system, ensemble.count, whole_number(crossings, "`crossings`")
+    settings = Settings.of("floquet", system, options, max_steps=_STEPS_PER_LAP * crossings, rtol=1e-10)
+    require_float64(settings)
+    if period is not None and (section is not None or crossings > 1):
+        raise DynsimError("`period` already says where the orbit closes. Leave out `section` and `crossings`.")
+    period = None if period is None else real_number(period, "`period`", positive=True)
+    if (transient := real_number(transient, "`transient`")) < 0:
+        raise DynsimError(f"`transient` is a length of time, but is {transient:g}. Give 0 or more.")
+    require_memory(count * (40.0 * system.size + 19) + ensemble.coordinate_bytes, "Use fewer members.")
+    ensemble.check_starts()
+    check_members(ensemble)
+    guesses = _Guesses(ensemble, settings, section_for(system, section), options.get("max_steps") or DEFAULT_MAX_STEPS)
+
+    logs = np.full((count, system.size - system.is_autonomous_flow), complex(np.nan, np.nan))
+    states, (periods, errors) = np.full((count, system.size), np.nan), np.full((2, count), np.nan)
+    status, choice = np.empty(count, np.int8), None
+    with progress_bar("Closing orbits", count, shown=settings.progress) as advance:
+        for block in ensemble.blocks():
+            starts, durations, status[block] = guesses.of(members_at(ensemble, block), period, crossings, transient)
+            laps = Laps(ensemble.model, settings, ensemble.shared_params, starts, durations)
+            closed, choice = laps.closed(), laps.choice
+            status[block] = np.where(status[block] == Status.OK, closed.status, status[block])
+            good = status[block] == Status.OK
+            rows, closed = block[good], jax.tree.map(lambda values, good=good: values[good], closed)
+            logs[rows] = graded_log_eigenvalues(closed.growth, closed.mixing)
+            states[rows], periods[rows], errors[rows] = (
+                system.to_values(system.wrapped(closed.z)),
+                closed.period,
+                closed.trivial_error,
+            )
+            advance(len(block))
+    warn_of_trouble(status, "no periodic orbit was closed: start nearer to one, or let a `transient` pass")
+
+    assert choice is not None
+    leading, judged = logs.real.max(axis=1, initial=-np.inf), errors < DOUBTFUL
+    margins = margin(np.maximum(errors, math.sqrt(settings.rtol) if switches(model) else 3 * settings.rtol))
+    return xr.Dataset(
+        {
+            "multipliers": labelled(ensemble, multipliers_from(logs), "multiplier"),
+            "log_multipliers": labelled(ensemble, logs, "multiplier"),
+            "state": labelled(ensemble, states, "variable"),
+            "period": labelled(ensemble, periods),
+            "stable": labelled(ensemble, judged & (leading < -margins)),
+            "unstable": labelled(ensemble, judged & (leading > margins)),
+            "trivial_error": labelled(ensemble, errors),
+            "status": labelled_status(ensemble, status),
+        },
+        coords={**ensemble.coordinates(), "variable": list(system.states)},
+        attrs=provenance("floquet", ensemble.model, settings, choice, ensemble.varying) | {"transient": transient},
+    )
 
 
-def _block(turn: np.ndarray, triangles: np.ndarray) -> np.ndarray:
-    product, log_scale = np.eye(len(turn)), 0.0
-    for triangle in triangles:
-        product = triangle @ product
-        norm = np.abs(product).max()
-        if norm == 0:
-            return np.full(len(turn), -np.inf, complex)
-        product, log_scale = product / norm, log_scale + np.log(norm)
-    with np.errstate(divide="ignore"):
-        return np.log(np.linalg.eigvals(turn @ product).astype(complex)) + log_scale
+class _Guesses:
+    """Members' starts and periods for Newton's method."""
 
+    def __init__(self, ensemble: Ensemble, settings: Settings, section: Section | None, budget: float) -> None:
+        self.ensemble, system, params = ensemble, ensemble.system, ensemble.shared_params
+        self.returns = Returns(system, settings.with_steps(budget), params, section, settings.max_steps)
+        self.task = Task(Equations(system), Final(), self.returns.settings, params)
 
-def across_flow(matrices: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, float]:
-    """The segments' matrices on the planes across the flow, and how far the trivial multiplier is from 1.
-
-    `slopes` is the field at the end of each segment, which is the start of the next.
-    """
-    ends = np.linalg.qr(slopes[:, :, None], mode="complete")[0]
-    turned = ends.transpose(0, 2, 1) @ matrices @ np.roll(ends, 1, axis=0)
-    with np.errstate(divide="ignore", over="ignore"):
-        return turned[:, 1:, 1:], float(abs(np.expm1(np.log(np.abs(turned[:, 0, 0])).sum())))
-
-
-def multipliers_from(logs: np.ndarray) -> np.ndarray:
-    """The multipliers, with no imaginary rounding error on the real ones."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        sizes = np.exp(logs.real)
-        real = (logs.imag == 0) | (np.abs(logs.imag) == np.pi)
-        return np.where(real, sizes * np.cos(logs.imag), sizes * np.exp(1j * logs.imag))
+    def of(
+        self, members: Member, period: float | None, crossings: int, transient: float
+    ) -> tuple[Member, np.ndarray, np.ndarray]:
+        """The members at their guesses, the periods, and how that went. One without a guess has the period 0."""
+        system, count = self.ensemble.system, len(np.asarray(members.t))
+        status, waits = np.full(count, Status.OK.value), np.full(count, transient)
+        if not system.is_autonomous_flow:
+            forcing = self.ensemble.forcing_periods(members.params, count)
+            periods = crossings * forcing if period is None else whole_periods(system, period, forcing)
+            waits = np.ceil(transient / forcing) * forcing
+        elif period is None:
+            times, z, status = self.returns.of(members, crossings + 1, transient)
+            periods, waits = np.nan_to_num(times[:, -1] - times[:, 0]), np.zeros(count)
+            members = members._replace(z=np.where(status[:, None] == Status.OK, z[:, 0], members.z))
+        else:
+            periods = np.full(count, period)
+        if system.is_autonomous_flow and switches(self.ensemble.model):
+            waits = waits + 0.0618 * periods  # a section or a round start often lies on the jump itself
+        if waits.any():
+            reports = self.task.collect(members._replace(own=waits))[0]
+            members, status = members._replace(z=reports["z"]), np.where(status == Status.OK, reports["status"], status)
+        return members, np.where(status == Status.OK, periods, 0), status

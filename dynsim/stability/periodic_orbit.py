@@ -7,71 +7,143 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynsim.core.checks import real_number
-from dynsim.core.ensemble import single_state
+from dynsim.core.checks import real_array, real_number
+from dynsim.core.ensemble import ordered_state, single_state
 from dynsim.core.errors import DynsimError
-from dynsim.core.model import Model, require_model
+from dynsim.core.model import Model
 from dynsim.core.system import ABSENT, System
 from dynsim.core.traits import traits_of
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.provenance import provenance
 from dynsim.engine.settings import Options, Settings
+from dynsim.stability.given import Invariant, nodes_of, refinement_settings
+from dynsim.stability.guesses import whole_periods
 from dynsim.stability.orbit import PeriodicOrbit, analyse
 from dynsim.stability.recurrence import Path, paths, returns
-from dynsim.stability.shooting import is_point, refine_loop
-from dynsim.stability.variational import REFINEMENT_RTOL, Propagator
+from dynsim.stability.reversal import reversed_flow
+from dynsim.stability.shooting import Loop, Unconverged, closed, is_point
+from dynsim.stability.variational import Propagator
 
 _PATH_LENGTHS = (1024, 32_768)
+_MOST_UNKNOWNS = 900
+_NEAR = 0.1
+"""An orbit that passes this close to the guess, in units, ends the search for a nearer one."""
+
+Attempt = tuple[Propagator, Loop]
 
 
 def periodic_orbit(
-    model: Model, guess: Mapping[str, float] | ArrayLike, period: float | None = None, **options: Unpack[Options]
+    model: Model,
+    guess: Mapping[str, float] | ArrayLike | Invariant,
+    period: float | None = None,
+    **options: Unpack[Options],
 ) -> PeriodicOrbit:
-    """The periodic orbit, stable or not, that passes near the state `guess`, with its Floquet multipliers.
+    """The periodic orbit, stable or not, that passes near `guess`, with its Floquet multipliers.
 
-    `period` is a guess too; without it, the trajectory's returns to `guess` suggest one. For a forced model
-    `guess` is the state at t = 0 and the period is a multiple of the forcing's. The orbit comes back with
-    its least period, and a flow's is never an equilibrium. `rtol` defaults to 1e-12.
+    `guess` is a state, for a forced model at t = 0. `period` is a guess too; without it, the trajectory's
+    returns to that state suggest one. An orbit so unstable that no trajectory stays near it needs a guess all
+    along it: rows of states evenly spaced over `period`, or the orbit for similar parameters.
+
+    The orbit comes back with its least period, and an unforced flow's is never an equilibrium. `rtol`
+    defaults to 1e-12.
     """
-    system = System.of(require_model(model))
-    settings = Settings.of("periodic_orbit", system, options, max_steps=100_000, rtol=REFINEMENT_RTOL)
-    if settings.precision != "float64":
-        raise DynsimError("Newton's method for an orbit needs float64. Leave `precision` out.")
-    start = system.to_coordinates(single_state(system, guess, "`guess`"))
-    period = None if period is None else _checked_period(model, real_number(period, "`period`", positive=True))
+    settings, system = refinement_settings("periodic_orbit", model, options), System.of(model)
+    nodes, shares = _nodes(system, guess)
+    if period is None and len(nodes) > 1:
+        period = guess.period if isinstance(guess, Invariant) else len(nodes) if system.is_map else None
+        if period is None:
+            raise DynsimError("A guess of several states needs the `period` over which they are evenly spaced.")
+    if period is not None:
+        period = real_number(period, "`period`", positive=True)
+        if not system.is_autonomous_flow:
+            period = float(whole_periods(system, period, traits_of(model).period))
 
-    at_rest = False
+    search = _Search(nodes[0])
     with progress_bar("Converging", None, shown=settings.progress):
-        for propagator, state, duration, backwards in _attempts(model, settings, start, period):
-            loop = refine_loop(propagator, state, duration, backwards=backwards)
-            if loop is not None and system.is_autonomous_flow and is_point(propagator, loop):
-                at_rest = True
-            elif loop is not None and (orbit := analyse(propagator, loop)) is not None:
-                attributes = provenance("periodic_orbit", model, settings, propagator.choice)
-                return dataclasses.replace(orbit, attrs=attributes)
-    outcome = "led to an equilibrium, not to" if at_rest else "did not lead to"
+        if period is not None and len(nodes) > 1:
+            search.try_until_closed(_along(model, settings, nodes, shares, period))
+        if not search.closed:
+            search.try_until_closed(_attempts(model, settings, nodes[0], period))
+            if not system.is_map and min(search.closed, default=np.inf) > _NEAR:
+                search.try_until_closed(_attempts(reversed_flow(model), settings, nodes[0], period), forwards=model)
+        for distance in sorted(search.closed):
+            propagator, loop = search.closed[distance]
+            if (orbit := analyse(propagator, loop)) is not None:
+                return dataclasses.replace(
+                    orbit, attrs=provenance("periodic_orbit", model, settings, propagator.choice)
+                )
     raise DynsimError(
-        f"The guess {outcome} a periodic orbit of model '{model.name}'. Start nearer to the orbit, and give "
-        "its rough `period`. ds.attractors finds stable cycles without a guess."
+        f"No periodic orbit of model '{model.name}' was found: {search.failure()}. Start nearer to the orbit, give "
+        "its rough `period`, or give states all along it. ds.periodic_orbits searches without a guess."
     )
 
 
-def _checked_period(model: Model, period: float) -> float:
-    forcing = traits_of(model).period
-    if np.isinf(forcing):
-        return period
-    laps = round(period / forcing)
-    if laps < 1 or abs(period / forcing - laps) > 0.1:
-        raise DynsimError(
-            f"An orbit of model '{model.name}' has a whole multiple of {forcing:.9g} as its period, not {period:g}."
-        )
-    return laps * forcing
+def _nodes(system: System, guess: Mapping[str, float] | ArrayLike | Invariant) -> tuple[np.ndarray, np.ndarray]:
+    """The guessed coordinates, and their shares of the period."""
+    if isinstance(guess, Invariant):
+        return nodes_of(system, guess)
+    values = real_array(ordered_state(system, guess), "`guess`")
+    rows = values.T if isinstance(guess, Mapping) else values
+    states = [single_state(system, row, "`guess`") for row in (rows if rows.ndim == 2 and len(rows) else [rows])]
+    return system.to_coordinates(np.array(states)), np.arange(len(states)) / len(states)
 
 
-def _attempts(
-    model: Model, settings: Settings, start: np.ndarray, period: float | None
-) -> Iterator[tuple[Propagator, np.ndarray, float, bool]]:
-    """Starts, periods and directions of time for Newton's method, likeliest first."""
+class _Search:
+    """What has come of the attempts so far."""
+
+    def __init__(self, start: np.ndarray) -> None:
+        self.start = start
+        self.closed: dict[float, Attempt] = {}
+        """Orbits by their distance from the start."""
+        self.residuals: list[float] = []
+        self.at_rest = False
+
+    def try_until_closed(self, attempts: Iterator[Attempt], forwards: Model | None = None) -> None:
+        """Take `attempts` in turn. If they run backwards in time, `forwards` is the model itself."""
+        for propagator, guess in attempts:
+            try:
+                loop = closed(propagator, guess)
+            except Unconverged as failure:
+                self.residuals.append(failure.residual)
+                continue
+            if propagator.system.is_autonomous_flow and is_point(propagator, loop):
+                self.at_rest = True
+                continue
+            spacing = min(propagator.traits.period, loop.period) / (512 if propagator.system.is_autonomous_flow else 1)
+            points = loop.at(propagator, spacing * np.arange(round(loop.period / spacing)))[0]
+            # The first orbit's units serve for both, so that their distances compare.
+            ruler = next(iter(self.closed.values()), (propagator,))[0]
+            distance = float(np.nanmin(ruler.distance(points, self.start)))
+            if forwards is not None:
+                propagator, loop = Propagator(forwards, propagator.settings, propagator.units), loop.reversed()
+            self.closed.setdefault(distance, (propagator, loop))
+            return
+
+    def failure(self) -> str:
+        residual = min(self.residuals, default=np.inf)
+        if self.closed:
+            return "Newton's method closed one, but the model has no finite derivative along it"
+        if self.at_rest:
+            return "Newton's method closed the gaps (residual 0) only by shrinking the orbit to an equilibrium"
+        if not self.residuals:
+            return "the trajectory never came back towards the guess, so there was no residual to reduce"
+        if np.isinf(residual):
+            return "the trajectory from the guess could not be integrated for a period, so its residual is infinite"
+        return f"Newton's method stalled at a residual of {residual:.2g}, relative to the states' sizes"
+
+
+def _along(model: Model, settings: Settings, nodes: np.ndarray, shares: np.ndarray, period: float) -> Iterator[Attempt]:
+    """The loop through guesses all along an orbit, or through as many as Newton's method can afford."""
+    system = System.of(model)
+    times = (shares - shares[0] * system.is_autonomous_flow) * period
+    times, kept = np.unique(np.floor(times + 1e-6) if system.is_map else times, return_index=True)
+    every = -(-len(times) // max(_MOST_UNKNOWNS // system.size // (1 if system.is_map else 4), 12))
+    sizes = Path(times, nodes, nodes).sizes()
+    yield Propagator(model, settings, system.units(sizes)), Loop(nodes[kept][::every], times[::every], period)
+
+
+def _attempts(model: Model, settings: Settings, start: np.ndarray, period: float | None) -> Iterator[Attempt]:
+    """Loops from one state for Newton's method, likeliest first."""
     system, forcing = System.of(model), traits_of(model).period
     params = {name: np.asarray(value) for name, value in model.params.items()}
     scouting = dataclasses.replace(settings, rtol=max(settings.rtol, 1e-9))
@@ -93,11 +165,10 @@ def _attempts(
         for duration in durations:
             if not np.isclose(tried, duration, rtol=1e-3, atol=0).any():
                 tried.append(duration)
-                yield propagator, start, duration, False
-                if duration == period and not system.is_map:
-                    yield propagator, start, duration, True
+                yield propagator, Loop.along(propagator, start, duration)
+        if len(path.t) <= length:
+            return
         # A stable orbit draws the trajectory nearer than the guess was.
-        if len(path.t) > length:
-            for guess in returns(system, path.reversed(), weights)[:1]:
-                if guess.miss < 0.05 and (period is None or 0.5 < guess.time / period < 2):
-                    yield propagator, path.z[-1], guess.time, False
+        for guess in returns(system, path.reversed(), weights)[:1]:
+            if guess.miss < 0.05 and (period is None or 0.5 < guess.time / period < 2):
+                yield propagator, Loop.along(propagator, path.z[-1], guess.time)

@@ -45,6 +45,9 @@ def paths(
 
 def returns(system: System, path: Path, weights: np.ndarray) -> list[Return]:
     """The likeliest periods of a path through its first point, best first. `weights` scale the coordinates."""
+    # A path that has flown this far does not return, and its distances would overflow.
+    count = int(np.argmax(np.append(np.abs(path.z - path.z[0]).clip(max=1e200) @ weights > 1e50, True)))
+    path = Path(*(values[:count] for values in path))
     offsets = system.shortest(path.z - path.z[0]) * weights
     reach = np.maximum.accumulate(np.linalg.norm(offsets, axis=1))
     if system.is_autonomous_flow:

@@ -11,6 +11,16 @@ from dynsim.stability.variational import Legs, Propagator
 _SEGMENTS = 12
 _MOST_ITERATIONS = 40
 _LARGEST_DIVISOR = 64
+_SAME = 1e-6
+"""Refined states this close, in units, are one state."""
+
+
+class Unconverged(Exception):
+    """Newton's method gave up. `residual` is the largest gap that it left, in natural units."""
+
+    def __init__(self, residual: float) -> None:
+        super().__init__(residual)
+        self.residual = residual
 
 
 class Loop(NamedTuple):
@@ -19,6 +29,11 @@ class Loop(NamedTuple):
     nodes: np.ndarray
     times: np.ndarray
     period: float
+
+    @classmethod
+    def along(cls, propagator: Propagator, start: np.ndarray, period: float) -> "Loop":
+        """The trajectory from `start`, as a guess."""
+        return cls(start[None], np.zeros(1), period).resampled(propagator, period)
 
     @property
     def end_times(self) -> np.ndarray:
@@ -32,9 +47,14 @@ class Loop(NamedTuple):
         before = np.searchsorted(self.times, times, side="right") - 1
         return propagator.advance(self.nodes[before], self.times[before], times)
 
+    def reversed(self) -> "Loop":
+        """The same orbit, from the same start, of the flow that runs the other way."""
+        return Loop(np.roll(self.nodes[::-1], 1, axis=0), self.period - self.end_times[::-1], self.period)
+
     def resampled(self, propagator: Propagator, period: float) -> "Loop":
         """Evenly spaced nodes on the first `period` of this trajectory."""
-        times = np.arange(_SEGMENTS) * (period / _SEGMENTS)
+        count = max(_SEGMENTS, int(np.sum(self.times < period)))
+        times = np.arange(count) * (period / count)
         times = np.unique(np.floor(times)) if propagator.system.is_map else times
         return Loop(self.at(propagator, times)[0], times, period)
 
@@ -63,22 +83,13 @@ def refine_equilibrium(propagator: Propagator, z: np.ndarray) -> tuple[np.ndarra
     return None
 
 
-def refine_loop(propagator: Propagator, start: np.ndarray, period: float, *, backwards: bool = False) -> Loop | None:
-    """The periodic orbit near the trajectory from `start`, with its least period. It may be a single point.
-
-    A repelling orbit of a flow is better approached by the trajectory that runs `backwards` from `start`.
-    """
-    guess = Loop(start[None], np.zeros(1), period).resampled(propagator, period)
-    if backwards:
-        guess = guess._replace(nodes=propagator.advance(np.tile(start, (_SEGMENTS, 1)), period, guess.times)[0])
+def closed(propagator: Propagator, guess: Loop) -> Loop:
+    """The periodic orbit near `guess`, with its least period. It may be a single point. Raises `Unconverged`."""
     loop = _converge(propagator, guess)
-    while loop is not None and (divisor := _divisor(propagator, loop)) > 1:
-        if propagator.system.is_autonomous_flow and is_point(propagator, loop):
+    while not (propagator.system.is_autonomous_flow and is_point(propagator, loop)):
+        if (divisor := _divisor(propagator, loop)) == 1:
             break
-        shorter = _converge(propagator, loop.resampled(propagator, loop.period / divisor))
-        if shorter is None:
-            break
-        loop = shorter
+        loop = _converge(propagator, loop.resampled(propagator, loop.period / divisor))
     return loop
 
 
@@ -111,16 +122,16 @@ def _divisor(propagator: Propagator, loop: Loop) -> int:
     return int(divisors[misses < 100 * _accuracy(propagator) * extent].max(initial=1))
 
 
-def _converge(propagator: Propagator, loop: Loop) -> Loop | None:
+def _converge(propagator: Propagator, loop: Loop) -> Loop:
     """Damped Newton iteration on all nodes at once, and on the period if no forcing fixes it."""
     if not np.isfinite(loop.nodes).all():
-        return None
+        raise Unconverged(np.inf)
     present, accuracy, first_period = loop.nodes[0] > ABSENT / 2, _accuracy(propagator), loop.period
     legs = loop.legs(propagator)
     gaps = _gaps(propagator, loop, legs)
     for _ in range(_MOST_ITERATIONS):
         if not (np.isfinite(gaps).all() and np.isfinite(legs.matrices[:, present][:, :, present]).all()):
-            return None
+            break
         moves, stretch = _newton_step(propagator, loop, legs, gaps, present)
         size = max(np.abs(moves).max(), abs(stretch))
         if size < accuracy and np.abs(gaps).max() < accuracy:
@@ -136,11 +147,11 @@ def _converge(propagator: Propagator, loop: Loop) -> Loop | None:
                 return loop
             damping /= 3
         else:
-            return None
+            break
         loop, legs, gaps = trial, trial_legs, trial_gaps
         if not first_period / 20 < loop.period < 20 * first_period:
-            return None
-    return None
+            break
+    raise Unconverged(float(np.nan_to_num(np.abs(gaps).max(), nan=np.inf)))
 
 
 def _gaps(propagator: Propagator, loop: Loop, legs: Legs) -> np.ndarray:
@@ -174,3 +185,32 @@ def _newton_step(
     change = scipy.linalg.lstsq(matrix, -residual, cond=1e-11, lapack_driver="gelsy")[0]
     moves[:, present] = change[: len(blocks) * len(units)].reshape(len(blocks), -1)
     return moves, float(change[-1]) if propagator.system.is_autonomous_flow else 0.0
+
+
+def same_orbit(propagator: Propagator, known: Loop, loop: Loop) -> bool:
+    """Whether two converged loops are one orbit, whatever their phases."""
+    if abs(known.period - loop.period) > 1e-5 * loop.period:
+        return False
+    # The first node is where a step ended, often in a fast phase that evenly spaced times would skip.
+    phases = [0, len(loop.nodes) // 3, -1] if loop.period and propagator.system.is_autonomous_flow else [0]
+    return any(_passes_through(propagator, known, node) for node in loop.nodes[phases])
+
+
+def _passes_through(propagator: Propagator, loop: Loop, z: np.ndarray) -> bool:
+    """Whether `z` is on the loop: at any phase, or for a forced system at a whole forcing period."""
+    system, forcing = propagator.system, propagator.traits.period
+    if not loop.period:
+        nearest = loop.nodes
+    elif not system.is_autonomous_flow:
+        nearest, _ = loop.at(propagator, np.arange(round(loop.period / forcing)) * forcing)
+    else:
+        times = np.linspace(0, loop.period, 256, endpoint=False)
+        times = times[np.argsort(propagator.distance(loop.at(propagator, times)[0], z))[:16]]
+        for _ in range(8):
+            nearest, slopes = loop.at(propagator, times % loop.period)
+            if (propagator.distance(nearest, z) < _SAME).any():
+                break
+            offsets, slopes = system.shortest(z - nearest) / propagator.units, slopes / propagator.units
+            shifts = (offsets * slopes).sum(axis=1) / (np.square(slopes).sum(axis=1) + 1e-300)
+            times = times + np.clip(np.nan_to_num(shifts), -loop.period / 256, loop.period / 256)
+    return bool((propagator.distance(nearest, z) < _SAME).any())

@@ -2,12 +2,14 @@
 
 import copy
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.params import State
 from dynsim.core.status import Status
@@ -17,9 +19,15 @@ from dynsim.engine.equations import Context, Equations
 from dynsim.engine.job import Member
 from dynsim.engine.observers import Final
 from dynsim.engine.scheduler import Task
+from dynsim.engine.selection import Choice
 from dynsim.engine.settings import Settings
 
 REFINEMENT_RTOL = 1e-12
+
+
+def require_float64(settings: Settings) -> None:
+    if settings.precision != "float64":
+        raise DynsimError("Newton's method for an orbit needs float64. Leave `precision` out.")
 
 
 @dataclass(frozen=True)
@@ -54,11 +62,17 @@ class Propagator:
     """
 
     def __init__(self, model: Model, settings: Settings, units: np.ndarray) -> None:
-        self.system, self.units = System.of(model), units
+        self.model, self.system, self.units = model, System.of(model), units
         self.params = {name: np.asarray(value) for name, value in model.params.items()}
         self.settings = dataclasses.replace(settings, precision="float64").with_units(units)
         self.task = Task(Variational(self.system), Final(), self.settings, self.params, units)
         self.traits = traits_of(model)
+
+    @functools.cached_property
+    def choice(self) -> Choice:
+        """The engine of the last run."""
+        self.advance(np.zeros((1, self.system.size)), 0.0, 0.0)
+        return self.choice
 
     def adjusted(self, units: np.ndarray, max_steps: float) -> "Propagator":
         """A copy with other units, which the absolute tolerance follows, and another step budget."""

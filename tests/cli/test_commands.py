@@ -103,6 +103,38 @@ def test_simulate(run):
     assert saved.attrs["solver"] == "Tsit5"
 
 
+def test_equilibria(run):
+    found = json.loads(run("equilibria wells.py --set a=4 --box x=-1:3 --json -o a.nc --plot a.png --view 3d").out)
+    assert [(e["kind"], e["stable"], e["state"]["x"]) for e in found["equilibria"]] == [
+        ("saddle", False, 0),
+        ("node", True, 2),
+    ]
+    assert found["equilibria"][0]["eigenvectors"][0] == [[1, 0], [0, 0], [0, 0]] and len(ds.load("a.nc")) == 2
+    assert "no equilibria" in run("equilibria duffing --plot a.png").out
+
+
+def test_orbit_from_a_guess_and_by_search(run):
+    (orbit,) = json.loads(run("orbit lorenz --set x=-13.76 --set y=-19.58 --set z=27 --period 1.56 --json").out)[
+        "orbits"
+    ]
+    assert orbit["period"] == pytest.approx(1.558652210716) and orbit["stable"] is False
+    output = run("orbit lorenz --search 2 --section z=27:down -o a.nc --plot a.png --view multipliers")
+    assert "period 1.55865221" in output.out and len(ds.load("a.nc")) == 1
+
+
+def test_lyapunov(run):
+    summary = json.loads(run("lyapunov wells.py -t 50 --transient 50 --set x=1 --set y=1 --set z=1 --json").out)
+    assert summary["exponents"] == pytest.approx([-1, -1, -2])
+    output = run("lyapunov wells.py -t 500 --count 1 --axis a=0.1:0.3:3 --set x=1 --set y=1 --set z=1 --plot a.png")
+    assert "from -0.6 to -0.2" in output.out
+
+
+def test_portrait(run):
+    summary = json.loads(run("portrait allee --set c=0.52 --json --plot a.png").out)
+    assert len(summary["equilibria"]) == 4 and summary["cycles"][0]["period"] == pytest.approx(22.5133652913)
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_trouble_is_one_line_of_warning(run):
     output = run("simulate wells.py -t -9 --set x=5 --set y=0 --set z=0 --no-progress")
     assert "Warning: Of 1 member: 1 diverged" in output.err and "0 of 1 reached" in output.out
@@ -142,6 +174,19 @@ def test_trouble_is_one_line_of_warning(run):
         ("basins soderbacka -o wells.py", "netCDF"),
         ("basins soderbacka --plot a.doc", ".png"),
         ("simulate lorenz -t 1 --set x=1", "--set y=1 --set z=1"),
+        ("equilibria boxless.py", "--box y=0:1"),
+        ("equilibria lorenz --set x=1", "--box x=LOW:HIGH"),
+        ("equilibria lorenz --box x=0:1:5", "Write LOW:HIGH"),
+        ("equilibria lorenz --box x=1:0", "low < high"),
+        ("equilibria lorenz --view 3d", "Add --plot"),
+        ("equilibria lorenz --view 3D --plot a.png", "Did you mean '3d'"),
+        ("orbit lorenz", "--search 1"),
+        ("orbit lorenz --search 0", "at least 1"),
+        ("orbit lorenz --search 2 --period 3", "takes no guess"),
+        ("orbit lorenz --search 2 --section z=27:dwn", "Did you mean 'down'"),
+        ("orbit lorenz --search 2 --section w=maxima", "no state 'w'"),
+        ("lyapunov henon -t 0.5 --set x=0 --set y=0", "counts iterates"),
+        ("portrait lorenz", "works in the plane"),
     ],
 )
 def test_mistakes_are_refused_before_any_work(run, monkeypatch, line, message):
@@ -164,7 +209,7 @@ def test_an_axis_has_its_ends_and_its_count(low, high, count):
     st.lists(st.sampled_from(["x", "=", ":", "1", "-", "e", "999", ".", ",", "[", "]", " ", "nan", '"']), max_size=8)
 )
 def test_any_text_gives_finite_numbers_or_an_explanation(parts):
-    for parse in (parsing.axes, parsing.assignments):
+    for parse in (parsing.axes, parsing.assignments, parsing.boxes):
         try:
             values = parse(["x=" + "".join(parts)])
         except ds.DynsimError as error:

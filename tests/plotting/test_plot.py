@@ -9,9 +9,9 @@ from results import COST, MAKERS, RATIO, awkward, result
 import dynsim as ds
 
 
-def drawn(value):
-    ax = Figure(layout="constrained").add_subplot()
-    assert ds.plot(value, ax=ax) is ax
+def drawn(value, view=None):
+    ax = Figure(layout="constrained").add_subplot(projection="3d" if view == "3d" else None)
+    assert ds.plot(value, ax=ax, view=view) is ax
     FigureCanvasAgg(ax.figure).draw()
     return ax
 
@@ -61,3 +61,50 @@ def test_without_axes_it_makes_a_pyplot_figure():
 def test_other_things_are_refused():
     with pytest.raises(ds.DynsimError, match="got a str"):
         ds.plot("basins.nc")
+
+
+def legend_texts(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+@pytest.mark.parametrize(
+    "kind", ["orbit", "orbits", "orbit of a map", "attractors", "equilibria", "equilibria of a map"]
+)
+@pytest.mark.parametrize("view", ["series", "plane", "multipliers"])
+def test_every_view_of_orbits_and_equilibria(kind, view):
+    assert drawn(result(kind), view).has_data()
+
+
+def test_an_orbit_and_a_trajectory_in_three_dimensions():
+    ax = drawn(result("orbit in space"), "3d")
+    np.testing.assert_array_equal(np.transpose(ax.lines[0].get_data_3d())[:-1], result("orbit in space").points)
+    assert ax.get_zlabel() == COST
+    run = ds.simulate(ds.models.lorenz, {"x": 1, "y": 1, "z": 1}, np.linspace(0, 1, 9))
+    np.testing.assert_array_equal(np.transpose(drawn(run, "3d").lines[0].get_data_3d()), run.state)
+    np.testing.assert_array_equal(drawn(run, "plane").lines[0].get_xydata(), run.state[:, :2])
+
+
+def test_multipliers_lie_beside_the_unit_circle():
+    *_, circle, multipliers = drawn(result("orbit of a map"), "multipliers").lines
+    np.testing.assert_allclose(np.hypot(*circle.get_data()), 1)
+    np.testing.assert_allclose(multipliers.get_xydata(), [[0.16, 0]])
+
+
+def test_a_stability_chart_has_its_tongue_in_the_right_place():
+    chart = ds.floquet(ds.models.mathieu, ds.grid({"a": [0.5, 1, 1.5], "q": [0.1, 0.2], "y": 0, "v": 0}))
+    ax = drawn(chart)
+    neutral = np.round(255 * np.array(ax.get_legend().get_patches()[0].get_facecolor()))
+    assert (ax.images[0].get_array() == neutral).all(axis=2).tolist() == [[True, False, True]] * 2
+    assert legend_texts(ax) == ["neutral", "unstable"] and ax.get_xlabel() == "a"
+
+
+def test_a_portrait_names_what_it_shows():
+    curves = ["nullcline of x", "nullcline of y", "stable manifold", "unstable manifold"]
+    assert legend_texts(drawn(result("portrait with a saddle"))) == [*curves, "stable node", "saddle"]
+    assert {"stable cycle", "unstable cycle"} < set(legend_texts(drawn(result("portrait"))))
+
+
+@pytest.mark.parametrize(("kind", "view"), [("orbit", "3d"), ("basins", "series"), ("trajectories", "multipliers")])
+def test_a_view_that_a_result_lacks_is_refused(kind, view):
+    with pytest.raises(ds.DynsimError, match="has no view"):
+        ds.plot(result(kind), view=view)

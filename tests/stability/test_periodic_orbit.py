@@ -1,8 +1,25 @@
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
-from systems import SADDLE_CYCLES, STABLE_CYCLES, bistable, driven, hopf, lake, logistic, lotka_volterra, pendulum
+from systems import (
+    ORTEGA_STATES,
+    SADDLE_CYCLES,
+    STABLE_CYCLES,
+    STIFF,
+    STIFF_CYCLES,
+    VISWANATH,
+    bistable,
+    clock,
+    driven,
+    hopf,
+    lake,
+    logistic,
+    lotka_volterra,
+    pendulum,
+)
 
 import dynsim as ds
 
@@ -47,20 +64,16 @@ def test_a_guess_that_goes_round_several_times_gives_the_least_period(laps):
     assert ds.periodic_orbit(hopf, [0.5, 0], laps * 6.3).period == pytest.approx(2 * np.pi)
 
 
-def test_a_cycle_that_crawls_past_saddles():
-    orbit = ds.periodic_orbit(lake, {"prey": 5, "predator": 1})
+@pytest.mark.parametrize("positive", [True, False])
+def test_a_cycle_that_crawls_past_saddles(positive):
+    model = ds.flow(lake.states, params=lake.params, positive=positive)(lake.function)
+    orbit = ds.periodic_orbit(model, {"prey": 5, "predator": 1})
     assert orbit.period == pytest.approx(83.582660, abs=1e-6)
     assert orbit.log_multipliers[0] == pytest.approx(-15.60478, abs=1e-5)
     assert orbit.points[:, 0].min() == pytest.approx(2.886e-16, rel=1e-3, abs=0)
 
 
-@pytest.mark.parametrize(
-    ("x", "y", "period", "multipliers"),
-    [
-        (-13.763610682134, -19.578751942452, 1.558652210716, [4.712947273, 1.190005e-10]),
-        (-11.998523280062, -15.684254096883, 3.023583703434, [16.11365889, 7.026748e-20]),
-    ],
-)
+@pytest.mark.parametrize(("x", "y", "period", "multipliers"), VISWANATH)
 def test_viswanaths_unstable_lorenz_orbits(x, y, period, multipliers):
     orbit = ds.periodic_orbit(ds.models.lorenz, [round(x, 2), round(y, 2), 27], round(period, 2))
     assert orbit.period == pytest.approx(period, abs=1e-9) and not orbit.stable
@@ -93,10 +106,6 @@ def test_a_missing_species_multiplier_is_its_growth_when_rare():
 
 
 def test_switching_enters_the_multiplier():
-    @ds.flow(states=["x", "v"])
-    def clock(t, y, p):
-        return [y[1], -y[0] - 0.2 * y[1] + jnp.where(y[1] > 0, 0.5, -0.5) - jnp.where(y[0] > 0, 0.3, -0.3)]
-
     def next_amplitude(x):
         """Half a swing, from rest at -x, in two smooth pieces."""
         state = [-x, 0]
@@ -126,9 +135,8 @@ def test_a_forced_orbit_guessed_twelve_times_too_long():
 
 
 def test_the_fixed_point_beside_the_guess_in_a_chaotic_map():
-    henon = ds.discrete(states=["x", "y"])(lambda t, s, p: [1 - 1.4 * s[0] ** 2 + s[1], 0.3 * s[0]])
     x = (np.sqrt(0.49 + 5.6) - 0.7) / 2.8
-    np.testing.assert_allclose(ds.periodic_orbit(henon, [0.63, 0.19]).points, [[x, 0.3 * x]])
+    np.testing.assert_allclose(ds.periodic_orbit(ds.models.henon, [0.63, 0.19]).points, [[x, 0.3 * x]])
 
 
 def test_a_strongly_repelling_cycle():
@@ -164,3 +172,104 @@ def test_an_equilibrium_is_never_returned(model, guess, period):
 def test_a_forced_period_must_be_a_multiple():
     with pytest.raises(ds.DynsimError, match="whole multiple"):
         ds.periodic_orbit(driven, [0], 4.5)
+
+
+@pytest.mark.parametrize("minima", STIFF_CYCLES)
+def test_cycles_whose_populations_underflow(minima):
+    period, logs, leading, last = STIFF_CYCLES[minima]
+    orbit = ds.periodic_orbit(STIFF, np.exp(np.round(logs, 2)))
+    assert orbit.period == pytest.approx(period, abs=1e-6) and orbit.stable and f"exp({last:.7g})" in repr(orbit)
+    assert orbit.multipliers[0] == pytest.approx(leading, abs=1e-7)
+    assert orbit.log_multipliers[1].real == pytest.approx(last, abs=1e-4)
+    # The points are over a unit of time apart, and the minima sharp.
+    least = {3: [-1081.639, -1322.256, -946.880], 4: [-1127.220, -1375.562, -984.957]}[minima]
+    np.testing.assert_allclose(orbit.log_points.min(axis=0), least, atol=1)
+
+
+@pytest.mark.parametrize("name", ORTEGA_STATES)
+def test_ortegas_states(name):
+    model, laps, state, multipliers = ORTEGA_STATES[name]
+    orbit = ds.periodic_orbit(model, np.round(state, 2), laps * model.params["T"])
+    np.testing.assert_allclose([orbit.points[0], orbit.multipliers], [state, multipliers], atol=1e-7)
+    assert orbit.period == pytest.approx(laps * model.params["T"])
+
+
+@pytest.mark.parametrize(
+    ("c", "y", "period", "multiplier"),
+    [
+        (0.549, 0.154, 18.9275011409, 0.979373312204),
+        (0.54, 0.193, 19.8892025589, 0.801446657236),
+        (0.52, 0.230, 22.5133652913, 0.460430361481),
+        (0.51, 0.243, 24.1823079673, 0.321526125896),
+        (0.446598621386, 0.295, 90.5064174118, 8.3721972371e-09),
+        (0.445608621386, 0.296, 173.296416732, 3.43487439266e-19),
+    ],
+)
+def test_the_allee_cycle_from_its_hopf_point_to_its_heteroclinic_loop(c, y, period, multiplier):
+    orbit = ds.periodic_orbit(ds.models.allee.with_params(c=c), [c, y])
+    np.testing.assert_allclose([orbit.period, orbit.multipliers[0]], [period, multiplier], rtol=1e-6)
+
+
+def test_the_cycle_of_the_model_maps_flow():
+    model = ds.models.soderbacka.with_params(a1=0.1, a2=0.012, lambda1=0.1, lambda2=0.016)
+    orbit = ds.periodic_orbit(model, np.exp([-0.56, -0.37, -4.14]))
+    expected = [162.933533315, np.log(0.246714065), -72.7519990353]
+    np.testing.assert_allclose([orbit.period, *orbit.log_multipliers.real], expected, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("points", "multiplier"),
+    [
+        ([-11.2194874325, -1.41982603801, 3.464280328], -0.760218582428),
+        ([-9.74643370965, 0.052089177771, -3.10164943021, 5.61160903227], 0.192440483251),
+    ],
+)
+def test_the_cycles_of_the_model_map(points, multiplier):
+    orbit = ds.periodic_orbit(ds.models.soderbacka_map, np.round(points, 1)[:, None])
+    np.testing.assert_allclose([*orbit.points[:, 0], *orbit.multipliers], [*points, multiplier], rtol=1e-8)
+
+
+@ds.flow(states=["x", "y", "z"], params={"rate": 5.0})
+def ridge(t, state, p):
+    """The unit circle, which repels at `rate` in the plane and attracts as fast across it."""
+    x, y, z = state
+    growth = p.rate / 2 * (x**2 + y**2 - 1)
+    return [growth * x - y, growth * y + x, -p.rate * z + (x**2 + y**2 - 1)]
+
+
+def test_an_orbit_that_no_trajectory_follows_in_either_direction():
+    phases = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    rough = {"x": 1.02 * np.cos(phases), "y": 0.97 * np.sin(phases), "z": 0.1 + 0 * phases}
+    orbit = ds.periodic_orbit(ridge, rough, 6)
+    np.testing.assert_allclose(orbit.log_multipliers, [10 * np.pi, -10 * np.pi], rtol=1e-8)
+    np.testing.assert_allclose(ds.periodic_orbit(ridge.with_params(rate=20), orbit).log_multipliers[0], 40 * np.pi)
+    with pytest.raises(ds.DynsimError, match="needs the `period`"):
+        ds.periodic_orbit(ridge, rough)
+
+
+def test_a_long_orbit_of_a_chaotic_map():
+    exact = np.sin([np.pi * (2**n * 3**200 % (2**101 - 1)) / (2**101 - 1) for n in range(101)]) ** 2
+    orbit = ds.periodic_orbit(logistic.with_params(r=4), exact.round(6)[:, None])
+    np.testing.assert_allclose(orbit.points[:, 0], exact, atol=1e-10)
+    assert orbit.log_multipliers[0].real == pytest.approx(101 * np.log(2))
+
+
+def test_a_repelling_cycle_beside_the_guess_is_preferred_to_the_attractor_beyond():
+    @ds.flow(states=["x", "y"])
+    def rings(t, state, p):
+        growth = (state @ state - 1) * (4 - state @ state)
+        return growth * state + jnp.array([-state[1], state[0]])
+
+    assert ds.periodic_orbit(rings, [1.05, 0]).log_multipliers[0] == pytest.approx(12 * np.pi)
+
+
+def test_newtons_last_iterate_is_never_the_answer():
+    drifting = ds.discrete(states=["x"])(lambda t, x, p: x + 0.25 + x**2)
+    # The least gap is 0.25, and the first iterate sets the size 2.25.
+    with pytest.raises(ds.DynsimError, match=r"residual of 0\.11.*Start nearer"):
+        ds.periodic_orbit(drifting, [1.0], 1)
+
+
+def test_a_large_trivial_error_withholds_the_verdict():
+    orbit = dataclasses.replace(ds.periodic_orbit(hopf, [0.5, 0]), trivial_error=0.02)
+    assert orbit.stable is None and "no verdict" in repr(orbit)

@@ -1,0 +1,67 @@
+"""`dynsim lyapunov`."""
+
+import contextlib
+import sys
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from dynsim.cli import options
+from dynsim.cli.solving import solving
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from dynsim.engine.settings import Options
+
+
+@solving
+def lyapunov(
+    reference: options.ModelName,
+    time: Annotated[float, Option("--time", "--t", "-t", help="The time to average over, after the transient.")],
+    transient: Annotated[float | None, Option("--transient", help="Default: a tenth of --time.")] = None,
+    count: Annotated[int | None, Option("--count", help="How many exponents. Default: all.")] = None,
+    assignments: options.Assignments = None,
+    axis_ranges: options.AxisRanges = None,
+    output: options.OutputPath = None,
+    picture: options.PicturePath = None,
+    as_json: options.AsJson = False,
+    *,
+    settings: "Options",
+) -> None:
+    """Measure Lyapunov exponents for one start, or for a grid. Give each state with --set or --axis."""
+    import dynsim as ds
+    from dynsim.cli import parsing
+    from dynsim.cli.model_files import find_model, with_assignments
+    from dynsim.cli.outputs import Outputs
+    from dynsim.cli.slices import given_members
+
+    outputs, axes = Outputs(output, picture, as_json), parsing.axes(axis_ranges)
+    with contextlib.redirect_stdout(sys.stderr):
+        model, starts = with_assignments(find_model(reference), parsing.assignments(assignments), axes)
+        result = ds.lyapunov(model, given_members(model, axes, starts), time, transient, count=count, **settings)
+    outputs.deliver(result, *_summaries(result))
+
+
+def _summaries(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
+    """The run in words and for JSON: one member's exponents with their errors, or the range of many."""
+    from dynsim.cli.summaries import run_summary
+    from dynsim.core.status import Status
+
+    status, times = result["status"].values, {name: result.attrs[name] for name in ("t", "transient")}
+    exponents, errors = (result[name].values[status == Status.OK] for name in ("exponents", "error"))
+    lines = [
+        f"Model '{result.attrs['model']}': exponents of {len(exponents):,} of {status.size:,}, "
+        f"over t = {times['t']:g} after a transient of {times['transient']:g}"
+    ]
+    found: dict[str, object] = {"exponents": None, "error": None}
+    if status.size == len(exponents) == 1:
+        found = {"exponents": exponents[0], "error": errors[0]}
+        lines += [f"  {value:12.6g} ± {error:.2g}" for value, error in zip(exponents[0], errors[0], strict=True)]
+    elif len(exponents):
+        least, greatest, worst = exponents.min(axis=0), exponents.max(axis=0), errors.max(axis=0)
+        found = {"exponents": {"min": least, "max": greatest}, "error": {"max": worst}}
+        lines += [
+            f"  from {a:.6g} to {b:.6g}, errors up to {e:.2g}" for a, b, e in zip(least, greatest, worst, strict=True)
+        ]
+    return "\n".join(lines), run_summary(result.attrs, status) | times | found

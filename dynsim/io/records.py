@@ -1,0 +1,101 @@
+"""An orbit, an attractor or an equilibrium as one dataset."""
+
+import numpy as np
+import xarray as xr
+
+from dynsim.io.datasets import as_pairs, from_pairs
+from dynsim.multistability.attractor import Attractor
+from dynsim.stability.equilibrium import Equilibrium
+from dynsim.stability.orbit import PeriodicOrbit
+
+_VERDICTS = {True: "stable", False: "unstable", None: "undecided"}
+
+
+def _states(dataset: xr.Dataset) -> tuple[str, ...]:
+    return tuple(map(str, dataset["variable"].values))
+
+
+def _pairs(name: str, values: np.ndarray) -> tuple[tuple[str, str], np.ndarray]:
+    return (f"{name}_index", "complex_part"), as_pairs(values)
+
+
+def _complex(dataset: xr.Dataset, name: str) -> np.ndarray:
+    return from_pairs(dataset[name].values)
+
+
+def _points(result: Attractor | PeriodicOrbit | Equilibrium) -> xr.Dataset:
+    dataset = xr.Dataset(
+        {"points": (("orbit_point", "variable"), result.points)}, {"variable": list(result.states)}, result.attrs
+    )
+    return dataset if result.period is None else dataset.assign(period=result.period)
+
+
+def orbit_dataset(orbit: PeriodicOrbit) -> xr.Dataset:
+    logs = {} if orbit.log_points is None else {"log_points": (("orbit_point", "variable"), orbit.log_points)}
+    return (
+        _points(orbit)
+        .assign(logs)
+        .assign(
+            times=("orbit_point", orbit.times),
+            monodromy=(("row", "column"), orbit.monodromy),
+            log_multipliers=_pairs("log_multipliers", orbit.log_multipliers),
+            trivial_error=orbit.trivial_error,
+        )
+    )
+
+
+def read_orbit(dataset: xr.Dataset) -> PeriodicOrbit:
+    return PeriodicOrbit(
+        states=_states(dataset),
+        period=dataset["period"].item(),
+        points=dataset["points"].values,
+        times=dataset["times"].values,
+        monodromy=dataset["monodromy"].values,
+        log_multipliers=_complex(dataset, "log_multipliers"),
+        trivial_error=dataset["trivial_error"].item(),
+        attrs=dict(dataset.attrs),
+        log_points=dataset["log_points"].values if "log_points" in dataset else None,
+    )
+
+
+def attractor_dataset(attractor: Attractor) -> xr.Dataset:
+    spectra = {"log_multipliers": attractor.log_multipliers, "eigenvalues": attractor.eigenvalues}
+    dataset = _points(attractor).assign({name: _pairs(name, v) for name, v in spectra.items() if v is not None})
+    return dataset.assign(exponents=("exponents_index", attractor.exponents)).assign_attrs(kind=attractor.kind)
+
+
+def read_attractor(dataset: xr.Dataset) -> Attractor:
+    attributes = dict(dataset.attrs)
+    return Attractor(
+        kind=attributes.pop("kind"),
+        states=_states(dataset),
+        points=dataset["points"].values,
+        period=dataset["period"].item() if "period" in dataset else None,
+        exponents=dataset["exponents"].values,
+        log_multipliers=_complex(dataset, "log_multipliers") if "log_multipliers" in dataset else None,
+        eigenvalues=_complex(dataset, "eigenvalues") if "eigenvalues" in dataset else None,
+        attrs=attributes,
+    )
+
+
+def equilibrium_dataset(equilibrium: Equilibrium) -> xr.Dataset:
+    dataset = _points(equilibrium).assign(
+        state=("variable", equilibrium.state),
+        eigenvalues=_pairs("eigenvalues", equilibrium.eigenvalues),
+        eigenvectors=(("variable", "eigenvalues_index", "complex_part"), as_pairs(equilibrium.eigenvectors)),
+    )
+    return dataset.assign_attrs(kind=equilibrium.kind, stability=_VERDICTS[equilibrium.stable])
+
+
+def read_equilibrium(dataset: xr.Dataset) -> Equilibrium:
+    attributes = dict(dataset.attrs)
+    return Equilibrium(
+        states=_states(dataset),
+        state=dataset["state"].values,
+        eigenvalues=_complex(dataset, "eigenvalues"),
+        eigenvectors=_complex(dataset, "eigenvectors"),
+        kind=attributes.pop("kind"),
+        stable={word: verdict for verdict, word in _VERDICTS.items()}[attributes.pop("stability")],
+        points=dataset["points"].values,
+        attrs=attributes,
+    )

@@ -1,0 +1,91 @@
+"""Phase portraits, and the curves in them."""
+
+import json
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from dynsim.plotting.orbits import caption, draw_equilibrium, draw_points
+from dynsim.plotting.style import label, legend, model_options
+from dynsim.stability.orbit import PeriodicOrbit, verdict
+from dynsim.stability.portrait import Portrait
+
+Entries = dict[str, Artist]
+_NULLCLINES, _CYCLES = ("#009E73", "#CC79A7"), "#E69F00"
+_MANIFOLDS = {"stable": "#0072B2", "unstable": "#D55E00"}
+
+
+def draw_portrait(ax: Axes, portrait: Portrait) -> None:
+    _draw_motion(ax, portrait.motion)
+    entries = {} if portrait.nullclines is None else _draw_nullclines(ax, portrait.nullclines)
+    for curves in portrait.manifolds:
+        entries |= _draw_manifolds(ax, curves)
+    for cycle in portrait.cycles:
+        entries[f"{verdict(cycle)} cycle"] = _draw_cycle(ax, cycle, strobed=portrait.nullclines is None)
+    for equilibrium in portrait.equilibria:
+        entries[caption(equilibrium)] = draw_equilibrium(ax, equilibrium, equilibrium.points)
+    forced = model_options(portrait.attrs)["period"] is not None
+    _finish(ax, portrait.attrs, f"Phase portrait of {portrait.attrs['model']}" + ", at whole periods" * forced, entries)
+
+
+def draw_curves(ax: Axes, result: xr.Dataset) -> None:
+    """The result of `nullclines` or of `manifolds`."""
+    if "curves" in result:
+        _finish(ax, result.attrs, f"Nullclines of {result.attrs['model']}", _draw_nullclines(ax, result))
+        return
+    entries = _draw_manifolds(ax, result)
+    entries["saddle"] = ax.plot(*result["saddle"].values.T, "X", color="black", mfc="white", ms=10, clip_on=False)[0]
+    _finish(ax, result.attrs, f"Manifolds of {result.attrs['model']}", entries)
+
+
+def _draw_motion(ax: Axes, motion: xr.Dataset) -> None:
+    states = motion["state"].values
+    if "rate" not in motion:
+        ax.plot(*states.reshape(-1, 2).T, ".", color="#808080", markersize=2, markeredgewidth=0, rasterized=True)
+        return
+    rates = np.ma.masked_invalid(motion["rate"].values)
+    x, y = states[0, :, 0], states[:, 0, 1]
+    ax.streamplot(
+        x, y, rates[..., 0], rates[..., 1], color="#B8B8B8", linewidth=0.6, arrowsize=0.8, density=1.2, zorder=1
+    )
+
+
+def _draw_nullclines(ax: Axes, result: xr.Dataset) -> Entries:
+    curves = zip(
+        np.atleast_1d(result["nullcline"]),
+        result["curves"].values.reshape(result["nullcline"].size, -1, 2),
+        _NULLCLINES,
+        strict=False,
+    )
+    return {f"nullcline of {name}": ax.plot(*curve.T, ":", color=shade, lw=2)[0] for name, curve, shade in curves}
+
+
+def _draw_manifolds(ax: Axes, result: xr.Dataset) -> Entries:
+    entries: Entries = {}
+    for name, shade in _MANIFOLDS.items():
+        for curve in result[name].values.reshape(-1, result.sizes["point"], 2):
+            entries[f"{name} manifold"] = ax.plot(*curve.T, color=shade, linewidth=1.2, zorder=3)[0]
+    return entries
+
+
+def _draw_cycle(ax: Axes, cycle: PeriodicOrbit, *, strobed: bool) -> Artist:
+    if not strobed:
+        line = draw_points(ax, cycle.points, "black", joined=True)
+        line.set(linewidth=2.4, linestyle="-" if cycle.stable else "--", zorder=4)
+        return line
+    points = cycle.points[:: len(cycle.points) // int(cycle.attrs["crossings"])]
+    return ax.plot(
+        *points.T, "s", color="black", mfc=_CYCLES if cycle.stable else "white", ms=7, zorder=5, clip_on=False
+    )[0]
+
+
+def _finish(ax: Axes, attributes: Mapping[str, object], title: str, entries: Entries) -> None:
+    (x, x_range), (y, y_range) = json.loads(str(attributes["box"])).items()
+    # The margin keeps a curve along an edge, such as an axis, clear of the frame.
+    ax.set_xlim(x_range + np.ptp(x_range) * np.array([-0.015, 0.015]))
+    ax.set_ylim(y_range + np.ptp(y_range) * np.array([-0.015, 0.015]))
+    label(ax, x, y, title)
+    legend(ax, list(entries.values()), list(entries))

@@ -1,0 +1,183 @@
+"""Lyapunov exponents of every member of an ensemble."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from dynsim.core.checks import real_number, require_memory, whole_number
+from dynsim.core.ensemble import Ensemble, MembersLike
+from dynsim.core.errors import DynsimError
+from dynsim.core.model import Model
+from dynsim.core.params import Time
+from dynsim.core.status import Status, warn_of_trouble
+from dynsim.core.system import System
+from dynsim.engine.equations import Context
+from dynsim.engine.job import Member, Observer, Sight, Step
+from dynsim.engine.provenance import provenance
+from dynsim.engine.scheduler import Results, Task
+from dynsim.engine.selection import Choice
+from dynsim.engine.settings import Options, Settings
+from dynsim.engine.steppers import Point
+from dynsim.simulation.bulk import checked_times, labelled, labelled_status, members_at
+from dynsim.simulation.simulate import DEFAULT_MAX_STEPS, OUT_OF_STEPS
+from dynsim.stability.frames import SWITCHING_RTOL, Frame, Metric, switches
+from dynsim.stability.scales import metrics
+
+_STRETCHES = 16
+
+
+class _Watch(NamedTuple):
+    stretch: Array
+    growth: Array
+    highest: Array
+    lowest: Array
+
+
+@dataclass(frozen=True)
+class _Growth(Observer):
+    """Up to each of the times `edges`: how much each tangent grew, and the range of each positive state."""
+
+    frame: Frame
+
+    def _logarithms(self, point: Point) -> Array:
+        return point.z[np.flatnonzero(self.frame.system.logarithmic)]
+
+    def start(self, point: Point, own: None, context: Context) -> _Watch:
+        return _Watch(jnp.asarray(0.0), jnp.zeros(self.frame.count), self._logarithms(point), self._logarithms(point))
+
+    def target(self, t: Time, watch: _Watch, context: Context) -> Time:
+        return context.observed.at[watch.stretch.astype(jnp.int32)].get(mode="clip", wrap_negative_indices=False)
+
+    def duration(self, t: Time, watch: _Watch, context: Context) -> Time:
+        return context.observed[-1] - t
+
+    def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
+        renewal, now = self.frame.renewed(step.after, context), self._logarithms(step.after)
+        growth = watch.growth + jnp.where(renewal.collapsed, -jnp.inf, jnp.log(jnp.diagonal(renewal.triangle)))
+        so_far = _Watch(watch.stretch, growth, jnp.maximum(watch.highest, now), jnp.minimum(watch.lowest, now))
+        fresh = _Watch(watch.stretch + 1, jnp.zeros_like(growth), now, now)
+        return Sight(
+            watch=jax.tree.map(lambda new, old: jnp.where(step.landed, new, old), fresh, so_far),
+            done=step.landed & (watch.stretch >= _STRETCHES),
+            write=step.landed,
+            slot=watch.stretch,
+            record=jnp.concatenate(so_far[1:]),
+            after=renewal.point,
+        )
+
+
+def lyapunov(
+    model: Model,
+    members: MembersLike,
+    t: float | None = None,
+    transient: float | None = None,
+    *,
+    count: int | None = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """Each member's Lyapunov exponents, averaged over the time `t` that follows a `transient` (by default t/10).
+
+    Returns `exponents`, largest first and all of them unless `count` asks for fewer, their standard `error`
+    from the scatter between 16 stretches of the run, and `status`. The tangents are made orthonormal after
+    every step, as in Benettin, Galgani, Giorgilli and Strelcyn (1980).
+    """
+    ensemble = Ensemble(model, members)
+    ensemble.reserve("exponents", "exponent", "error")
+    system, switching = ensemble.system, switches(ensemble.model)
+    edges, count = _edges(system, t, transient), system.size if count is None else whole_number(count, "`count`")
+    if count > system.size:
+        raise DynsimError(f"{system.owner} has {system.size} exponents, one for each state. Lower `count`.")
+    budget = math.inf if system.is_map else DEFAULT_MAX_STEPS
+    settings = Settings.of("lyapunov", system, options, max_steps=budget, rtol=SWITCHING_RTOL if switching else None)
+    require_memory(
+        ensemble.count * (16.0 * count + 18 * system.size + 9) + ensemble.coordinate_bytes, "Use fewer members."
+    )
+    ensemble.check_starts()
+
+    run = _Run(ensemble, Frame(system, count, switching), settings, edges)
+    choice = run.measure(np.arange(ensemble.count), "Measuring exponents")
+    # A species that dies out has the exponent 0 as a logarithm, and its rate of decline as a size.
+    if len(again := np.flatnonzero(run.drifting.any(axis=1))):
+        run.measure(again, "Measuring extinctions")
+    warn_of_trouble(run.status, OUT_OF_STEPS)
+    return xr.Dataset(
+        {
+            "exponents": labelled(ensemble, run.exponents, "exponent"),
+            "error": labelled(ensemble, run.errors, "exponent"),
+            "status": labelled_status(ensemble, run.status),
+        },
+        coords=ensemble.coordinates(),
+        attrs=provenance("lyapunov", ensemble.model, settings, choice, ensemble.varying)
+        | {"t": float(edges[-1] - edges[0]), "transient": float(edges[0])},
+    )
+
+
+def _edges(system: System, t: float | None, transient: float | None) -> np.ndarray:
+    """The end of the transient, and of each stretch after it."""
+    if t is None:
+        raise DynsimError(
+            "ds.lyapunov needs the time to average over. Give `t`, some hundreds of the model's oscillations."
+        )
+    span = real_number(t, "`t`", positive=True)
+    default = span // 10 if system.is_map else span / 10
+    begin = default if transient is None else real_number(transient, "`transient`")
+    if begin < 0:
+        raise DynsimError(f"`transient` is a length of time, but is {begin:g}. Give 0 or more.")
+    checked_times(system, span, "`t`")
+    checked_times(system, begin, "`transient`")
+    edges = begin + span * np.arange(_STRETCHES + 1) / _STRETCHES
+    return np.floor(edges) if system.is_map else edges
+
+
+class _Run:
+    """An ensemble's exponents, as far as they have been measured."""
+
+    def __init__(self, ensemble: Ensemble, frame: Frame, settings: Settings, edges: np.ndarray) -> None:
+        self.ensemble, self.edges = ensemble, edges
+        self.task = Task(frame, _Growth(frame), settings, ensemble.shared_params, edges, len(edges))
+        self.exponents, self.errors = np.empty((2, ensemble.count, frame.count))
+        self.status = np.empty(ensemble.count, np.int8)
+        self.drifting = np.zeros((ensemble.count, ensemble.system.size), bool)
+
+    def measure(self, indices: np.ndarray, label: str) -> Choice:
+        ensemble, parts = self.ensemble, []
+        for block in np.array_split(indices, -(-len(indices) // 2**16)):
+            members, ends = members_at(ensemble, block), np.full(len(block), self.edges[-1])
+            parts.append(
+                metrics(ensemble.model, self.task.settings, ensemble.shared_params, members, ends, self.drifting[block])
+            )
+        metric = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+        def source(chunk: slice) -> Member:
+            return members_at(ensemble, indices[chunk])._replace(constants=Metric(*(part[chunk] for part in metric)))
+
+        return self.task.stream(len(indices), source, lambda chunk, results: self._keep(indices[chunk], results), label)
+
+    def _keep(self, rows: np.ndarray, results: Results) -> None:
+        self.status[rows], count = results.reports["status"], self.exponents.shape[1]
+        records = np.where(self.status[rows, None, None] == Status.OK, results.records[:, 1:], np.nan)
+        growth, lengths = records[..., :count], np.diff(self.edges)
+        exponents, stretches = growth.sum(axis=1) / lengths.sum(), np.count_nonzero(lengths)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            scatter = np.square(growth - exponents[:, None] * lengths[:, None]).sum(axis=1)
+            errors = np.where(exponents == -np.inf, 0, np.sqrt(scatter * stretches / (stretches - 1)) / lengths.sum())
+        order = np.argsort(-exponents, axis=1)
+        self.exponents[rows], self.errors[rows] = (np.take_along_axis(v, order, 1) for v in (exponents, errors))
+        self.drifting[np.ix_(rows, np.array(self.ensemble.system.logarithmic))] = _drifting(
+            *np.split(records[..., count:], 2, axis=2)
+        )
+
+
+def _drifting(highest: np.ndarray, lowest: np.ndarray) -> np.ndarray:
+    """Whether a logarithm's range moved one way from the first half of the stretches to the second."""
+    tops = [half.max(axis=1) for half in np.split(highest, 2, axis=1)]
+    bottoms = [half.min(axis=1) for half in np.split(lowest, 2, axis=1)]
+    rise, width = tops[1] - tops[0], np.minimum(tops[0] - bottoms[0], tops[1] - bottoms[1])
+    least = np.clip(width / 4, 1e-3, 1)
+    return (np.abs(rise) > least) & (np.sign(rise) * (bottoms[1] - bottoms[0]) > least)
