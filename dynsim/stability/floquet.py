@@ -1,6 +1,7 @@
 """Floquet multipliers of every member of an ensemble."""
 
 import math
+import operator
 from typing import Unpack
 
 import jax
@@ -75,19 +76,17 @@ def floquet(
             laps = Laps(ensemble.model, settings, ensemble.shared_params, starts, durations)
             closed, choice = laps.closed(), laps.choice
             status[block] = np.where(status[block] == Status.OK, closed.status, status[block])
-            good = status[block] == Status.OK
-            rows, closed = block[good], jax.tree.map(lambda values, good=good: values[good], closed)
+            rows: slice | np.ndarray = slice(block[0], block[-1] + 1)
+            if not (good := status[rows] == Status.OK).all():
+                rows, closed = block[good], jax.tree.map(operator.itemgetter(good), closed)
             logs[rows] = graded_log_eigenvalues(closed.growth, closed.mixing)
-            states[rows], periods[rows], errors[rows] = (
-                system.to_values(system.wrapped(closed.z)),
-                closed.period,
-                closed.trivial_error,
-            )
+            states[rows] = system.to_values(system.wrapped(closed.z))
+            periods[rows], errors[rows] = closed.period, closed.trivial_error
             advance(len(block))
     warn_of_trouble(status, "no periodic orbit was closed: start nearer to one, or let a `transient` pass")
 
     assert choice is not None
-    leading, judged = logs.real.max(axis=1, initial=-np.inf), errors < DOUBTFUL
+    leading, judged = logs.real[:, :1].max(axis=1, initial=-np.inf), errors < DOUBTFUL
     margins = margin(np.maximum(errors, math.sqrt(settings.rtol) if switches(model) else 3 * settings.rtol))
     return xr.Dataset(
         {

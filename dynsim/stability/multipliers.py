@@ -128,6 +128,8 @@ def across_flow(matrices: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, f
 def multipliers_from(logs: np.ndarray) -> np.ndarray:
     """The multipliers, with no imaginary rounding error on the real ones."""
     with np.errstate(over="ignore", invalid="ignore"):
-        sizes = np.exp(logs.real)
-        real = (logs.imag == 0) | (np.abs(logs.imag) == np.pi)
-        return np.where(real, sizes * np.cos(logs.imag), sizes * np.exp(1j * logs.imag))
+        sizes, values = np.exp(logs.real), np.zeros(logs.shape, complex)
+        turning = (logs.imag != 0) & (np.abs(logs.imag) != np.pi)
+        values.real = np.where(logs.imag == 0, sizes, -sizes)
+        values[turning] = np.exp(logs[turning])
+        return values
