@@ -15,7 +15,8 @@ import dynsim as ds
 from benchmarks.problems import plane_axes, plane_rows, soderbacka, thinned
 from benchmarks.solvers import Contender, Integrator, heyoka_batches, plain_vmap, reference, scipy_loop
 from benchmarks.timing import Row, best_batch, compile_time, report, seconds, settings_text
-from dynsim.multistability.attractor import Attractor, Basins
+from dynsim.multistability.attractor import Attractor
+from dynsim.multistability.basin_map import Basins
 
 _SIZE, _CHECKED, _AGREEMENT = 512, 16_384, 0.9995
 _END, _STAGE, _NEAR = 1400.0, 200.0, 3e-3

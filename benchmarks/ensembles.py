@@ -1,7 +1,5 @@
 """Final states of an ensemble, with every contender at the same error."""
 
-
-
 from benchmarks.problems import Problem
 from benchmarks.solvers import dynsim_engine, heyoka_batches, plain_vmap, reference, scipy_loop
 from benchmarks.timing import report

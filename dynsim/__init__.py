@@ -26,6 +26,10 @@ if TYPE_CHECKING:
     from dynsim.core.status import Status as Status
     from dynsim.io.files import load as load
     from dynsim.io.files import save as save
+    from dynsim.multistability.resilience.edges import edge_state as edge_state
+    from dynsim.multistability.resilience.shocks import smallest_shock as smallest_shock
+    from dynsim.multistability.resilience.tipping import tipping_probabilities as tipping_probabilities
+    from dynsim.multistability.resilience.wada import wada as wada
     from dynsim.multistability.verbs import attractors as attractors
     from dynsim.multistability.verbs import basins as basins
     from dynsim.plotting.plot import plot as plot
@@ -54,6 +58,7 @@ _HOMES = {
     "average": "stability.averages",
     "basins": "multistability.verbs",
     "discrete": "core.model",
+    "edge_state": "multistability.resilience.edges",
     "eigenvalues": "stability.eigenvalues",
     "equilibria": "stability.equilibria",
     "floquet": "stability.floquet",
@@ -73,7 +78,10 @@ _HOMES = {
     "sample": "core.members",
     "save": "io.files",
     "simulate": "simulation.simulate",
+    "smallest_shock": "multistability.resilience.shocks",
     "solve": "simulation.solve",
+    "tipping_probabilities": "multistability.resilience.tipping",
+    "wada": "multistability.resilience.wada",
 }
 __all__ = [*_HOMES, "models"]
 

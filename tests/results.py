@@ -4,7 +4,7 @@ import functools
 import warnings
 
 import numpy as np
-from systems import bistable, driven, logistic
+from systems import bistable, driven, logistic, square
 
 import dynsim as ds
 
@@ -15,8 +15,8 @@ COST, RATIO = "cost in $ (_$\\frac{", "_größe / 100%"
 def awkward(t, state, p):
     """A stable rest inside an unstable circle inside a stable one, and escape beyond radius 3."""
     x, y = state * p.weights
-    square = x**2 + y**2
-    growth = p.mu * (square - 1) * (square - 4) * (square - 9) / (1 + square**2.5)
+    squared = x**2 + y**2
+    growth = p.mu * (squared - 1) * (squared - 4) * (squared - 9) / (1 + squared**2.5)
     return [growth * x - y, growth * y + x]
 
 
@@ -42,6 +42,13 @@ MAKERS = {
     "attractors": lambda: result("basins").attractors,
     "attractor": lambda: result("basins").attractors[1],
     "no attractors": list,
+    "basins with chaos": lambda: ds.basins(ds.models.henon, square(ds.models.henon, 20, -2, 2)),
+    "chaos": lambda: result("basins with chaos").attractors,
+    "basins with extinction": lambda: ds.basins(ds.models.allee, square(ds.models.allee, 6, 0.05, 1)),
+    "wada": lambda: ds.wada(awkward, GRID),
+    "shocks": lambda: ds.smallest_shock(awkward, result("basins")),
+    "edge": lambda: ds.edge_state(awkward, *result("attractors")),
+    "tipping": lambda: ds.tipping_probabilities(result("basins"), ds.basins(awkward.with_params(mu=-0.5), GRID)),
     "orbit": lambda: ds.periodic_orbit(awkward, ONE),
     "orbit of a map": lambda: ds.periodic_orbit(logistic, [0.51]),
     "orbits": lambda: ds.periodic_orbits(awkward, box=BOX),

@@ -161,3 +161,35 @@ ORTEGA_STATES = {
 def clock(t, y, p):
     """An oscillator whose force jumps with the signs of both states."""
     return [y[1], -y[0] - 0.2 * y[1] + jnp.where(y[1] > 0, 0.5, -0.5) - jnp.where(y[0] > 0, 0.3, -0.3)]
+
+
+def square(model, size, low, high):
+    return ds.grid({name: np.linspace(low, high, size) for name in model.states})
+
+
+@ds.discrete(states=["x", "y"], box={"x": (-1, 1), "y": (-1, 1)})
+def newton(t, state, p):
+    """Newton's method for z³ = 1."""
+    x, y = state
+    fourth = (x**2 + y**2) ** 2
+    return (2 * x + (x**2 - y**2) / fourth) / 3, (2 * y - 2 * x * y / fourth) / 3
+
+
+@ds.flow(states=["x", "y", "z"], params={"size": 1.0, "time": 1.0})
+def lorenz84(t, state, p):
+    """An equilibrium, a cycle and chaos side by side. `size` is the unit of x, and `time` that of t."""
+    units, a, b, f, g = jnp.array([p.size, 1, 1]), 0.255, 4, 6.886, 1.347
+    x, y, z = state / units
+    return jnp.array([a * (f - x) - y**2 - z**2, x * y - y - b * x * z + g, b * x * y + x * z - z]) * units / p.time
+
+
+@ds.discrete(states=["x"], params={"r": 2.58}, box={"x": (-1.5, 1.5)})
+def cubic(t, x, p):
+    """Two mirror-image chaotic attractors, which merge at r = √27 / 2 = 2.598."""
+    return p.r * x - x**3
+
+
+@ds.flow(states=["x"], params={"low": 0.0}, box={"x": (-3, 3)})
+def wells(t, x, p):
+    """Stable at -2 and 1, with the boundary at `low`."""
+    return -(x + 2) * (x - p.low) * (x - 1)

@@ -1,17 +1,20 @@
 """`dynsim basins`."""
 
 import contextlib
+import functools
 import sys
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 from typer import Option
 
 from dynsim.cli import options
 from dynsim.cli.solving import solving
+from dynsim.core.errors import DynsimError
 
 if TYPE_CHECKING:
     from dynsim.engine.settings import Options
-    from dynsim.multistability.attractor import Basins
+    from dynsim.multistability.basin_map import Basins
+    from dynsim.multistability.known import Known
 
 
 @solving
@@ -20,6 +23,19 @@ def basins(
     size: Annotated[int, Option("--size", help="Cells along each side of the model's default plane.")] = 256,
     assignments: options.Assignments = None,
     axis_ranges: options.AxisRanges = None,
+    measures: Annotated[
+        bool, Option("--measures", help="Also print intervals, entropies, the uncertainty exponent and a Wada test.")
+    ] = False,
+    inset_ranges: Annotated[
+        list[str] | None,
+        Option("--inset", metavar="NAME=LOW:HIGH", help="A side of a region to magnify in --plot. Repeatable."),
+    ] = None,
+    known: Annotated[
+        str | None, Option("--attractors", metavar="FILE.nc", help="Start from the attractors in a saved result.")
+    ] = None,
+    resume: Annotated[
+        str | None, Option("--resume", metavar="FILE.nc", help="Give a saved map's undecided cells more time.")
+    ] = None,
     output: options.OutputPath = None,
     picture: options.PicturePath = None,
     as_json: options.AsJson = False,
@@ -29,19 +45,32 @@ def basins(
     """Find the attractors and map their basins, on the model's default plane or along each --axis."""
     import dynsim as ds
     from dynsim.cli import parsing
+    from dynsim.cli.measures import measured
     from dynsim.cli.model_files import find_model, with_assignments
     from dynsim.cli.outputs import Outputs
-    from dynsim.cli.slices import basin_slice
+    from dynsim.cli.slices import basin_slice, magnified
     from dynsim.cli.summaries import run_summary
 
-    outputs, axes = Outputs(output, picture, as_json), parsing.axes(axis_ranges)
+    outputs, axes, window = (
+        Outputs(output, picture, as_json),
+        parsing.axes(axis_ranges),
+        parsing.boxes(inset_ranges, "--inset"),
+    )
+    if window and picture is None:
+        raise DynsimError("--inset magnifies a part of the picture. Add --plot picture.png.")
+    given, earlier = (None if path is None else ds.load(path) for path in (known, resume))
     with contextlib.redirect_stdout(sys.stderr):
         model, starts = with_assignments(find_model(reference), parsing.assignments(assignments), axes)
         members, fixed = basin_slice(model, size, axes, starts)
-        result = ds.basins(model, members, **settings)
+        detail = magnified(members, window) if window else None
+        result = ds.basins(model, members, attractors=cast("Known", given), resume=cast("Basins", earlier), **settings)
+        inset = None if detail is None else ds.basins(model, detail, attractors=result, **settings)
+        wada = functools.partial(ds.wada, model, members, attractors=result, **settings)
+        lines, figures = measured(result, wada) if measures or as_json else ([], {})
     held = ", ".join(f"{name} = {value:g}" for name, value in fixed.items())
     summary = run_summary(result.attrs, result.status.values) | {"fixed": fixed} | _findings(result)
-    outputs.deliver(result, f"{result}\nEvery start has {held}." if held else str(result), summary)
+    text = "\n".join([str(result), *[f"Every start has {held}."] * bool(held), *lines])
+    outputs.deliver(result, text, summary | {"measures": figures}, inset=inset)
 
 
 def _findings(result: "Basins") -> dict[str, object]:
@@ -53,9 +82,11 @@ def _findings(result: "Basins") -> dict[str, object]:
             "eigenvalues": attractor.eigenvalues,
             "exponents": attractor.exponents,
             "state": dict(zip(attractor.states, attractor.points[0], strict=True)),
+            "lost": attractor.lost,
             "fraction": fraction,
+            "interval": interval,
         }
-        for attractor, fraction in zip(result.attractors, result.fractions, strict=True)
+        for attractor, fraction, interval in zip(result.attractors, result.fractions, result.intervals(), strict=True)
     ]
     checks = {name: result.attrs[name] for name in ("labels_rechecked", "labels_changed")}
     return {"attractors": attractors, "undecided_reason": result.undecided_reason or None, **checks}

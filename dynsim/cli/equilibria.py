@@ -33,6 +33,7 @@ def equilibria(
     outputs, box = Outputs(output, picture, as_json, view), parsing.boxes(box_ranges)
     with contextlib.redirect_stdout(sys.stderr):
         model = with_parameters(find_model(reference), parsing.assignments(assignments))
+        outputs.check_view(len(model.states))
         found = ds.equilibria(model, box, **settings)
     lines = [f"Model '{model.name}': {len(found) or 'no'} equilibri{'um' if len(found) == 1 else 'a'} in the box"]
     lines += [f"{index:3}  {equilibrium!r}" for index, equilibrium in enumerate(found)]

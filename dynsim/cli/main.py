@@ -6,6 +6,7 @@ import warnings
 import typer
 
 from dynsim.cli import basins, equilibria, lyapunov, models, orbit, portrait, simulate
+from dynsim.cli.remedies import for_the_shell
 from dynsim.core.errors import DynsimError, DynsimWarning
 from dynsim.core.version import __version__
 
@@ -31,11 +32,11 @@ def main(arguments: list[str] | None = None) -> None:
     """Run a command. A mistake ends in one message and exit status 1, never in a traceback."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", DynsimWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {for_the_shell(message)}", file=sys.stderr)
         try:
             app(arguments, prog_name="dynsim")
         except DynsimError as error:
-            print(f"Error: {error}", file=sys.stderr)
+            print(f"Error: {for_the_shell(error)}", file=sys.stderr)
             sys.exit(1)
         except MemoryError:
             print("Error: out of memory. Ask for fewer members or fewer times.", file=sys.stderr)

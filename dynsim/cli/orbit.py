@@ -49,6 +49,7 @@ def orbit(
     outputs, box = Outputs(output, picture, as_json, view), parsing.boxes(box_ranges)
     with contextlib.redirect_stdout(sys.stderr):
         model, guess = with_assignments(find_model(reference), parsing.assignments(assignments), {})
+        outputs.check_view(len(model.states))
         if search is None:
             if section is not None or box:
                 raise DynsimError("--section and --box belong to a search. Add --search N, or leave them out.")
@@ -58,7 +59,7 @@ def orbit(
             raise DynsimError("--search takes no guess. Leave out either it, or --period and the --set of states.")
         else:
             orbits = ds.periodic_orbits(model, parsing.section(section), search, box=box, **settings)
-    lines = [f"Model '{model.name}': {len(orbits) or 'no'} periodic orbit{'s' * (len(orbits) != 1)}"]
+    lines = [f"Model '{model.name}': {len(orbits) or 'no isolated'} periodic orbit{'s' * (len(orbits) != 1)}"]
     for index, found in enumerate(orbits):
         crossings = f"; crossings {found.attrs['crossings']}" if search else ""
         lines += [f"{index:3}  {found!r}", f"       through {format_state(found.states, found.points[0])}{crossings}"]

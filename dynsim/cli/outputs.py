@@ -15,6 +15,7 @@ from dynsim.core.errors import DynsimError, no_such
 from dynsim.io.atomic import as_path, replacing, require_writable
 from dynsim.io.files import require_netcdf_name, save
 from dynsim.io.layout import Result
+from dynsim.multistability.basin_map import Basins
 from dynsim.plotting.plot import FIGURE_SIZE, View, axes_for, plot
 
 
@@ -42,17 +43,33 @@ class Outputs:
         if self.file and self.picture and as_path(self.file).resolve() == as_path(self.picture).resolve():
             raise DynsimError("-o and --plot name the same file. Give each its own.")
 
+    def check_view(self, states: int) -> None:
+        if self.view == "3d" and states < 3:
+            raise DynsimError(f"--view 3d needs three states, and the model has {states}. Choose another view.")
+
     def _format(self) -> str:
         return as_path(self.picture or "").suffix[1:].lower()
 
-    def deliver(self, result: Result, text: str, summary: Mapping[str, object], drawn: Result | None = None) -> None:
+    def deliver(
+        self,
+        result: Result,
+        text: str,
+        summary: Mapping[str, object],
+        drawn: Result | None = None,
+        inset: Basins | None = None,
+    ) -> None:
         """Write the file, then the picture of `drawn` or else of the result. The summary is printed regardless."""
         try:
             if self.file is not None:
                 save(result, self.file)
             if self.picture is not None:
                 figure = Figure(figsize=FIGURE_SIZE, layout="constrained")
-                plot(result if drawn is None else drawn, axes_for(figure, self.view), view=cast(View, self.view))
+                plot(
+                    result if drawn is None else drawn,
+                    axes_for(figure, self.view),
+                    view=cast(View, self.view),
+                    inset=inset,
+                )
                 with replacing(self.picture) as draft:
                     figure.savefig(draft, format=self._format(), dpi=180)
         finally:

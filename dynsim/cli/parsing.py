@@ -23,10 +23,10 @@ def axes(texts: Iterable[str] | None) -> dict[str, np.ndarray]:
     return _by_name(texts, "--axis", "prey=0.1:18:512", spaced)
 
 
-def boxes(texts: Iterable[str] | None) -> dict[str, tuple[float, float]]:
-    """The values of `--box`."""
+def boxes(texts: Iterable[str] | None, option: str = "--box") -> dict[str, tuple[float, float]]:
+    """The values of `--box` or `--inset`."""
     return {
-        name: (float(low), float(high)) for name, (low, high) in _by_name(texts, "--box", "prey=0:18", _range).items()
+        name: (float(low), float(high)) for name, (low, high) in _by_name(texts, option, "prey=0:18", _range).items()
     }
 
 

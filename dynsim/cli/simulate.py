@@ -48,6 +48,7 @@ def simulate(
     t = parsing.spaced(time, "--time") if ":" in time else parsing.number(time, "--time")
     with contextlib.redirect_stdout(sys.stderr):
         model, starts = with_assignments(find_model(reference), parsing.assignments(assignments), axes)
+        outputs.check_view(len(model.states))
         members = given_members(model, axes, starts)
         result = drawn = ds.simulate(model, members, t, log=log, **settings)
         if picture and not axes and np.ndim(t) == 0:

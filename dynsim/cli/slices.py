@@ -3,9 +3,9 @@
 import numpy as np
 
 from dynsim.cli.model_files import is_charted, require_starts
-from dynsim.core.checks import require_memory, whole_number
-from dynsim.core.errors import DynsimError
-from dynsim.core.members import Members, grid
+from dynsim.core.checks import interval, require_memory, whole_number
+from dynsim.core.errors import DynsimError, no_such
+from dynsim.core.members import Grid, Members, grid
 from dynsim.core.model import Model
 from dynsim.core.regions import known_ranges, range_values
 
@@ -48,3 +48,15 @@ def basin_slice(
                 )
             fixed[name] = sum((boxes | ranges)[name]) / 2
     return grid({**values, **fixed}, chart), fixed
+
+
+def magnified(members: Members, window: dict[str, tuple[float, float]]) -> Members:
+    """A part of a grid, with as many cells."""
+    assert isinstance(members, Grid)
+    axes = {name: values for name, values in members.given.items() if values.ndim}
+    if len(axes) != 2:
+        raise DynsimError(f"--inset needs a map along two axes, and this one has {len(axes)}. Leave it out.")
+    for name in window.keys() - axes.keys():
+        raise DynsimError(no_such("The map", "side", name, axes))
+    parts = {name: np.linspace(*interval(ends, f"--inset {name}"), len(axes[name])) for name, ends in window.items()}
+    return grid(members.given | parts, members.chart)

@@ -75,3 +75,8 @@ def require_memory(size: float, remedy: str) -> None:
 def _in_units(size: float) -> str:
     power = min(int(math.log10(max(size, 1)) // 3), 5)
     return f"{size / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB'][power]}"
+
+
+def is_even(values: np.ndarray) -> bool:
+    """Whether the values are evenly spaced."""
+    return len(values) < 3 or bool(np.allclose(np.diff(values), values[1] - values[0], rtol=1e-6, atol=0))

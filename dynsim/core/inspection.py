@@ -1,17 +1,19 @@
 """What can be read off the trace of a model's function."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jax.lax import GatherScatterMode
 
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.system import System
 
-_JUMPS = {"sign", "floor", "ceil", "round", "rem", "lt", "le", "gt", "ge", "argmax", "argmin"}
+_JUMPS = {"sign", "floor", "ceil", "round", "rem", "lt", "le", "gt", "ge", "argmax", "argmin", "atan2", "rsqrt"}
+_ZERO_KEEPING = {"mul", "neg", "broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "slice"}
 
 
 def traced(model: Model) -> Jaxpr:
@@ -59,23 +61,53 @@ def _check_indices(traced: ClosedJaxpr | Jaxpr, owner: str) -> None:
 def _dependents(jaxpr: Jaxpr, sources: list[Var]) -> set[Var]:
     found = set(sources)
     for equation in jaxpr.eqns:
-        if any(isinstance(variable, Var) and variable in found for variable in equation.invars):
+        if _any_in(equation.invars, found):
             found.update(equation.outvars)
     return found
 
 
 def reads_time(jaxpr: Jaxpr) -> bool:
-    timed = _dependents(jaxpr, jaxpr.invars[:1])
-    return any(isinstance(variable, Var) and variable in timed for variable in jaxpr.outvars)
+    return _any_in(jaxpr.outvars, _dependents(jaxpr, jaxpr.invars[:1]))
 
 
 def may_jump(jaxpr: Jaxpr, sources: slice = slice(1, 2)) -> bool:
     """Whether the function has operations that could make it discontinuous in `sources`, by default the state."""
     moving = _dependents(jaxpr, jaxpr.invars[sources])
+    magnitudes = _magnitudes(jaxpr) & moving
     return any(
         equation.primitive.name in _JUMPS
+        or _normalises(equation, moving, magnitudes)
         or np.dtype(equation.params.get("new_dtype", float)).kind in "iu"
         or any(may_jump(inner, slice(None)) for inner in jaxprs_in_params(equation.params))
         for equation in jaxpr.eqns
         if moving.intersection(equation.outvars)
     )
+
+
+def _magnitudes(jaxpr: Jaxpr) -> set[Var]:
+    """Absolute values and square roots, and their multiples."""
+    found: set[Var] = set()
+    for equation in jaxpr.eqns:
+        name, last = equation.primitive.name, equation.invars[-1:]
+        if (
+            name in ("abs", "sqrt")
+            or (name == "pow" and isinstance(last[0], Literal) and np.all(np.abs(last[0].val) == 0.5))
+            or (name in _ZERO_KEEPING and _any_in(equation.invars, found))
+            or any(_any_in(inner.outvars, _magnitudes(inner)) for inner in jaxprs_in_params(equation.params))
+        ):
+            found.update(equation.outvars)
+    return found
+
+
+def _normalises(equation: JaxprEqn, moving: set[Var], magnitudes: set[Var]) -> bool:
+    """Whether it is a quotient like x / |x| or |x| / x, which is a sign."""
+    name, operands = equation.primitive.name, equation.invars
+    if name == "div":
+        return _any_in(operands[1:], moving) and _any_in(operands, magnitudes)
+    if name == "pow" and isinstance(operands[1], Literal) and np.all(operands[1].val < 0):
+        return _any_in([operands[0], *equation.outvars], magnitudes)
+    return name == "integer_pow" and equation.params["y"] == -1 and _any_in(operands, magnitudes)
+
+
+def _any_in(variables: Sequence[Var | Literal], among: set[Var]) -> bool:
+    return any(isinstance(variable, Var) and variable in among for variable in variables)

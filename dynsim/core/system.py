@@ -141,7 +141,8 @@ class System:
             parts = jnp.where(sized, 0, tangent), jnp.where(sized, tangent, 0)
             rate, change, value = jax.jvp(functools.partial(rates, t), (z, jnp.zeros_like(z)), parts, has_aux=True)
             returning = absent & (jnp.abs(rate) > rare**0.3)
-            return jnp.where(absent, ABSENT if self.is_map else 0, value), jnp.where(returning, jnp.nan, change)
+            gone = absent | (np.array(self.logarithmic) & (value < ABSENT)) if self.is_map else absent
+            return jnp.where(gone, ABSENT if self.is_map else 0, value), jnp.where(returning, jnp.nan, change)
 
         return evaluate
 

@@ -2,6 +2,8 @@
 
 import inspect
 import json
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -53,3 +55,8 @@ def provenance(
         "engine": choice.engine,
         "engine_reason": choice.reason,
     }
+
+
+def model_options(attributes: Mapping[Any, object]) -> dict[str, Any]:
+    """The options of the model that made a result, if the result still says."""
+    return json.loads(str(attributes.get("model_options", "{}")))

@@ -82,6 +82,9 @@ class Settings:
     def with_steps(self, max_steps: float) -> "Settings":
         return dataclasses.replace(self, max_steps=max_steps)
 
+    def without_progress(self) -> "Settings":
+        return dataclasses.replace(self, progress=False)
+
     def tightened(self, factor: float) -> "Settings":
         """Tolerances smaller by `factor`, as far as the precision allows."""
         rtol = max(self.rtol / factor, _LEAST_RTOL[self.precision])

@@ -9,7 +9,8 @@ import xarray as xr
 from dynsim.core.errors import DynsimError
 from dynsim.io import records
 from dynsim.io.datasets import restored, storable
-from dynsim.multistability.attractor import Attractor, Basins
+from dynsim.multistability.attractor import Attractor
+from dynsim.multistability.basin_map import Basins
 from dynsim.stability.equilibrium import Equilibrium
 from dynsim.stability.orbit import PeriodicOrbit
 from dynsim.stability.portrait import Portrait
@@ -68,6 +69,8 @@ def from_groups(kind: str, groups: Groups) -> Result:
         return [groups[f"/{name}_{index}"] for index in range(sum(key.startswith(f"/{name}_") for key in groups))]
 
     def findings(name: str) -> list:
+        if name == "attractor":
+            return [records.read_attractor(part, index) for index, part in enumerate(parts(name))]
         return [_READERS[name](part) for part in parts(name)]
 
     match kind:

@@ -1,8 +1,11 @@
 """An orbit, an attractor or an equilibrium as one dataset."""
 
+import json
+
 import numpy as np
 import xarray as xr
 
+from dynsim.engine.provenance import model_options
 from dynsim.io.datasets import as_pairs, from_pairs
 from dynsim.multistability.attractor import Attractor
 from dynsim.stability.equilibrium import Equilibrium
@@ -61,11 +64,16 @@ def read_orbit(dataset: xr.Dataset) -> PeriodicOrbit:
 def attractor_dataset(attractor: Attractor) -> xr.Dataset:
     spectra = {"log_multipliers": attractor.log_multipliers, "eigenvalues": attractor.eigenvalues}
     dataset = _points(attractor).assign({name: _pairs(name, v) for name, v in spectra.items() if v is not None})
-    return dataset.assign(exponents=("exponents_index", attractor.exponents)).assign_attrs(kind=attractor.kind)
+    return dataset.assign(exponents=("exponents_index", attractor.exponents)).assign_attrs(
+        kind=attractor.kind, lost=json.dumps(attractor.lost, ensure_ascii=False), number=attractor.number
+    )
 
 
-def read_attractor(dataset: xr.Dataset) -> Attractor:
+def read_attractor(dataset: xr.Dataset, index: int = 0) -> Attractor:
+    """A file need not name the lost species, or the number, which is then the `index` in its list."""
     attributes = dict(dataset.attrs)
+    zero = np.array(_states(dataset))[~dataset["points"].values.any(axis=0)].tolist()
+    lost = [name for name in zero if name in model_options(attributes).get("positive", ())]
     return Attractor(
         kind=attributes.pop("kind"),
         states=_states(dataset),
@@ -74,6 +82,8 @@ def read_attractor(dataset: xr.Dataset) -> Attractor:
         exponents=dataset["exponents"].values,
         log_multipliers=_complex(dataset, "log_multipliers") if "log_multipliers" in dataset else None,
         eigenvalues=_complex(dataset, "eigenvalues") if "eigenvalues" in dataset else None,
+        lost=tuple(json.loads(attributes.pop("lost")) if "lost" in attributes else lost),
+        number=int(attributes.pop("number", index)),
         attrs=attributes,
     )
 

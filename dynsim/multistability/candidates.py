@@ -8,6 +8,8 @@ from dynsim.core.system import ABSENT, System
 from dynsim.stability.recurrence import Path, returns
 
 _WORST_MISS = 0.1
+UNFATHOMABLE = 1e6
+"""No population on an attractor falls by this much in its logarithm and comes back."""
 
 
 class Candidate(NamedTuple):
@@ -73,3 +75,11 @@ def _on_face(system: System, path: Path, units: np.ndarray, missing: np.ndarray)
     centre = np.where(missing, ABSENT, path.z[-1] + offsets.mean(axis=0) * units)
     period = None if system.is_autonomous_flow else float(path.t[-1] - path.t[-2])
     return [*found, Candidate(centre, period, 1 + spread, signature(np.inf), units)]
+
+
+def is_heteroclinic(system: System, path: Path) -> bool:
+    """Whether several populations keep coming back from depths that no cycle reaches."""
+    if len(path.t) < 4:
+        return False
+    logs = path.z[:, np.array(system.logarithmic) & (path.z[-1] > ABSENT / 2)]
+    return bool(np.count_nonzero((logs - np.minimum.accumulate(logs)).max(axis=0) > UNFATHOMABLE) > 1)

@@ -29,6 +29,15 @@ class _Watch(NamedTuple):
     label: Array
     aim: Time
     """For a forced system the number of the next period; otherwise the end of a step that is being retaken."""
+    tally: "_Tally | None"
+
+
+class _Tally(NamedTuple):
+    """The last beacon that a member was in, its attractor, and the visits in a row to that attractor's beacons."""
+
+    beacon: Array
+    owner: Array
+    visits: Array
 
 
 @dataclass(frozen=True)
@@ -37,6 +46,9 @@ class Capture(Observer):
 
     A cycle's trap is tested at the cubic interpolant's passage through its plane. Where the interpolant's
     error leaves the answer in doubt, the step is taken again to end at the plane.
+
+    A torus or a chaotic attractor has several traps, its beacons, and takes a member that keeps passing from
+    one of them to another.
     """
 
     system: System
@@ -45,17 +57,21 @@ class Capture(Observer):
 
     def start(self, point: Point, own: None, context: Context) -> _Watch:
         aim = jnp.inf if self.system.is_autonomous_flow else 1.0
-        return _Watch(jnp.asarray(-1.0), jnp.asarray(aim))
+        none = jnp.asarray(-1.0)
+        return _Watch(none, jnp.asarray(aim), _Tally(none, none, none) if context.observed["beacons"] else None)
 
     def target(self, t: Time, watch: _Watch, context: Context) -> Time:
         return watch.aim if self.system.is_autonomous_flow else watch.aim * self.system.forcing_period(context.params)
 
     def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
         z, label, aim = step.after.z, jnp.asarray(-1.0), jnp.asarray(jnp.inf)
+        if tally := watch.tally:
+            tally = self._counted(step, tally, *context.observed["beacons"])
+            label = jnp.where(tally.visits >= context.observed["visits"], tally.owner, label)
         if context.observed["points"]:
             labels, traps = context.observed["points"]
-            inside = _squared_norms(traps.shape, self.system.shortest(z - traps.centre)) < 1
-            label = jnp.max(jnp.where(inside & self._below(z, traps), labels, label))
+            caught = jnp.max(jnp.where(self._inside(z, traps), labels, -1.0))
+            label = jnp.where(caught >= 0, caught, label) if tally else caught
         if context.observed["planes"]:
             labels, traps = context.observed["planes"]
             passes, (index, trap) = self._nearest_passage(step, labels, traps, context.observed["weights"])
@@ -70,7 +86,16 @@ class Capture(Observer):
         status = jnp.where(
             label >= 0, Status.OK.value, jnp.where(escaped, Status.DIVERGED.value, Status.UNDECIDED.value)
         )
-        return Sight(_Watch(label, aim), (label >= 0) | escaped | (step.after.t > FOREVER), status, keep)
+        return Sight(_Watch(label, aim, tally), (label >= 0) | escaped | (step.after.t > FOREVER), status, keep)
+
+    def _counted(self, step: Step, tally: _Tally, labels: Array, traps: Trap) -> _Tally:
+        inside = self._inside(step.after.z, traps) & (step.landed | self.system.is_autonomous_flow)
+        beacon, owner = (jnp.max(jnp.where(inside, values, -1.0)) for values in (np.arange(len(labels)), labels))
+        visits = jnp.where(owner == tally.owner, tally.visits + (beacon != tally.beacon), 1.0)
+        return jax.tree.map(functools.partial(jnp.where, beacon >= 0), _Tally(beacon, owner, visits), tally)
+
+    def _inside(self, z: State, traps: Trap) -> Array:
+        return (_squared_norms(traps.shape, self.system.shortest(z - traps.centre)) < 1) & self._below(z, traps)
 
     def _below(self, z: State, traps: Trap) -> Array | bool:
         return jnp.all(z < traps.ceiling, axis=1) if self.on_faces else True
@@ -106,7 +131,7 @@ class Capture(Observer):
         return inside, (doubt > 0.2) & (squared < jnp.square(1 + doubt)), before.t + fraction * h
 
     def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
-        return {"label": watch.label}
+        return {"label": watch.label} | ({"z": point.z} if watch.tally else {})
 
 
 def _squared_norms(shapes: np.ndarray | Array, offsets: Array) -> Array:
@@ -115,15 +140,18 @@ def _squared_norms(shapes: np.ndarray | Array, offsets: Array) -> Array:
     return jnp.sum(jnp.square(jnp.stack(rows)), axis=0)
 
 
-def capture_for(system: System, traps: Sequence[Trap], units: np.ndarray) -> tuple[Capture, PyTree]:
-    """The observer for `traps`, and what it is to be given. A trap's label is its position."""
-    points = [(index, trap) for index, trap in enumerate(traps) if trap.normal is None]
-    planes = [(index, trap) for index, trap in enumerate(traps) if trap.normal is not None]
+def capture_for(system: System, traps: Sequence[list[Trap]], units: np.ndarray, visits: int) -> tuple[Capture, PyTree]:
+    """The observer for each attractor's `traps`, and what it is to be given. A label is a position among them."""
+    kinds: dict[str, list[tuple[int, Trap]]] = {"points": [], "planes": [], "beacons": []}
+    for index, own in enumerate(traps):
+        for trap in own:
+            kinds["beacons" if len(own) > 1 else "points" if trap.normal is None else "planes"].append((index, trap))
     escape = np.where(
         system.logarithmic, 230.0, np.where(np.array(system.turns) > 0, np.inf, _ESCAPE * np.maximum(units, 1))
     )
-    observer = Capture(system, on_faces=any(np.isfinite(trap.ceiling).any() for trap in traps))
-    return observer, {"points": _stacked(points), "planes": _stacked(planes), "escape": escape, "weights": 1 / units}
+    observer = Capture(system, on_faces=any(np.isfinite(trap.ceiling).any() for own in traps for trap in own))
+    stacked = {kind: _stacked(pairs) for kind, pairs in kinds.items()}
+    return observer, stacked | {"escape": escape, "weights": 1 / units, "visits": visits}
 
 
 def _stacked(traps: list[tuple[int, Trap]]) -> PyTree:

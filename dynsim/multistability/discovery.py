@@ -2,38 +2,27 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from dynsim.core.model import Model
-from dynsim.core.system import System
+from dynsim.core.system import ABSENT, System
 from dynsim.engine.settings import Settings
 from dynsim.engine.steppers import stepper_for
-from dynsim.multistability.attractor import Attractor
-from dynsim.multistability.candidates import Candidate, candidates, grown_units
-from dynsim.multistability.traps import Trap, equilibrium_trap, loop_trap
-from dynsim.stability.multipliers import margin
-from dynsim.stability.orbit import analyse
+from dynsim.multistability.aperiodic.beacons import beacons, holds_any
+from dynsim.multistability.aperiodic.cloud import BRIEF, Cloud
+from dynsim.multistability.aperiodic.examination import Lasting, Rejection, examine
+from dynsim.multistability.candidates import Candidate, candidates, grown_units, is_heteroclinic
+from dynsim.multistability.finds import Find, Refinement, aperiodic_find
+from dynsim.multistability.gaps import Gap
 from dynsim.stability.recurrence import paths
-from dynsim.stability.shooting import Loop, Unconverged, closed, is_point, refine_equilibrium, same_orbit
+from dynsim.stability.shooting import Loop, same_orbit
 from dynsim.stability.variational import REFINEMENT_RTOL, Propagator
 
-_REACHED = 1e-4
-"""A scout this close to what its guess was refined to has ended there."""
 _MOST_PATH_POINTS = 2**19
 _FRUITLESS_TRIES = 8
 """A round of refinement ends after this many candidates in a row that give nothing new."""
-
-
-class Find(NamedTuple):
-    """A verified attractor. An equilibrium of an autonomous flow has a loop of one node and period 0."""
-
-    attractor: Attractor
-    loop: Loop
-    trap: Trap
-    propagator: Propagator
-    """In units that suit the attractor's size."""
+_FRUITLESS_EXAMINATIONS = 3
 
 
 class Discovery:
@@ -45,36 +34,108 @@ class Discovery:
         # A low-order solver would crawl at the tolerance that the default one finds easy.
         order = stepper_for(self.system, settings.solver).error_order
         rtol = min(settings.rtol, REFINEMENT_RTOL if order >= 5 or model.is_map else 1e-9)
-        self._propagator = Propagator(model, dataclasses.replace(settings, rtol=rtol), units)
+        self.propagator = Propagator(model, dataclasses.replace(settings, rtol=rtol), units)
+        self._long_runs = self.settings.tightened(max(settings.rtol / (1e-8 if order >= 5 else 1e-6), 1))
         self.finds: list[Find] = []
-        self.rejected: set[str] = set()
-        """What scouts have ended on that is no attractor: "neutral" or "saddle"."""
+        self.gaps: set[Gap] = set()
         self.scouts_at_rest = False
         """Whether the last scouts had all stopped moving."""
+        self._wanderers = np.empty((0, self.system.size))
+        """Where those of the last scouts that still move have got to."""
+        self._rejected: list[Cloud] = []
 
     def explore(self, starts: np.ndarray, steps: int) -> bool:
         """Follow scouts for about `steps` steps and refine what they approach. True if that found something."""
         known, fruitless = len(self.finds), 0
         for candidate in self._distinct_candidates(starts, steps):
             # The budget follows the scouts', lest a wild Newton iterate land where the model is stiff.
-            propagator = self._propagator.adjusted(candidate.units, max(8 * steps, 8192))
-            if candidate.period is None:
-                find = self._equilibrium(propagator, candidate.z)
-            else:
-                find = self._cycle(propagator, candidate.z, candidate.period)
-            if find is not None:
-                self.finds.append(find)
-            fruitless = fruitless + 1 if find is None else 0
+            propagator = self.propagator.adjusted(candidate.units, max(8 * steps, 8192))
+            outcome = Refinement(self.units, self.is_known).of(propagator, candidate.z, candidate.period)
+            # A chaotic scout may pass close to a saddle without ending there.
+            if outcome is Gap.SADDLE and candidate.doubt > 1e-6:
+                outcome = None
+            if outcome is Gap.INVADABLE and not (starts <= ABSENT / 2).any():
+                outcome = None
+            fruitless = 0 if self._note(outcome) else fruitless + 1
             if fruitless >= _FRUITLESS_TRIES:
                 break
         return len(self.finds) > known
+
+    def explore_aperiodic(self, steps: int) -> bool:
+        """Look for tori and chaos where the last scouts still wander. True if that found any attractor."""
+        known, fruitless, wanderers = len(self.finds), 0, self._wanderers
+        for cloud in self._clouds() + self._rejected:
+            wanderers = _off(cloud, wanderers)
+        # Among neutral orbits every scout has a set of its own, and examining more of them tells nothing new.
+        limit = (
+            1
+            if Gap.NEUTRAL in self.gaps and len(self._rejected) >= _FRUITLESS_EXAMINATIONS
+            else _FRUITLESS_EXAMINATIONS
+        )
+        while len(wanderers) and fruitless < limit:
+            before, outcome = len(self.finds), self.examine(wanderers[0])
+            wanderers = wanderers[1:] if outcome.cloud is None else _off(outcome.cloud, wanderers[1:])
+            if isinstance(outcome, Lasting):
+                if not self.is_known(outcome.cloud) and not self._note(self.trapped(outcome)):
+                    self._rejected.append(outcome.cloud)
+            else:
+                self._note(outcome.gap)
+                self._rejected += [outcome.cloud] if outcome.cloud else []
+                if outcome.exits is not None and len(outcome.exits):
+                    self.explore(outcome.exits, steps)
+                    if outcome.gap is Gap.TRANSIENT and len(self.finds) == before:
+                        wanderers = np.vstack([self._wanderers[:1], wanderers])
+            # A trajectory that drifts for ever may pass attractors without end, and reach none of them.
+            drifts = isinstance(outcome, Rejection) and outcome.gap is Gap.DRIFT
+            fruitless = 0 if len(self.finds) > before and not drifts else fruitless + 1
+        return len(self.finds) > known
+
+    def examine(self, z: np.ndarray) -> Lasting | Rejection:
+        units = grown_units(self.system, self.units, z[None])
+        return examine(self.propagator.adjusted(units, self.propagator.settings.max_steps), self._long_runs, z)
+
+    def trapped(self, lasting: Lasting) -> Find | Gap:
+        return aperiodic_find(lasting, self._states(self.finds))
+
+    def is_known(self, limit: Loop | Cloud) -> bool:
+        if isinstance(limit, Loop):
+            return any(isinstance(f.limit, Loop) and same_orbit(f.propagator, f.limit, limit) for f in self.finds)
+        starts = np.vstack([part.z[:: len(part.z) // 8] for part in limit.parts])
+        return any(cloud.follow(starts, BRIEF)[0].any() for cloud in self._clouds())
+
+    def add(self, find: Find) -> None:
+        """Keep an attractor, and move the traps of any other that it turns out to pass through."""
+        self.finds.append(find)
+        for index, other in enumerate(self.finds[:-1]):
+            cloud = other.limit
+            if isinstance(cloud, Cloud) and any(holds_any(cloud, trap, self._states([find])) for trap in other.traps):
+                rest = self._states(self.finds[:index] + self.finds[index + 1 :])
+                self.finds[index] = other._replace(traps=beacons(cloud, rest))
+                self.gaps |= set() if self.finds[index].traps else {Gap.RIDDLED}
+
+    def _note(self, outcome: Find | Gap | None) -> bool:
+        if isinstance(outcome, Find):
+            self.add(outcome)
+        elif outcome is not None:
+            self.gaps.add(outcome)
+        return isinstance(outcome, Find)
+
+    def _states(self, finds: list[Find]) -> np.ndarray:
+        return self.system.to_coordinates(np.vstack([self._wanderers[:0], *(find.snapshots() for find in finds)]))
+
+    def _clouds(self) -> list[Cloud]:
+        return [find.limit for find in self.finds if isinstance(find.limit, Cloud)]
 
     def _distinct_candidates(self, starts: np.ndarray, steps: int) -> Iterator[Candidate]:
         """Each scout's best guess before any scout's second best, leaving out those like an earlier one."""
         length = int(np.clip(steps // (2 if self.system.is_autonomous_flow else 32), 32, 2**16))
         starts, settings = starts[: _MOST_PATH_POINTS // length], self.settings.with_steps(4 * steps + 1000)
-        followed = paths(self.system, settings, self._propagator.params, starts, steps, length)
-        self.scouts_at_rest = all((self._propagator.distance(path.z, path.z[-1:]) < 1e-7).all() for path in followed)
+        followed = paths(self.system, settings, self.propagator.params, starts, steps, length)
+        cycling = [is_heteroclinic(self.system, path) for path in followed]
+        self._note(Gap.HETEROCLINIC if any(cycling) else None)
+        followed = [path for path, skipped in zip(followed, cycling, strict=True) if not skipped]
+        moving = [path.z[-1] for path in followed if (self.propagator.distance(path.z, path.z[-1:]) > 1e-7).any()]
+        self.scouts_at_rest, self._wanderers = not moving, np.reshape(moving, (-1, self.system.size))
         guesses = [
             (rank, guess)
             for path in followed
@@ -86,64 +147,7 @@ class Discovery:
                 tried.append(guess)
                 yield guess
 
-    def _rescaled(self, propagator: Propagator, z: np.ndarray) -> Propagator | None:
-        """A propagator for the refined states `z`, if the guess's units were far too large for them."""
-        units = grown_units(self.system, self.units, z)
-        too_large = (propagator.units > 16 * units).any()
-        return (
-            propagator.adjusted(np.minimum(units, propagator.units), propagator.settings.max_steps)
-            if too_large
-            else None
-        )
 
-    def _equilibrium(self, propagator: Propagator, guess: np.ndarray) -> Find | None:
-        if (refined := refine_equilibrium(propagator, guess)) is None:
-            return None
-        z, jacobian = refined
-        if finer := self._rescaled(propagator, z[None]):
-            return self._equilibrium(finer, z)
-        loop, eigenvalues = Loop(z[None], np.zeros(1), 0.0), np.linalg.eigvals(jacobian).astype(complex)
-        eigenvalues = eigenvalues[np.lexsort((-eigenvalues.imag, -eigenvalues.real))]
-        reached = propagator.distance(guess, z) < _REACHED
-        if not self._attracts(eigenvalues[0].real, 1e-12 * np.abs(eigenvalues).max(), reached) or self._is_known(loop):
-            return None
-        point = self._point(propagator, z)
-        attractor = Attractor("equilibrium", self.system.states, point, None, eigenvalues.real, eigenvalues=eigenvalues)
-        trap = equilibrium_trap(propagator, z, jacobian)
-        return None if trap is None else Find(attractor, loop, trap, propagator)
-
-    def _cycle(self, propagator: Propagator, guess: np.ndarray, period: float) -> Find | None:
-        try:
-            loop = closed(propagator, Loop.along(propagator, guess, period))
-        except Unconverged:
-            return None
-        if finer := self._rescaled(propagator, loop.nodes):
-            return self._cycle(finer, loop.nodes[0], loop.period)
-        at_rest = is_point(propagator, loop)
-        if at_rest and self.system.is_autonomous_flow:
-            return self._equilibrium(propagator, guess)
-        if self._is_known(loop) or (orbit := analyse(propagator, loop)) is None:
-            return None
-        logs, reached = orbit.log_multipliers, propagator.distance(guess, loop.nodes[0]) < _REACHED
-        if not self._attracts(logs.real.max(initial=-np.inf), float(margin(orbit.trivial_error)), reached):
-            return None
-        exponents = np.concatenate([[0.0] * self.system.is_autonomous_flow, logs.real / orbit.period])
-        if at_rest:
-            point = self._point(propagator, loop.nodes[0])
-            attractor = Attractor("equilibrium", orbit.states, point, None, exponents, logs)
-        else:
-            attractor = Attractor("cycle", orbit.states, orbit.points, orbit.period, exponents, logs)
-        trap = loop_trap(propagator, loop)
-        return None if trap is None else Find(attractor, loop, trap, propagator)
-
-    def _point(self, propagator: Propagator, z: np.ndarray) -> np.ndarray:
-        """An equilibrium's `points`. What is left of a coordinate that is zero is rounding error."""
-        return self.system.to_values(self.system.wrapped(np.where(np.abs(z) < 1e-15 * propagator.units, 0, z)[None]))
-
-    def _attracts(self, growth: float, error: float, reached: np.ndarray) -> bool:
-        if reached and not growth < -error:
-            self.rejected.add("saddle" if growth > error else "neutral")
-        return growth < -error
-
-    def _is_known(self, loop: Loop) -> bool:
-        return any(same_orbit(find.propagator, find.loop, loop) for find in self.finds)
+def _off(cloud: Cloud, z: np.ndarray) -> np.ndarray:
+    """The states whose trajectories do not soon show themselves to be on `cloud`."""
+    return z[~cloud.follow(z, BRIEF[:2])[0]]

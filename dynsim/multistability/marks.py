@@ -5,7 +5,8 @@ from scipy.spatial.distance import cdist
 
 from dynsim.core.ensemble import Ensemble
 from dynsim.core.system import ABSENT
-from dynsim.multistability.discovery import Find
+from dynsim.multistability.finds import Find
+from dynsim.stability.shooting import Loop
 from dynsim.stability.variational import Propagator
 
 _COARSE_MEMBERS = 2048
@@ -17,9 +18,7 @@ def marks(ensemble: Ensemble, find: Find) -> np.ndarray:
     Axes that are states show the attractor's projection, and for a forced flow its states at whole periods.
     A chart's axes show the points at which the attractor meets the charted surface.
     """
-    system, axes, points = ensemble.system, ensemble.varying[:2], find.attractor.points
-    if find.attractor.period and not system.is_autonomous_flow:
-        points = points[:: len(points) // round(find.attractor.period / find.propagator.traits.period)]
+    system, axes, points = ensemble.system, ensemble.varying[:2], find.snapshots()
     if ensemble.chart is None:
         shown = points[:, [system.states.index(name) for name in axes]]
         for column, name in enumerate(axes):
@@ -36,7 +35,8 @@ def marks(ensemble: Ensemble, find: Find) -> np.ndarray:
 
 def _on_chart(ensemble: Ensemble, propagator: Propagator, find: Find, z: np.ndarray) -> np.ndarray:
     """Solve chart(coordinates) = state by Gauss-Newton steps, sliding along a cycle if it has to."""
-    system, axes, loop = ensemble.system, ensemble.varying, find.loop
+    system, axes = ensemble.system, ensemble.varying
+    loop = find.limit if isinstance(find.limit, Loop) else Loop(z[:1], np.zeros(1), 0.0)
     low, high = np.array([(f(ensemble.members.given[name])) for f in (np.min, np.max) for name in axes]).reshape(2, -1)
     span = np.where(high > low, high - low, 1.0)
     slides = bool(loop.period) and system.is_autonomous_flow and system.size > len(axes)

@@ -1,114 +1,55 @@
 """Labelling an ensemble: scouts discover attractors, traps catch the members, and those left scout again."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from dynsim.core.ensemble import Ensemble
 from dynsim.core.status import Status
+from dynsim.core.system import ABSENT
 from dynsim.engine.equations import Equations
+from dynsim.engine.job import Member
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.selection import Choice
 from dynsim.engine.settings import Settings
+from dynsim.multistability.aperiodic.cloud import BRIEF, PATIENT, Cloud
 from dynsim.multistability.capture import capture_for
 from dynsim.multistability.discovery import Discovery
-from dynsim.simulation.bulk import members_at
+from dynsim.multistability.gaps import Gap, explained
 
 DEFAULT_MAX_STEPS = 2**17
 _SCOUTS = 256
 _RECHECKED = 1000
 _FIRST_BUDGET = 2048
-
-_REASONS = {
-    "neutral": "some lie on neutral orbits, which neither attract nor repel",
-    "saddle": "some end on a saddle, as a start exactly on a basin boundary or with a species missing can",
-}
-_OTHER_REASONS = (
-    "they may be chaotic or quasiperiodic; if they are slow, raise max_steps; if stiff, try an implicit solver"
-)
+_FIRST_VISITS, _MOST_VISITS = 12, 3072
 
 
 class Survey:
-    """The label and status of each member. Labels index `discovery.finds`."""
+    """The label and status of `count` members, which `starts` gives by index. Labels index `discovery.finds`."""
 
-    def __init__(self, ensemble: Ensemble, settings: Settings) -> None:
-        self.ensemble, self._random = ensemble, np.random.default_rng(0)
-        self.labels = np.full(ensemble.count, -1, np.int32)
-        self.status = np.full(ensemble.count, Status.UNDECIDED, np.int8)
-        self.units = self._units()
-        self.settings = settings.with_units(self.units)
-        self.discovery = Discovery(ensemble.model, self.settings, self.units)
-        self.choice = Choice("", "")
-        self._needed = self._first = int(min(_FIRST_BUDGET, settings.max_steps))
+    def __init__(
+        self, discovery: Discovery, settings: Settings, count: int, starts: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        self.discovery, self.settings, self.starts = discovery, settings, starts
+        self.labels = np.full(count, -1, np.int32)
+        self.status = np.full(count, Status.UNDECIDED, np.int8)
+        self.choice, self._random = Choice("", ""), np.random.default_rng(0)
+        self.needed = self._first = int(min(_FIRST_BUDGET, settings.max_steps))
+        """The largest step budget that has been of use."""
+        self.visits = _FIRST_VISITS
+        """How often a member has to pass from one trap to another on a torus or a chaotic attractor."""
 
     def run(self) -> None:
-        """Alternate between scouts and all waiting members, until scouts stop getting anywhere."""
-        last_pass = None
-        while (scouts := self._scouts()).size:
-            known = len(self.discovery.finds)
-            with progress_bar("Finding attractors", None, shown=self.settings.progress):
-                self._settle(scouts)
-            # While scouts still find many attractors, many members would spend their whole budget in vain.
-            if len(self.discovery.finds) - known > _SCOUTS // 32:
-                continue
-            # A round that taught nothing new would only repeat the last pass over the waiting members.
-            state = (len(self.discovery.finds), self._needed)
-            if len(scouts) < _SCOUTS or state == last_pass:
+        """Label every waiting member, and again those of any aperiodic attractor whose traps caught a stray."""
+        self._label_waiting()
+        while (doubted := self._audit()).any():
+            self.labels[doubted], self.status[doubted], self.visits = -1, Status.UNDECIDED, 4 * self.visits
+            if self.visits > _MOST_VISITS:
+                self.discovery.gaps.add(Gap.RIDDLED)
                 return
-            last_pass = state
-            self._capture(np.flatnonzero(self.status == Status.UNDECIDED), self._needed, "Mapping basins")
+            self._label_waiting()
 
-    def recheck(self) -> tuple[int, int]:
-        """Run some labelled members again, a hundred times more accurately: how many, and how many changed.
-
-        Chaotic transients and fractal boundaries can make a label depend on errors within the tolerance.
-        """
-        labelled = np.flatnonzero(self.labels >= 0)
-        if self.ensemble.system.is_map or not labelled.size:
-            return 0, 0
-        some = self._random.choice(labelled, min(len(labelled), _RECHECKED), replace=False)
-        tighter = self.settings.tightened(100).with_steps(8 * self._needed)
-        reports, _, _ = self._task(tighter).collect(members_at(self.ensemble, some))
-        return len(some), int(np.count_nonzero((reports["label"] != self.labels[some]) & (reports["label"] >= 0)))
-
-    def undecided_reason(self) -> str:
-        if not (self.status == Status.UNDECIDED).any():
-            return ""
-        causes = [text for kind, text in _REASONS.items() if kind in self.discovery.rejected]
-        return "; ".join(["they reached no stable equilibrium or cycle", *(causes or [_OTHER_REASONS])])
-
-    def _units(self) -> np.ndarray:
-        ensemble = self.ensemble
-        some = self._random.choice(ensemble.count, min(ensemble.count, 1024), replace=False)
-        sizes = np.abs(ensemble.take(some)[0]).max(axis=0)
-        boxes = [np.abs(ensemble.model.box.get(name, 0.0)).max() for name in ensemble.system.states]
-        return ensemble.system.units(np.maximum(sizes, boxes))
-
-    def _scouts(self) -> np.ndarray:
-        waiting = np.flatnonzero(self.status == Status.UNDECIDED)
-        return self._random.choice(waiting, min(len(waiting), _SCOUTS), replace=False)
-
-    def _settle(self, scouts: np.ndarray) -> None:
-        """Take the scouts to attractors, known or new, with ever more steps up to `max_steps`."""
-        budget = self._first
-        if self.discovery.finds:
-            scouts = self._capture(scouts, budget)
-        while scouts.size:
-            found = self.discovery.explore(np.asarray(members_at(self.ensemble, scouts).z), budget // 2)
-            before, scouts = scouts.size, self._capture(scouts, budget)
-            if found and scouts.size < before:
-                continue
-            stuck = self.discovery.scouts_at_rest and "saddle" in self.discovery.rejected and budget > self._first
-            if stuck or budget >= self.settings.max_steps:
-                return
-            budget = int(min(4 * budget, self.settings.max_steps))
-            scouts = self._capture(scouts, budget) if self.discovery.finds else scouts
-
-    def _task(self, settings: Settings) -> Task:
-        system = self.ensemble.system
-        observer, observed = capture_for(system, [find.trap for find in self.discovery.finds], self.units)
-        return Task(Equations(system), observer, settings, self.ensemble.shared_params, observed)
-
-    def _capture(self, indices: np.ndarray, budget: int, label: str | None = None) -> np.ndarray:
+    def capture(self, indices: np.ndarray, budget: int, label: str | None = None) -> np.ndarray:
         """Run members against the traps, and return those that are still undecided."""
         if not indices.size:
             return indices
@@ -118,8 +59,101 @@ class Survey:
             self.status[indices[chunk]] = results.reports["status"]
 
         task = self._task(self.settings.with_steps(budget))
-        self.choice = task.stream(len(indices), lambda chunk: members_at(self.ensemble, indices[chunk]), sink, label)
+        self.choice = task.stream(len(indices), lambda chunk: self._members(indices[chunk]), sink, label)
         left = indices[self.status[indices] == Status.UNDECIDED]
         if len(left) < len(indices):
-            self._needed = max(self._needed, budget)
+            self.needed = max(self.needed, budget)
         return left
+
+    def recheck(self) -> tuple[int, int]:
+        """Run some labelled members again, a hundred times more accurately: how many, and how many changed.
+
+        Chaotic transients and fractal boundaries can make a label depend on errors within the tolerance.
+        """
+        if self.discovery.system.is_map or not (some := self._some(self.labels >= 0, _RECHECKED)).size:
+            return 0, 0
+        tighter = self.settings.tightened(100).with_steps(8 * self.needed)
+        reports, _, _ = self._task(tighter).collect(self._members(some))
+        return len(some), int(np.count_nonzero((reports["label"] != self.labels[some]) & (reports["label"] >= 0)))
+
+    def undecided_reason(self) -> str:
+        if not (some := np.flatnonzero(self.status == Status.UNDECIDED)).size:
+            return ""
+        gaps = self.discovery.gaps
+        # With every species present, only ever longer stays at saddles lead to one that could be invaded.
+        if Gap.INVADABLE in gaps and not any(
+            (self.starts(part) <= ABSENT / 2).any() for part in np.array_split(some, 1 + len(some) // 2**16)
+        ):
+            gaps = gaps - {Gap.INVADABLE} | {Gap.HETEROCLINIC}
+        return explained(gaps)
+
+    def _label_waiting(self) -> None:
+        """Alternate between scouts and all waiting members, until scouts stop getting anywhere."""
+        last_pass = None
+        while (scouts := self._some(self.status == Status.UNDECIDED, _SCOUTS)).size:
+            known = len(self.discovery.finds)
+            with progress_bar("Finding attractors", None, shown=self.settings.progress):
+                self._settle(scouts)
+            # While scouts still find many attractors, many members would spend their whole budget in vain.
+            if len(np.unique(self.labels[scouts][self.labels[scouts] >= known])) > _SCOUTS // 32:
+                continue
+            # A round that taught nothing new would only repeat the last pass over the waiting members.
+            state = (np.count_nonzero(np.bincount(self.labels + 1)[1:]), self.needed)
+            if len(scouts) < _SCOUTS or state == last_pass:
+                return
+            last_pass = state
+            self.capture(np.flatnonzero(self.status == Status.UNDECIDED), self.needed, "Mapping basins")
+
+    def _settle(self, scouts: np.ndarray) -> None:
+        """Take the scouts to attractors, known or new, with ever more steps up to `max_steps`."""
+        budget, discovery = self._first, self.discovery
+        if discovery.finds:
+            scouts = self.capture(scouts, budget)
+        while scouts.size:
+            is_last = budget >= self.settings.max_steps
+            found = discovery.explore(self.starts(scouts), budget // 2)
+            stuck = discovery.scouts_at_rest and discovery.gaps & {Gap.SADDLE, Gap.INVADABLE, Gap.HETEROCLINIC}
+            before, scouts = scouts.size, self.capture(scouts, budget)
+            # An attractor that no scout reaches is no progress.
+            if not (found and scouts.size < before) and scouts.size and (is_last or budget > self._first):
+                found = discovery.explore_aperiodic(budget // 2)
+                scouts = self.capture(scouts, budget) if found else scouts
+            if found and scouts.size < before:
+                continue
+            if is_last or (stuck and budget > self._first):
+                return
+            budget = int(min(4 * budget, self.settings.max_steps))
+            scouts = self.capture(scouts, budget) if discovery.finds else scouts
+
+    def _audit(self) -> np.ndarray:
+        """The members of every aperiodic attractor from which some of a sample went on to something else."""
+        doubted = np.zeros(len(self.labels), bool)
+        for index, find in enumerate(self.discovery.finds[:]):
+            if isinstance(find.limit, Cloud) and (some := self._some(self.labels == index, _SCOUTS)).size:
+                reports, _, _ = self._task(self.settings.with_steps(self.needed)).collect(self._members(some))
+                arrived, ends = find.limit.follow(
+                    reports["z"][reports["label"] == index].astype(float), BRIEF + PATIENT
+                )
+                strays = ends[~arrived]
+                if len(kept := strays[np.isfinite(strays).all(axis=1)]):
+                    # One that merely looks unusual, or that rounding holds on a saddle, has neighbours that return.
+                    near = find.limit.sampler.kicked(np.repeat(kept[:8], 16, axis=0), 0)
+                    if len(kept) == len(strays) and find.limit.follow(near, PATIENT)[0].reshape(-1, 16).any(1).all():
+                        continue
+                    if not self.discovery.explore(kept, _FIRST_BUDGET):
+                        self.discovery.explore_aperiodic(_FIRST_BUDGET)
+                doubted |= (self.labels == index) & bool(len(strays))
+        return doubted
+
+    def _some(self, among: np.ndarray, count: int) -> np.ndarray:
+        indices = np.flatnonzero(among)
+        return self._random.choice(indices, min(len(indices), count), replace=False)
+
+    def _members(self, indices: np.ndarray) -> Member:
+        return Member(np.zeros(len(indices)), self.starts(indices))
+
+    def _task(self, settings: Settings) -> Task:
+        discovery = self.discovery
+        traps = [find.traps for find in discovery.finds]
+        observer, observed = capture_for(discovery.system, traps, discovery.units, self.visits)
+        return Task(Equations(discovery.system), observer, settings, discovery.propagator.params, observed)

@@ -77,8 +77,9 @@ class _Tester:
         starts = self.centre + radii[:, None] * directions @ self.basis.T * self.propagator.units
         starts = np.where(self.present, starts, self._ceiling(radii[:, None]))
         ends = self._images(starts)
-        offsets = self.propagator.system.shortest(np.where(self.present, ends - self.centre, 0)) / self.propagator.units
-        closer = np.linalg.norm(offsets @ self.basis @ self.root.T, axis=1) < radii
+        with np.errstate(all="ignore"):
+            offsets = self.propagator.system.shortest(np.where(self.present, ends - self.centre, 0))
+            closer = np.linalg.norm(offsets / self.propagator.units @ self.basis @ self.root.T, axis=1) < radii
         passed = closer & (ends < starts)[:, ~self.present].all(axis=1) & np.isfinite(ends).all(axis=1)
         return float(radii[~passed].min(initial=high))
 

@@ -5,6 +5,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
+from dynsim.core.checks import is_even
+
 
 def middle_slice(values: xr.DataArray) -> tuple[xr.DataArray, str]:
     """The first two dimensions of `values`, at the middle of any others, and words that say where."""
@@ -36,7 +38,7 @@ def draw_cells(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray) -> Sc
     """`values[i, j]`, a number or a colour, in a cell around (x[i], y[j]). The axes may be uneven or unsorted."""
     (x, columns), (y, rows) = np.unique(x, return_index=True), np.unique(y, return_index=True)
     image = values[columns][:, rows].swapaxes(0, 1)
-    if _is_even(x) and _is_even(y):
+    if is_even(x) and is_even(y):
         (left, right), (bottom, top) = _edges(x)[[0, -1]], _edges(y)[[0, -1]]
         return ax.imshow(
             image, origin="lower", extent=(left, right, bottom, top), aspect="auto", interpolation="nearest"
@@ -47,12 +49,8 @@ def draw_cells(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray) -> Sc
     return ax.pcolormesh(_edges(x), _edges(y), image, rasterized=True)
 
 
-def _is_even(values: np.ndarray) -> bool:
-    return len(values) < 3 or bool(np.allclose(np.diff(values), values[1] - values[0], rtol=1e-6, atol=0))
-
-
 def _is_geometric(values: np.ndarray) -> bool:
-    return not _is_even(values) and values[0] > 0 and _is_even(np.log(values))
+    return not is_even(values) and values[0] > 0 and is_even(np.log(values))
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:

@@ -1,18 +1,24 @@
 """Stability and Lyapunov exponents across an ensemble's members."""
 
+import functools
+
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, TwoSlopeNorm, to_rgba
+from matplotlib.colors import LinearSegmentedColormap, Normalize, TwoSlopeNorm, to_rgba
 from matplotlib.patches import Patch
 
 from dynsim.core.status import Status
+from dynsim.engine.provenance import model_options
 from dynsim.plotting.cells import draw_colours, member_axes, middle_slice
-from dynsim.plotting.style import STATUS_SHADES, colour, label, legend, model_options
+from dynsim.plotting.style import STATUS_SHADES, colour, label, legend
 
-_VERDICT_SHADES = {"stable": "#56B4E9", "neutral": "#F4F1DE", "unstable": "#D55E00"}
+_VERDICT_SHADES = {"stable": "#56B4E9", "neutral": "#F2E8B8", "unstable": "#D55E00"}
+_EXPONENTS = LinearSegmentedColormap.from_list(
+    "exponents", ["#053061", "#56B4E9", _VERDICT_SHADES["neutral"], "#E8803A", "#67001F"]
+)
 
 
 def draw_exponents(ax: Axes, result: xr.Dataset) -> None:
@@ -34,16 +40,23 @@ def draw_exponents(ax: Axes, result: xr.Dataset) -> None:
         )
         ax.set_xticks(numbers + 1)
         ax.axhline(0, color="black", linewidth=0.8)
-        label(ax, "number", "exponent", title)
+        ending = Status(result["status"].values.ravel()[0])
+        label(ax, "number", "exponent", title + f" (none: {ending.name.lower()})" * (ending != Status.OK))
     elif len(names) == 1:
-        _draw_curves(ax, exponents, names[0], "exponent", title)
+        _draw_curves(ax, exponents, result["status"], names[0], "exponent", title)
     else:
         (values, note), (status, _) = middle_slice(exponents.isel(exponent=0)), middle_slice(result["status"])
-        finite = values.values[np.isfinite(values.values)]
-        scale = ScalarMappable(TwoSlopeNorm(0, finite.min(initial=-1e-3), finite.max(initial=1e-3)), "RdBu_r")
-        shades = scale.to_rgba(np.nan_to_num(values.values, neginf=finite.min(initial=-1e-3)).ravel())
-        _draw_map(ax, status, shades, names, {})
-        ax.figure.colorbar(scale, ax=ax, label="largest exponent")
+        # An exponent within its error of 0 is drawn as 0, lest the scale stretch noise into chaos.
+        doubts = 2 * middle_slice(errors.isel(exponent=0))[0].values
+        shown = np.where(np.abs(values.values) <= doubts, 0, values.values)
+        finite = shown[np.isfinite(shown)]
+        least = float(np.abs(finite).max(initial=0)) / 100 or 1.0
+        low, high = finite.min(initial=-least), finite.max(initial=least)
+        scale = ScalarMappable(TwoSlopeNorm(0, low, high), _EXPONENTS)
+        _draw_map(ax, status, scale.to_rgba(np.nan_to_num(shown, neginf=low).ravel()), names, {})
+        ax.figure.colorbar(
+            scale, ax=ax, label="largest exponent", ticks=[low, low / 2, 0, high / 2, high], format="%.2g"
+        )
         label(ax, names[0], names[1], title + note)
 
 
@@ -57,7 +70,7 @@ def draw_stability(ax: Axes, result: xr.Dataset) -> None:
         growth, quantity = result["eigenvalues"].real, "real part of the eigenvalue"
     title, names = f"Stability of {result.attrs['model']}", member_axes(result["status"])
     if len(names) < 2:
-        _draw_curves(ax, growth, [*names, "member"][0], quantity, title)
+        _draw_curves(ax, growth, result["status"], [*names, "member"][0], quantity, title)
         return
     (status, note), (stable, _), (unstable, _) = (
         middle_slice(result[name]) for name in ("status", "stable", "unstable")
@@ -75,12 +88,16 @@ def draw_stability(ax: Axes, result: xr.Dataset) -> None:
     label(ax, names[0], names[1], title + note)
 
 
-def _draw_curves(ax: Axes, values: xr.DataArray, along: str, quantity: str, title: str) -> None:
+def _draw_curves(ax: Axes, values: xr.DataArray, status: xr.DataArray, along: str, quantity: str, title: str) -> None:
     x = values[along].values
     order, rows = np.argsort(x), values.values.reshape(len(x), -1)
     ax.axhline(0, color="black", linewidth=0.8)
     for index, column in enumerate(rows[order].T):
         ax.plot(x[order], column, color=colour(index), marker="." if len(x) < 30 else "", linewidth=1.2)
+    troubled = {kind: x[status.values.ravel() == kind] for kind in STATUS_SHADES if (status == kind).any()}
+    foot = functools.partial(ax.plot, marker="s", ls="", mec="black", mew=0.3, ms=4, transform=ax.get_xaxis_transform())
+    ticks = [foot(at, np.full(len(at), 0.015), mfc=STATUS_SHADES[kind])[0] for kind, at in troubled.items()]
+    legend(ax, ticks, [kind.name.lower() for kind in troubled])
     label(ax, along, quantity, title)
 
 

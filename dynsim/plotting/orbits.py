@@ -7,9 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
+from dynsim.core.errors import DynsimError
+from dynsim.engine.provenance import model_options
 from dynsim.io.layout import Finding
-from dynsim.multistability.attractor import Attractor
-from dynsim.plotting.style import colour, label, label_space, legend, model_options
+from dynsim.multistability.attractor import APERIODIC, Attractor, place
+from dynsim.plotting.style import colour, label, label_space, legend
 from dynsim.plotting.trajectories import draw_series
 from dynsim.stability.equilibrium import Equilibrium, title
 from dynsim.stability.orbit import PeriodicOrbit, verdict
@@ -20,7 +22,33 @@ _MOST_LEGEND_ENTRIES = 12
 
 def is_curve(orbit: Finding) -> bool:
     """Whether the points follow a flow's orbit, as opposed to standing apart."""
-    return len(orbit.points) > 1 and model_options(orbit.attrs)["kind"] == "flow"
+    return len(orbit.points) > 1 and not is_cloud(orbit) and model_options(orbit.attrs)["kind"] == "flow"
+
+
+def is_cloud(found: Finding) -> bool:
+    return isinstance(found, Attractor) and found.kind in APERIODIC
+
+
+def colour_of(found: Finding, index: int) -> str:
+    """An attractor has a colour of its own, whatever its `index` in a list."""
+    return colour(found.number if isinstance(found, Attractor) else index)
+
+
+def distinct_captions(found: Sequence[Finding]) -> list[str]:
+    """Captions, with the place of each attractor that has a namesake."""
+    texts = list(map(caption, found))
+    return [
+        f"{text} {place(item)}" if isinstance(item, Attractor) and texts.count(text) > 1 else text
+        for item, text in zip(found, texts, strict=True)
+    ]
+
+
+def draw_cloud(ax: Axes, points: np.ndarray, shade: str, *, outline: bool = False) -> Line2D:
+    """A torus or a chaotic attractor. Returns a handle that is large enough for a legend."""
+    if outline:
+        ax.plot(*points.T, ".", color="black", markersize=3.4, markeredgewidth=0, rasterized=True)
+    ax.plot(*points.T, ".", color=shade, markersize=1.4 if outline else 2, markeredgewidth=0, rasterized=True)
+    return Line2D([], [], linestyle="", marker="o", color=shade)
 
 
 def caption(found: Finding) -> str:
@@ -49,7 +77,16 @@ def draw_equilibrium(ax: Axes, equilibrium: Equilibrium, points: np.ndarray) -> 
         return ax.plot(*points.T, "s", color="#606060", markersize=3.5, zorder=4)[0]
     face = {True: "black", False: "white", None: "#A0A0A0"}[equilibrium.stable]
     size = 8 if equilibrium.kind == "focus" else 10
-    return ax.plot(*points.T, _MARKERS[equilibrium.kind], color="black", mfc=face, ms=size, zorder=5, clip_on=False)[0]
+    return ax.plot(
+        *points.T,
+        _MARKERS[equilibrium.kind],
+        color="black",
+        mfc=face,
+        ms=size,
+        zorder=5,
+        clip_on=False,
+        in_layout=False,
+    )[0]
 
 
 def draw_orbits(ax: Axes, orbits: Sequence[Finding]) -> None:
@@ -58,14 +95,16 @@ def draw_orbits(ax: Axes, orbits: Sequence[Finding]) -> None:
         return
     states, shown = orbits[0].states, 3 if ax.name == "3d" else 2
     entries: list[tuple[Line2D, str]] = []
-    for index, orbit in enumerate(orbits):
+    for index, (orbit, text) in enumerate(zip(orbits, distinct_captions(orbits), strict=True)):
         phases = np.arange(len(orbit.points)) / len(orbit.points)
         points = orbit.points[:, :shown] if len(states) > 1 else np.column_stack([phases, orbit.points])
         if isinstance(orbit, Equilibrium):
             handle = draw_equilibrium(ax, orbit, points if len(states) > 1 else points[:, ::-1] * [1, 0])
-            entries += [(handle, caption(orbit))] * all(text != caption(orbit) for _, text in entries)
-            continue
-        entries.append((draw_points(ax, points, colour(index), joined=is_curve(orbit)), caption(orbit)))
+            entries += [(handle, text)] * all(text != other for _, other in entries)
+        elif is_cloud(orbit):
+            entries.append((draw_cloud(ax, points, colour_of(orbit, index)), text))
+        else:
+            entries.append((draw_points(ax, points, colour_of(orbit, index), joined=is_curve(orbit)), text))
         if isinstance(orbit, PeriodicOrbit) and not orbit.stable:
             entries[-1][0].set(**{"linestyle": "--"} if is_curve(orbit) else {"marker": "X"})
     names = {
@@ -74,22 +113,30 @@ def draw_orbits(ax: Axes, orbits: Sequence[Finding]) -> None:
         PeriodicOrbit: "Periodic orbit" + "s" * (len(orbits) > 1),
     }
     lone = (states[0], "") if isinstance(orbits[0], Equilibrium) else ("share of the period", states[0])
+    if len(states) == 1 and isinstance(orbits[0], Equilibrium):
+        ax.set_yticks([])
     label_space(ax, states if len(states) > 1 else lone, f"{names[type(orbits[0])]} of {orbits[0].attrs['model']}")
     legend(ax, *zip(*entries[:_MOST_LEGEND_ENTRIES], strict=True))
 
 
 def draw_orbit_series(ax: Axes, orbits: Sequence[Finding]) -> None:
-    """Each state over one period, and for several orbits over the longest."""
+    """Each state over one period, or for several orbits the first state of each."""
     if not orbits:
         draw_orbits(ax, orbits)
         return
-    longest = max(orbits, key=lambda orbit: orbit.period or 0)
-    times = np.arange(len(longest.points) + 1) * ((longest.period or 1) / len(longest.points))
-    values = [
-        orbit.points[np.round(times / orbit.period * len(orbit.points)).astype(int) % len(orbit.points)]
-        if orbit.period
-        else np.tile(orbit.points[0], (len(times), 1))
-        for orbit in orbits
+    if any(map(is_cloud, orbits)):
+        raise DynsimError(
+            "A torus or a chaotic attractor is a set of points, with no series. Plot ds.simulate from one."
+        )
+    longest, model, names = max(orbit.period or 0 for orbit in orbits) or 1, orbits[0].attrs["model"], orbits[0].states
+    closed = [np.vstack([orbit.points, orbit.points[:1]]) if orbit.period else orbit.points[[0, 0]] for orbit in orbits]
+    times = [np.linspace(0, orbit.period or longest, len(rows)) for orbit, rows in zip(orbits, closed, strict=True)]
+    if len(orbits) == 1:
+        draw_series(ax, "time", times[0], closed[0][None], list(names), f"{model}: {caption(orbits[0])}")
+        return
+    handles = [
+        ax.plot(t, rows[:, 0], color=colour_of(orbit, index), marker="." if len(t) < 30 else "")[0]
+        for index, (orbit, t, rows) in enumerate(zip(orbits, times, closed, strict=True))
     ]
-    heading = f"{longest.attrs['model']}: {caption(longest) if len(orbits) == 1 else f'{len(orbits)} orbits'}"
-    draw_series(ax, "time", times, np.array(values), list(longest.states), heading)
+    label(ax, "time", names[0], f"{model}: one period of each")
+    legend(ax, handles[:_MOST_LEGEND_ENTRIES], distinct_captions(orbits)[:_MOST_LEGEND_ENTRIES])

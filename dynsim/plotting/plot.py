@@ -1,7 +1,9 @@
 """`plot`, which picks the picture for a result."""
 
-from collections.abc import Callable
-from typing import Literal
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Literal, cast
 
 import jax
 import numpy as np
@@ -9,13 +11,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dynsim.core.errors import DynsimError, suggestion
+from dynsim.core.errors import DynsimError, no_such, suggestion
 from dynsim.io.layout import Finding, Result
-from dynsim.multistability.attractor import Basins
+from dynsim.multistability.attractor import Attractor
+from dynsim.multistability.basin_map import Basins
 from dynsim.plotting.basin_maps import draw_basins
 from dynsim.plotting.charts import draw_exponents, draw_stability
 from dynsim.plotting.orbits import draw_orbit_series, draw_orbits
 from dynsim.plotting.portraits import draw_curves, draw_portrait
+from dynsim.plotting.resilience import RESILIENCE_PICTURES
 from dynsim.plotting.spectra import draw_dataset_spectra, draw_spectra
 from dynsim.plotting.trajectories import draw_dataset, draw_paths, draw_series
 from dynsim.stability.portrait import Portrait
@@ -25,13 +29,25 @@ View = Literal["series", "plane", "3d", "multipliers"]
 Drawing = Callable[[Axes], None]
 
 
-def plot(result: Result, ax: Axes | None = None, *, view: View | None = None) -> Axes:
+def plot(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    view: View | None = None,
+    states: Sequence[str] | None = None,
+    inset: Basins | Sequence[Basins] | None = None,
+) -> Axes:
     """Draw a result on `ax`, or on a new pyplot figure, and return the axes.
 
     Orbits and trajectories can be seen as a time `"series"`, in the `"plane"` of their first two states or in
-    `"3d"`. The view `"multipliers"` puts multipliers or eigenvalues in the complex plane.
+    `"3d"`. The view `"multipliers"` puts multipliers or eigenvalues in the complex plane. `states` picks the
+    states to show, in their order. A basin map takes one or more magnifications as an `inset`.
     """
-    draw = _drawing(result, view)
+    draw = _drawing(result if states is None else _selected(result, states), view)
+    if inset is not None:
+        if not isinstance(result, Basins):
+            raise DynsimError("Only a basin map takes an `inset`. Leave it out.")
+        draw = functools.partial(draw_basins, result=result, insets=inset if isinstance(inset, Sequence) else [inset])
     if ax is None:
         from matplotlib import pyplot  # importing it picks a window system, which the command line does without
 
@@ -46,6 +62,25 @@ def plot(result: Result, ax: Axes | None = None, *, view: View | None = None) ->
 
 def axes_for(figure: Figure, view: str | None) -> Axes:
     return figure.add_subplot(projection="3d" if view == "3d" else None)
+
+
+def _selected(result: Result, states: Sequence[str]) -> Result:
+    """The result with only these states."""
+    if isinstance(result, list):
+        return [cast(Attractor, _selected(item, states)) for item in result]
+    names = [states] if isinstance(states, str) else list(states)
+    if isinstance(result, xr.Dataset) and "variable" in result.dims and "box" not in result.attrs:
+        known = result["variable"].values.tolist()
+    elif isinstance(result, Finding):
+        known = list(result.states)
+    else:
+        raise DynsimError("This result has no states to choose from. Leave `states` out.")
+    for name in names or [""]:
+        if name not in known:
+            raise DynsimError(no_such("The result", "state", name, known))
+    if isinstance(result, xr.Dataset):
+        return result.sel(variable=names)
+    return dataclasses.replace(result, states=tuple(names), points=result.points[:, list(map(known.index, names))])
 
 
 def _drawing(result: Result, view: str | None) -> Drawing:
@@ -86,6 +121,8 @@ def _views(result: Result) -> tuple[Drawing, dict[str, Drawing]]:
 
 
 def _dataset_views(result: xr.Dataset) -> tuple[Drawing, dict[str, Drawing]] | None:
+    if drawing := RESILIENCE_PICTURES.get(result.attrs.get("verb", "")):
+        return lambda ax: drawing(ax, result), {}
     if "exponents" in result:
         return lambda ax: draw_exponents(ax, result), {}
     if "log_multipliers" in result or "eigenvalues" in result:

@@ -7,20 +7,22 @@ import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
+from dynsim.engine.provenance import model_options
 from dynsim.plotting.orbits import caption, draw_equilibrium, draw_points
-from dynsim.plotting.style import label, legend, model_options
+from dynsim.plotting.style import label, legend
 from dynsim.stability.orbit import PeriodicOrbit, verdict
 from dynsim.stability.portrait import Portrait
 
 Entries = dict[str, Artist]
-_NULLCLINES, _CYCLES = ("#009E73", "#CC79A7"), "#E69F00"
+_NULLCLINES = ("#009E73", "#CC79A7")
 _MANIFOLDS = {"stable": "#0072B2", "unstable": "#D55E00"}
 
 
 def draw_portrait(ax: Axes, portrait: Portrait) -> None:
-    _draw_motion(ax, portrait.motion)
-    entries = {} if portrait.nullclines is None else _draw_nullclines(ax, portrait.nullclines)
+    entries = _draw_motion(ax, portrait.motion)
+    entries |= {} if portrait.nullclines is None else _draw_nullclines(ax, portrait.nullclines)
     for curves in portrait.manifolds:
         entries |= _draw_manifolds(ax, curves)
     for cycle in portrait.cycles:
@@ -41,16 +43,17 @@ def draw_curves(ax: Axes, result: xr.Dataset) -> None:
     _finish(ax, result.attrs, f"Manifolds of {result.attrs['model']}", entries)
 
 
-def _draw_motion(ax: Axes, motion: xr.Dataset) -> None:
+def _draw_motion(ax: Axes, motion: xr.Dataset) -> Entries:
     states = motion["state"].values
     if "rate" not in motion:
         ax.plot(*states.reshape(-1, 2).T, ".", color="#808080", markersize=2, markeredgewidth=0, rasterized=True)
-        return
+        return {"iterates of sample starts": Line2D([], [], linestyle="", marker=".", color="#808080")}
     rates = np.ma.masked_invalid(motion["rate"].values)
     x, y = states[0, :, 0], states[:, 0, 1]
     ax.streamplot(
         x, y, rates[..., 0], rates[..., 1], color="#B8B8B8", linewidth=0.6, arrowsize=0.8, density=1.2, zorder=1
     )
+    return {}
 
 
 def _draw_nullclines(ax: Axes, result: xr.Dataset) -> Entries:
@@ -67,7 +70,8 @@ def _draw_manifolds(ax: Axes, result: xr.Dataset) -> Entries:
     entries: Entries = {}
     for name, shade in _MANIFOLDS.items():
         for curve in result[name].values.reshape(-1, result.sizes["point"], 2):
-            entries[f"{name} manifold"] = ax.plot(*curve.T, color=shade, linewidth=1.2, zorder=3)[0]
+            if np.isfinite(curve).any():
+                entries[f"{name} manifold"] = ax.plot(*curve.T, color=shade, linewidth=1.2, zorder=3)[0]
     return entries
 
 
@@ -78,7 +82,7 @@ def _draw_cycle(ax: Axes, cycle: PeriodicOrbit, *, strobed: bool) -> Artist:
         return line
     points = cycle.points[:: len(cycle.points) // int(cycle.attrs["crossings"])]
     return ax.plot(
-        *points.T, "s", color="black", mfc=_CYCLES if cycle.stable else "white", ms=7, zorder=5, clip_on=False
+        *points.T, "s", color="black", mfc="black" if cycle.stable else "white", ms=7, zorder=5, clip_on=False
     )[0]
 
 

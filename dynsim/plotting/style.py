@@ -1,8 +1,6 @@
 """Colours, and labels in which users' text is never read as mathematics."""
 
-import json
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from matplotlib import colormaps
 from matplotlib.artist import Artist
@@ -12,8 +10,11 @@ from mpl_toolkits.mplot3d import Axes3D
 
 from dynsim.core.status import Status
 
-# Okabe and Ito's palette, which readers with the common colour deficiencies can tell apart.
-_PALETTE = ("#56B4E9", "#E69F00", "#CC79A7", "#009E73", "#F0E442", "#0072B2", "#D55E00")
+# Okabe and Ito's palette and then five of Tol's colours, which readers with the common deficiencies can tell apart.
+_PALETTE = (
+    *("#56B4E9", "#E69F00", "#CC79A7", "#009E73", "#F0E442", "#0072B2", "#D55E00"),
+    *("#332288", "#882255", "#BBFFDD", "#665500", "#FFCCCC"),
+)
 STATUS_SHADES = {Status.DIVERGED: "#FFFFFF", Status.UNDECIDED: "#B0B0B0", Status.FAILED: "#303030"}
 
 
@@ -33,11 +34,6 @@ def label_space(ax: Axes, names: Sequence[str], title: str) -> None:
     if isinstance(ax, Axes3D):
         ax.set_zlabel(names[2], parse_math=False, usetex=False)
         ax.set_box_aspect(None, zoom=0.9)
-
-
-def model_options(attributes: Mapping[Any, object]) -> dict[str, Any]:
-    """The options of the model that made a result, if the result still says."""
-    return json.loads(str(attributes.get("model_options", "{}")))
 
 
 def legend(ax: Axes, handles: Sequence[Artist], texts: Sequence[str]) -> None:

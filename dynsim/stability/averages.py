@@ -116,6 +116,7 @@ def invasion_exponents(model: Model, orbit: Invariant, **options: Unpack[Options
     groups = connected_components(coupled[np.ix_(indices, indices)], connection="strong")[1]
     for index, group in zip(indices, groups, strict=True):
         block = matrices[:, indices[groups == group]][:, :, indices[groups == group]]
-        rates = log_eigenvalues(block) / loop.period if loop.period else np.linalg.eigvals(block[0])
+        block = np.where(model.is_map & (np.abs(block) < 1e-40), 0, block)
+        rates = log_eigenvalues(block).real / loop.period if loop.period else np.linalg.eigvals(block[0])
         exponents[system.states[index]] = float(rates.real.max())
     return exponents

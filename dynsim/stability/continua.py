@@ -56,9 +56,9 @@ class Continua:
 
     def _links(self) -> np.ndarray:
         """The distance within which each point has its neighbours."""
-        return np.array([2.5 / _CELLS.get(dimension, 4) for dimension in self.dimensions]) * np.minimum(
-            np.sqrt(self.region.system.size / 2), 2
-        )
+        diagonals = 2.05 * np.sqrt(self.region.system.size)
+        cells = np.array([_CELLS.get(dimension, 4) for dimension in self.dimensions])
+        return np.where(self.dimensions > 1, min(diagonals, 5), diagonals) / cells
 
     def _shares(self, y: np.ndarray) -> np.ndarray:
         return np.clip((self.region.wrapped(y) - self.region.low) / self.region.widths, 0, 1 - 1e-12)
@@ -98,6 +98,7 @@ class Continua:
     def _grown(self, seeds: np.ndarray, dimension: int) -> np.ndarray:
         """A point in each cell that the sets through `seeds` cross."""
         count, fresh = _CELLS.get(dimension, 4), seeds
+        reach = max(2, np.sqrt(2 * seeds.shape[1])) / count  # only part of a random step lies along the set
         kept: dict[bytes, np.ndarray] = {}
         while len(fresh) and len(kept) < _MOST_POINTS:
             cells = map(np.ndarray.tobytes, self._cells(fresh, count))
@@ -105,6 +106,6 @@ class Continua:
             kept |= new
             if not new or dimension not in _CELLS:
                 break
-            fresh = self._beside(np.array(list(new.values())), 2 / count).reshape(-1, seeds.shape[1])
+            fresh = self._beside(np.array(list(new.values())), reach).reshape(-1, seeds.shape[1])
             fresh = self.region.wrapped(fresh[self.region.distance(fresh) < 1e-9])
         return np.array(list(kept.values()))

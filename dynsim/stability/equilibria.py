@@ -50,16 +50,17 @@ def equilibria(model: Model, box: Ranges | None = None, **options: Unpack[Option
         middles = np.array([rows[len(rows) // 2] for _, rows in sets]).reshape(-1, system.size)
         y = np.vstack([points.y, middles])
         radii, singular = np.vstack([points.radii, 0 * middles]), np.append(points.singular, np.ones(len(sets), bool))
-        found = (
-            spectra(equations, Roots(y, radii, singular))
-            if model.period is None
-            else _forced(model, settings, region, y)
-        )
+        if model.period is None:
+            found, moves = spectra(equations, Roots(y, radii, singular)), np.zeros(len(y), bool)
+        else:
+            found, moves = _forced(model, settings, region, y)
 
     attributes, results = model_attributes("equilibria", model) | region.attributes(), []
     # The end of a line on a face is a regular root within that face.
-    on_a_set = continua.touches(y) & (found.signs == 0).any(axis=1)
+    on_a_set = continua.touches(y) & ((found.signs == 0) & ~found.turning).any(axis=1)
     for index, (state, values, signs, turning, matrix) in enumerate(zip(y, *found, strict=True)):
+        if moves[index]:
+            continue
         (kind, stable), rows = classified(signs, turning), state[None]
         if np.isnan(values).any():
             kind, stable, matrix = "singular", None, matrix * np.nan
@@ -164,15 +165,18 @@ def _distinct(equations: Stationary, region: Region, roots: Roots) -> Roots:
     return roots.rows(candidates[kept])
 
 
-def _forced(model: Model, settings: Settings, region: Region, y: np.ndarray) -> Spectra:
-    """The multipliers of a forced model's constant solutions."""
+def _forced(model: Model, settings: Settings, region: Region, y: np.ndarray) -> tuple[Spectra, np.ndarray]:
+    """The multipliers of a forced model's constant solutions, and which of them a brief pulse moves after all."""
     system, size = region.system, region.system.size
     values, matrices = np.full(y.shape, complex(np.nan, 0)), np.full((len(y), size, size), np.nan)
     logs, propagator = values.copy(), Propagator(model, settings, system.units(region.widths / 2))
-    period = propagator.traits.period
-    times = np.arange(period) if model.is_map else np.arange(32) * (period / 32)
+    moves = np.zeros(len(y), bool)
     for index, z in enumerate(system.to_coordinates(y)):
-        if (orbit := analyse(propagator, Loop(np.tile(z, (len(times), 1)), times, period))) is not None:
+        loop = Loop.standing(propagator, z)
+        moves[index] = (
+            propagator.distance(propagator.advance(loop.nodes, loop.times, loop.end_times)[0], z) > 1e-7
+        ).any()
+        if not moves[index] and (orbit := analyse(propagator, loop)) is not None:
             values[index], logs[index], matrices[index] = orbit.multipliers, orbit.log_multipliers, orbit.monodromy
     signs = np.where(np.abs(logs.real) > max(NEUTRAL, 100 * settings.rtol), np.sign(logs.real), 0)
-    return Spectra(values, signs, np.abs(np.sin(logs.imag)) > 1e-5, matrices)
+    return Spectra(values, signs, np.abs(np.sin(logs.imag)) > 1e-5, matrices), moves

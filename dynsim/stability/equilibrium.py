@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dynsim.engine.provenance import model_options
 from dynsim.stability.stationary import LARGEST_RADIUS, Roots, Stationary
 from dynsim.stability.wording import format_numbers, format_state
 
@@ -45,8 +46,14 @@ class Equilibrium:
                 for name, low, high in spans
             )
             return f"{self.kind} of equilibria with {extent}"
-        facts = "no Jacobian" if self.kind == "singular" else f"eigenvalues {format_numbers(self.eigenvalues)}"
+        facts = (
+            "no Jacobian" if self.kind == "singular" else f"{_spectrum_name(self)} {format_numbers(self.eigenvalues)}"
+        )
         return f"{title(self)} at {format_state(self.states, self.state)}; {facts}"
+
+
+def _spectrum_name(equilibrium: Equilibrium) -> str:
+    return "eigenvalues" if model_options(equilibrium.attrs).get("period") is None else "multipliers"
 
 
 def _rough(value: float, span: float) -> str:
@@ -116,11 +123,10 @@ def _is_smooth(equations: Stationary, y: np.ndarray, jacobians: np.ndarray) -> n
     with np.errstate(invalid="ignore", over="ignore"):
         for signed in (direction, -direction):
             offset = np.where(absent, np.abs(signed), signed) * lengths
+            changes = (equations.jacobians(y + distance * offset) - jacobians for distance in (1e-11, 1e-7, 0.1))
+            # Some entries are NaN where the offset leaves the model's domain.
             near, middling, far = (
-                np.abs(
-                    (equations.jacobians(y + distance * offset) - jacobians) * units[:, None] / units[..., None]
-                ).max(axis=(1, 2))
-                for distance in (1e-11, 1e-7, 0.1)
+                np.fmax.reduce(np.abs(change * units[:, None] / units[..., None]), axis=(1, 2)) for change in changes
             )
             size = np.abs(jacobians * units[:, None] / units[..., None]).max(axis=(1, 2))
             smooth &= ~(near > np.maximum(middling / 2, 1e-7 * np.fmax(size, far)))

@@ -110,8 +110,13 @@ class Frame(Equations):
         reach, moving = jnp.sqrt(context.rtol), ~by_size & (first > ABSENT / 2)
         beside = jax.vmap(self.system.field(first, context.params), (None, 0))(t, z + reach * moving * vectors)
         differences = jnp.where(moving, (beside - value) / reach, changes)
-        excess, smooth = (jnp.max(jnp.abs(rows) / metric.units, axis=-1) for rows in (differences - changes, changes))
-        straddles = excess > 3 * (smooth + jnp.max(jnp.abs(value) / metric.units))
+        # Each state is judged by its own rates, lest a fast one hide the jump of a slow one.
+        excess, smooth = (
+            jnp.abs(differences - changes) / metric.units,
+            (jnp.abs(changes) + jnp.abs(value)) / metric.units,
+        )
+        curvature = jnp.minimum(100 * reach, 3) * jnp.max(smooth, axis=-1, keepdims=True)
+        straddles = jnp.any(excess > 3 * smooth + curvature, axis=-1)
         return value, jnp.where(straddles[:, None], differences, changes), jnp.any(straddles)
 
     def _generic(self, like: Array) -> Vectors:

@@ -61,6 +61,8 @@ def loop_of(model: Model, settings: Settings, given: Invariant) -> tuple[Propaga
     period = given.period or (0.0 if system.is_autonomous_flow else propagator.traits.period)
     times = (shares - shares[0] * system.is_autonomous_flow) * period
     loop = Loop(nodes, times.round() if system.is_map else times, period)
+    if period and not given.period:
+        loop = Loop.standing(propagator, nodes[0])
     if period:
         ends = propagator.advance(loop.nodes, loop.times, loop.end_times)[0]
         gaps = propagator.distance(ends, np.roll(loop.nodes, -1, axis=0))

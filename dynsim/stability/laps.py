@@ -111,11 +111,13 @@ class Laps:
         self._reports, status = reports, reports["status"].astype(np.int8)
         self._open = np.flatnonzero((status == Status.OK) & reports["gap"].any(axis=1))
         if len(self._open):
+            drifts = np.linalg.norm(reports["drift"][self._open], axis=1) if free else None
             self._known = np.column_stack([z[self._open], periods[self._open]])[:, : self.system.size + free]
             x, step, residual = newton(self, self._known.copy(), self.accuracy, _ITERATIONS)
             # The solver's noise can keep the last steps from shrinking.
             solved = (step < 1e3 * self.accuracy) & (residual < 100 * self.accuracy)
             self._run(x[solved], np.flatnonzero(solved))
+            solved &= ~self._fades(residual, drifts)
             status[self._open[~solved]], z[self._open] = Status.UNDECIDED, x[:, : self.system.size]
             periods[self._open] = x[:, -1] if free else periods[self._open]
         growth, mixing = reports["growth"], reports["mixing"]
@@ -128,6 +130,17 @@ class Laps:
             carried = np.einsum("mij,mj->mi", reports["matrix"], reports["heading"])
             errors = np.linalg.norm(carried - reports["heading"], axis=1)
         return Closed(z, periods, growth[:, 1:], mixing[:, 1:, 1:], errors, status)
+
+    def _fades(self, residuals: np.ndarray, drifts: np.ndarray | None) -> np.ndarray:
+        """Which open members only seem closed, on their way to a weak focus or to infinity. `drifts` are the first."""
+        matrices = np.nan_to_num(self._reports["matrix"][self._open], posinf=0, neginf=0)
+        if drifts is None:
+            suspect = self.system.is_map & (residuals > self.accuracy / 100)
+        else:
+            suspect = np.linalg.norm(self._reports["drift"][self._open], axis=1) < drifts / 20
+        singular = np.linalg.svd(matrices[suspect] - np.eye(self.system.size), compute_uv=False)
+        suspect[suspect] = np.count_nonzero(singular < 1e4 * self.accuracy, axis=1) > (drifts is not None)
+        return suspect
 
     def _run(self, x: Rows, members: np.ndarray) -> None:
         """Bring the reports of some open members up to date with their unknowns `x`."""

@@ -72,6 +72,14 @@ class _Growth(Observer):
         )
 
 
+def growth_rates(
+    frame: Frame, settings: Settings, params: dict[str, np.ndarray], members: Member, edges: np.ndarray
+) -> np.ndarray:
+    """Each tangent's mean rate of growth over the stretches between 17 `edges`. NaN for a member that is lost."""
+    records = Task(frame, _Growth(frame), settings, params, edges, len(edges)).collect(members)[1]
+    return records[:, 1:, : frame.count].sum(axis=1) / (edges[-1] - edges[0])
+
+
 def lyapunov(
     model: Model,
     members: MembersLike,
@@ -166,10 +174,15 @@ class _Run:
         exponents, stretches = growth.sum(axis=1) / lengths.sum(), np.count_nonzero(lengths)
         with np.errstate(invalid="ignore", divide="ignore"):
             scatter = np.square(growth - exponents[:, None] * lengths[:, None]).sum(axis=1)
-            errors = np.where(exponents == -np.inf, 0, np.sqrt(scatter * stretches / (stretches - 1)) / lengths.sum())
+            # However steady the stretches are, a tangent's length is in doubt by a bounded factor.
+            errors = np.maximum(np.sqrt(scatter * stretches / (stretches - 1)), 1) / lengths.sum()
+        errors[exponents == -np.inf] = 0
         order = np.argsort(-exponents, axis=1)
         self.exponents[rows], self.errors[rows] = (np.take_along_axis(v, order, 1) for v in (exponents, errors))
-        self.drifting[np.ix_(rows, np.array(self.ensemble.system.logarithmic))] = _drifting(
+        # A map may round a dying species to exactly 0, where its logarithm has no tangent.
+        system = self.ensemble.system
+        stopped = system.is_map & (self.status[rows, None] != Status.OK)
+        self.drifting[np.ix_(rows, np.array(system.logarithmic))] = stopped | _drifting(
             *np.split(records[..., count:], 2, axis=2)
         )
 
@@ -179,5 +192,5 @@ def _drifting(highest: np.ndarray, lowest: np.ndarray) -> np.ndarray:
     tops = [half.max(axis=1) for half in np.split(highest, 2, axis=1)]
     bottoms = [half.min(axis=1) for half in np.split(lowest, 2, axis=1)]
     rise, width = tops[1] - tops[0], np.minimum(tops[0] - bottoms[0], tops[1] - bottoms[1])
-    least = np.clip(width / 4, 1e-3, 1)
+    least = np.clip(width / 16, 1e-3, 0.5)
     return (np.abs(rise) > least) & (np.sign(rise) * (bottoms[1] - bottoms[0]) > least)

@@ -20,12 +20,12 @@ from dynsim.stability.orbit import PeriodicOrbit, analyse
 from dynsim.stability.recurrence import paths
 from dynsim.stability.reversal import reversed_flow
 from dynsim.stability.shooting import Loop
-from dynsim.stability.strands import Preimages, along_path, by_iteration, trimmed
+from dynsim.stability.strands import UNFINISHED, Preimages, along_path, by_iteration, is_complete, trimmed
 from dynsim.stability.variational import Propagator
 
 _OFFSET = 1e-6
 """How far from the saddle a branch starts, in widths of the box. The eigenvector's error there is its square."""
-_STEPS = 8192
+_STEPS = (8192, 131_072)
 _FARTHEST = 3
 """A forced flow's branch is followed this many widths outside the box, in case it comes back."""
 _WEAKEST_STRETCH = 0.01
@@ -49,7 +49,7 @@ def manifolds(
     with np.errstate(over="ignore", invalid="ignore"):
         if region.system.is_autonomous_flow:
             assert isinstance(saddle, Equilibrium)
-            states, (unstable, stable) = saddle.state[None], _trajectories(model, propagator, region, saddle)
+            states, (unstable, stable) = saddle.state[None], _trajectories(model, propagator, region, saddle, length)
         else:
             states, (unstable, stable) = _iterates(propagator, region, loop, length)
         curves = [
@@ -82,16 +82,25 @@ def _offsets(region: Region, state: np.ndarray, vector: np.ndarray) -> list[np.n
     return [None if (positive & (state + way < 0)).any() else way for way in (offset, -offset)]
 
 
-def _trajectories(model: Model, propagator: Propagator, region: Region, saddle: Equilibrium) -> list[list[np.ndarray]]:
+def _trajectories(
+    model: Model, propagator: Propagator, region: Region, saddle: Equilibrium, length: float
+) -> list[list[np.ndarray]]:
     """The unstable and then the stable branches of an unforced flow."""
-    settings, branches = propagator.settings.with_steps(4 * _STEPS), []
+    branches = []
     for way, flow, vector in zip((1, -1), (model, reversed_flow(model)), saddle.eigenvectors.T, strict=True):
         system, curves = System.of(flow), []
         for offset in _offsets(region, saddle.state, vector):
             curves.append(np.full((1, 2), np.nan) if offset is None else saddle.state[None])
             if offset is not None:
                 start = system.to_coordinates(saddle.state + offset)[None]
-                (path,) = paths(system, settings, propagator.params, start, 0, _STEPS)
+                for steps in _STEPS:
+                    (path,) = paths(
+                        system, propagator.settings.with_steps(4 * steps), propagator.params, start, 0, steps
+                    )
+                    if len(path.t) < steps or is_complete(region, system.to_values(path.z), 3 * steps // 4, length):
+                        break
+                else:
+                    warn(f"{UNFINISHED} If the model is stiff, try solver=diffrax.Kvaerno5().")
                 curves[-1] = np.vstack([saddle.state, along_path(propagator, region, path, way)])
         branches.append(curves)
     return branches

@@ -40,15 +40,25 @@ def periodic_orbits(
 ) -> list[PeriodicOrbit]:
     """The periodic orbits, stable or not, that pass through `box` and close within `crossings` returns to `section`.
 
-    The section is by default the maxima of the first state. A forced model counts its periods instead, and a
-    map its iterates. Each orbit comes once, by rising period, with its own number in `attrs["crossings"]`.
+    The section is by default the maxima of the first state that is present. A forced model counts its periods
+    instead, and a map its iterates. Each orbit comes once, by rising period, with its own number in
+    `attrs["crossings"]`.
 
     Near returns of trajectories from all over the box go to Newton's method, in rounds until one finds nothing
     new. That is a search, not a proof that no other orbit exists.
     """
-    survey = Survey(model, Region.of(model, box), section, crossings, options)
-    orbits = survey.run()
-    if survey.met_family:
+    region = Region.of(model, box)
+    system, surveys = region.system, [Survey(model, region, section, crossings, options)]
+    orbits = surveys[0].run()
+    # The default section is blind where its own state is missing or has no maxima, and the next state's takes over.
+    for index in range(1, system.size - 1) if section is None and system.is_autonomous_flow else ():
+        met = any(survey.met_section and not survey.missing for survey in surveys)
+        if not system.turns[index] and (not met or region.reaches_zero[:index].all()):
+            surveys.append(Survey(model, region, Section.maxima(model.states[index]), crossings, options, index * met))
+            orbits = _in_order(orbits + surveys[-1].run())
+    if section is not None and not surveys[0].met_section:
+        warn(f"No trajectory came back to the section ({describe_section(section)}). Choose another `section`.")
+    if any(survey.met_family for survey in surveys):
         warn(
             f"Model '{model.name}' has orbits with a multiplier of 1, which are left out: they form a family, or "
             "lie at a bifurcation. ds.periodic_orbit gives the one through a state."
@@ -56,10 +66,16 @@ def periodic_orbits(
     return orbits
 
 
-class Survey:
-    """A search for one model's orbits."""
+def _in_order(orbits: list[PeriodicOrbit]) -> list[PeriodicOrbit]:
+    return sorted(orbits, key=lambda orbit: (float(f"{orbit.period:.7g}"), *orbit.points.mean(axis=0).round(6)))
 
-    def __init__(self, model: Model, region: Region, section: Section | None, crossings: int, options: Options) -> None:
+
+class Survey:
+    """A search for one model's orbits, among those that lack its first `missing` states."""
+
+    def __init__(
+        self, model: Model, region: Region, section: Section | None, crossings: int, options: Options, missing: int = 0
+    ) -> None:
         self.model, self.region, self.crossings = model, region, whole_number(crossings, "`crossings`")
         self.section, self.settings = (
             section_for(region.system, section),
@@ -70,7 +86,7 @@ class Survey:
         self.forwards = _Direction(self, model)
         self.known: list[Loop] = []
         self.orbits: list[PeriodicOrbit] = []
-        self.met_family = False
+        self.missing, self.met_family, self.met_section = missing, False, False
 
     def run(self) -> list[PeriodicOrbit]:
         system, directions = self.region.system, [self.forwards]
@@ -87,14 +103,13 @@ class Survey:
                     break
             else:
                 warn("The search was still finding orbits when it ended. Lower `crossings`, or search smaller boxes.")
-        return sorted(
-            self.orbits, key=lambda orbit: (float(f"{orbit.period:.7g}"), *orbit.points.mean(axis=0).round(6))
-        )
+        return _in_order(self.orbits)
 
     def _starts(self, seed: int) -> np.ndarray:
         """Scouts' coordinates. A quarter of them lack some populations."""
         y, generator = self.region.scattered(_SCOUTS << seed // 2, seed), np.random.default_rng(seed)
         missing = self.region.reaches_zero & (generator.random((len(y), 1)) < 0.25) & (generator.random(y.shape) < 0.4)
+        missing[:, : self.missing] = True
         return self.region.system.to_coordinates(np.where(missing, 0, y))
 
     def _keep(self, loop: Loop) -> None:
@@ -135,6 +150,7 @@ class _Direction:
         z, periods = self._guesses(starts, number)
         if not len(z):
             return []
+        self.survey.met_section = True
         members = Member(np.zeros(len(z)), z)
         found = Laps(self.model, self._settings(1e-10, 1), self.propagator.params, members, periods).closed()
         rows = np.flatnonzero(found.status == Status.OK)

@@ -10,7 +10,8 @@ from dynsim.stability.variational import Legs, Propagator
 
 _SEGMENTS = 12
 _MOST_ITERATIONS = 40
-_LARGEST_DIVISOR = 64
+_LARGEST_DIVISOR = 512
+_STANDING_SEGMENTS = 256
 _SAME = 1e-6
 """Refined states this close, in units, are one state."""
 
@@ -34,6 +35,13 @@ class Loop(NamedTuple):
     def along(cls, propagator: Propagator, start: np.ndarray, period: float) -> "Loop":
         """The trajectory from `start`, as a guess."""
         return cls(start[None], np.zeros(1), period).resampled(propagator, period)
+
+    @classmethod
+    def standing(cls, propagator: Propagator, z: np.ndarray) -> "Loop":
+        """A forced flow or a map at rest. Nothing would limit the steps there, so short segments catch any pulse."""
+        period = propagator.traits.period
+        count = round(period) if propagator.system.is_map else _STANDING_SEGMENTS
+        return cls(np.tile(z, (count, 1)), np.arange(count) * (period / count), period)
 
     @property
     def end_times(self) -> np.ndarray:
@@ -114,12 +122,15 @@ def _divisor(propagator: Propagator, loop: Loop) -> int:
         periods = round(loop.period / propagator.traits.period)
         divisors = np.flatnonzero(periods % np.arange(1, periods + 1) == 0) + 1
     states, _ = loop.at(propagator, loop.period / divisors)
-    # The slow part of an orbit stays near any point on it, so a second phase has to agree as well.
-    middle = len(loop.times) // 2
-    shifted, _ = loop.at(propagator, (loop.times[middle] + loop.period / divisors) % loop.period)
-    misses = np.maximum(propagator.distance(states, loop.nodes[0]), propagator.distance(shifted, loop.nodes[middle]))
-    extent = np.clip(100 * _extent(propagator, loop), 1e-2, 1)
-    return int(divisors[misses < 100 * _accuracy(propagator) * extent].max(initial=1))
+    near = 100 * _accuracy(propagator) * np.clip(100 * _extent(propagator, loop), 1e-2, 1)
+    for divisor in divisors[(propagator.distance(states, loop.nodes[0]) < near) & (divisors > 1)][::-1]:
+        # The slow part of an orbit stays near any point on it, so the other nodes have to agree as well.
+        misses = propagator.distance(
+            loop.at(propagator, (loop.times + loop.period / divisor) % loop.period)[0], loop.nodes
+        )
+        if np.median(misses) < near and misses.max() < 100 * near:
+            return int(divisor)
+    return 1
 
 
 def _converge(propagator: Propagator, loop: Loop) -> Loop:
@@ -128,30 +139,43 @@ def _converge(propagator: Propagator, loop: Loop) -> Loop:
         raise Unconverged(np.inf)
     present, accuracy, first_period = loop.nodes[0] > ABSENT / 2, _accuracy(propagator), loop.period
     legs = loop.legs(propagator)
-    gaps = _gaps(propagator, loop, legs)
+    gaps, slack = _gaps(propagator, loop, legs), 0.0
     for _ in range(_MOST_ITERATIONS):
         if not (np.isfinite(gaps).all() and np.isfinite(legs.matrices[:, present][:, :, present]).all()):
             break
         moves, stretch = _newton_step(propagator, loop, legs, gaps, present)
         size = max(np.abs(moves).max(), abs(stretch))
         if size < accuracy and np.abs(gaps).max() < accuracy:
-            return _moved(propagator, loop, moves, stretch)
+            return _pinned_down(propagator, _moved(propagator, loop, moves, stretch), slack)
         damping = min(1.0, 1 / (size + 1e-300), 0.3 / (abs(stretch) + 1e-300))
         for _ in range(8):
             trial = _moved(propagator, loop, damping * moves, damping * stretch)
             trial_legs = trial.legs(propagator)
             trial_gaps = _gaps(propagator, trial, trial_legs)
-            if np.linalg.norm(trial_gaps) < np.linalg.norm(gaps):
+            if np.linalg.norm(trial_gaps.clip(-1e100, 1e100)) < np.linalg.norm(gaps):
                 break
             if np.abs(gaps).max() < accuracy / 10:  # closed to within the solver's noise
-                return loop
+                return _pinned_down(propagator, loop, slack)
             damping /= 3
         else:
             break
+        slack += damping * np.abs(moves).max() * (accuracy / 100 < np.abs(gaps).max() < 10 * accuracy)
         loop, legs, gaps = trial, trial_legs, trial_gaps
         if not first_period / 20 < loop.period < 20 * first_period:
             break
     raise Unconverged(float(np.nan_to_num(np.abs(gaps).max(), nan=np.inf)))
+
+
+def _pinned_down(propagator: Propagator, loop: Loop, slack: float) -> Loop:
+    """`loop`, unless it moved far, by `slack`, while it was all but closed.
+
+    The gaps also vanish on the way to infinity, or to a weak focus. That is returned as the point which it is.
+    """
+    if not propagator.system.is_autonomous_flow and slack > 0.03:
+        raise Unconverged(_accuracy(propagator))
+    if propagator.system.is_autonomous_flow and slack and slack > 0.3 * _extent(propagator, loop):
+        return Loop(loop.nodes[:1], np.zeros(1), 0.0)
+    return loop
 
 
 def _gaps(propagator: Propagator, loop: Loop, legs: Legs) -> np.ndarray:

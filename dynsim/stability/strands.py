@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dynsim.core.errors import warn
 from dynsim.core.regions import Region
 from dynsim.core.system import System
 from dynsim.stability.derivatives import derivatives
@@ -15,7 +16,8 @@ from dynsim.stability.variational import Propagator
 _SPACING = 1 / 400
 """The longest gap between a curve's points, in widths of the box."""
 _MOST_POINTS = 100_000
-_FURTHER_LEVELS = 24
+_FURTHER_LEVELS = (24, 192, 1536)
+UNFINISHED = "A branch of a manifold moves so slowly that it ends before its `length`."
 
 
 def along_path(propagator: Propagator, region: Region, path: Path, way: int) -> np.ndarray:
@@ -38,6 +40,13 @@ def trimmed(region: Region, points: np.ndarray, length: float) -> np.ndarray:
     travelled = np.append(0, np.cumsum(np.nan_to_num(_gaps(region, points)) * (inside[1:] & inside[:-1])))
     moved = np.append(True, ~(_gaps(region, points) < 1e-12))
     return points[moved & (travelled <= length)]
+
+
+def is_complete(region: Region, points: np.ndarray, late: int, length: float) -> bool:
+    """Whether a branch is long enough, or from the point `late` on is outside the region or at rest."""
+    inside = region.distance(points) < 1e-9
+    gaps = np.nan_to_num(_gaps(region, points)) * (inside[1:] & inside[:-1])
+    return bool(gaps.sum() >= 0.99 * length or gaps[late:].sum() <= 1e-4 * gaps.sum())
 
 
 def _gaps(region: Region, points: np.ndarray) -> np.ndarray:
@@ -64,7 +73,22 @@ def by_iteration(
         points = start + np.exp((fractions[:, None] - 1) * log_stretch) * offset
         return image(points, levels.astype(int))
 
-    levels = int(np.ceil(16 / log_stretch) + _FURTHER_LEVELS)
+    for further in _FURTHER_LEVELS:
+        levels = int(np.ceil(16 / log_stretch) + further)
+        parameters, points, breaks = _resolved(region, at, levels, length)
+        if len(points) > _MOST_POINTS // 2 or is_complete(
+            region, points, int(np.searchsorted(parameters, levels - further / 4)), length
+        ):
+            break
+    else:
+        warn(UNFINISHED)
+    return np.insert(points, breaks, np.nan, axis=0)
+
+
+def _resolved(
+    region: Region, at: Callable[[np.ndarray], np.ndarray], levels: int, length: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The parameters and points of a branch over so many levels, and the places where it is broken."""
     parameters = np.linspace(0, levels, min(32 * levels, 2048), endpoint=False)
     points = at(parameters)
     while True:
@@ -76,7 +100,7 @@ def by_iteration(
         parameters, points, coarse = parameters[: count + 1], points[: count + 1], coarse[:count]
         divided = np.flatnonzero(coarse & (np.diff(parameters) > 1e-11))
         if not len(divided) or len(points) + len(divided) > _MOST_POINTS:
-            return np.insert(points, np.flatnonzero(coarse) + 1, np.nan, axis=0)
+            return parameters, points, np.flatnonzero(coarse) + 1
         middles = (parameters[divided] + parameters[divided + 1]) / 2
         parameters, points = (
             np.insert(parameters, divided + 1, middles),

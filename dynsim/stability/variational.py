@@ -120,14 +120,15 @@ class Propagator:
         Those equations miss the shift in the moment at which a discontinuous field switches.
         """
         count, size = z.shape
-        nudges = 1e-5 * np.concatenate([np.diag(self.units), -np.diag(self.units)])
+        # An orbit may be far smaller than the units, and a nudge must be small beside the orbit.
+        spread = np.ptp(z, axis=0) / self.units
+        lengths = 1e-5 * self.units * np.where(spread > 1e-7, np.clip(spread, 1e-3, 1), 1)
+        nudges = np.concatenate([np.diag(lengths), -np.diag(lengths)])
         times = (np.repeat(np.broadcast_to(t, count), 2 * size) for t in (t0, t1))
         ends, _ = self.advance((z[:, None] + nudges).reshape(-1, size), *times)
         forward, backward = ends.reshape(count, 2, size, size).transpose(1, 0, 3, 2)
         present = z > ABSENT / 2
-        differenced = np.where(
-            present[:, None] & present[..., None], (forward - backward) / (2e-5 * self.units), smooth
-        )
+        differenced = np.where(present[:, None] & present[..., None], (forward - backward) / (2 * lengths), smooth)
         gap, scale = (
             np.abs(m * self.units / self.units[:, None]).max(axis=(1, 2)) for m in (differenced - smooth, smooth)
         )

@@ -1,3 +1,4 @@
+import inspect
 import json
 import subprocess
 import sys
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from systems import STABLE_CYCLES
+from systems import STABLE_CYCLES, newton
 
 import dynsim as ds
 from dynsim.cli import parsing
@@ -91,6 +92,30 @@ def test_basins_of_a_users_file(run):
 def test_the_default_plane_fills_in(run, options, sizes):
     run(f"basins two.py:other --size 4 -o a.nc {options}")
     assert list(ds.load("a.nc").labels.sizes.items()) == list(sizes.items())
+
+
+def test_measures_of_a_basin_map(run):
+    summary = json.loads(run("basins wells.py --size 40 --json").out)
+    low, high = summary["attractors"][0]["interval"]
+    assert low + high == pytest.approx(1) and summary["measures"]["entropy"] == {"basin": 0, "boundary": None}
+    assert summary["measures"]["uncertainty"]["exponent"] == pytest.approx(1, abs=0.05)
+    text = run("basins wells.py --size 8 --measures").out
+    assert "95% confidence" in text and "needs 32 cells" in text and "No Wada test" in text
+
+
+def test_the_wada_test_on_the_command_line(run):
+    Path("roots.py").write_text("import dynsim as ds\n" + inspect.getsource(newton.function), encoding="utf-8")
+    assert json.loads(run("basins roots.py --size 40 --json").out)["measures"]["wada"]["is_wada"] is True
+    assert "Wada: all 3 basins meet at 100.0%" in run("basins roots.py --size 40 --measures").out
+
+
+def test_known_attractors_an_inset_and_more_time(run):
+    assert "--resume" in run("basins wells.py --size 8 --max-steps 2 -o short.nc").err
+    run("basins wells.py --size 8 --resume short.nc --max-steps 1000 -o whole.nc --inset x=0:1 --plot a.png")
+    assert ds.load("whole.nc").fractions.tolist() == [0.5, 0.5]
+    summary = json.loads(run("basins wells.py --size 4 --axis x=1:2:4 --attractors whole.nc --json").out)
+    assert [attractor["fraction"] for attractor in summary["attractors"]] == [0, 1]
+    assert "different members" in run("basins wells.py --size 9 --resume short.nc", status=1).err
 
 
 def test_simulate(run):

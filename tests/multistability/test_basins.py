@@ -2,13 +2,9 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from systems import bistable, blow_up, decay, driven, hopf, lake, logistic, lotka_volterra, pendulum
+from systems import bistable, decay, driven, hopf, lake, logistic, newton, pendulum, square
 
 import dynsim as ds
-
-
-def square(model, size, low, high):
-    return ds.grid({name: np.linspace(low, high, size) for name in model.states})
 
 
 def test_one_cycle_that_crawls_past_two_saddles():
@@ -89,56 +85,6 @@ def test_escapes_are_told_from_attractors():
     assert result.fractions[0] == 0.5 and "2 diverged" in str(result)
 
 
-def test_a_half_stable_point_is_no_attractor():
-    with pytest.warns(ds.DynsimWarning):
-        assert ds.attractors(blow_up, ds.grid({"y": np.linspace(-1, 1, 10)})) == []
-
-
-def test_neutral_cycles_are_no_attractors_and_the_result_says_so():
-    with pytest.warns(ds.DynsimWarning, match="neutral"):
-        result = ds.basins(lotka_volterra, square(lotka_volterra, 6, 0.5, 3))
-    assert result.attractors == [] and (result.status == ds.Status.UNDECIDED).all() and (result.labels == -1).all()
-    assert "no attractors" in str(result) and "neutral" in str(result)
-
-
-def test_chaos_is_left_undecided():
-    with pytest.warns(ds.DynsimWarning, match="16 undecided.*chaotic"):
-        assert ds.attractors(ds.models.lorenz, ds.sample(ds.models.lorenz.box, n=16), max_steps=8000) == []
-
-
-def test_competitive_exclusion_on_two_faces():
-    rivals = ds.flow(states=["a", "b"], per_capita=True)(lambda t, n, p: 1 - n - 2 * n[::-1])
-    result = ds.basins(rivals, ds.grid({"a": np.linspace(0, 2, 21)[1:], "b": np.linspace(0.05, 1.95, 20)}))
-    np.testing.assert_allclose([attractor.points[0] for attractor in result.attractors], [[0, 1], [1, 0]])
-    np.testing.assert_array_equal(result.labels, result.labels.a > result.labels.b)
-
-
-def test_extinction_of_patches_that_feed_each_other():
-    patches = ds.flow(states=["a", "b"], positive=True)(lambda t, n, p: n * (n - 0.3) * (1 - n) + 0.5 * (n[::-1] - n))
-    extinct, full = ds.attractors(patches, square(patches, 10, 0.01, 1))
-    np.testing.assert_allclose([extinct.points[0], full.points[0]], [[0, 0], [1, 1]])
-    np.testing.assert_allclose(extinct.eigenvalues, [-0.3, -1.3])
-
-
-def test_extinction_of_life_stages_in_a_map():
-    stages = ds.discrete(states=["young", "adult"], positive=True)(
-        lambda t, n, p: [5.4 * n[1] / (1 + n[1]), 0.1 * n[0] + 0.3 * n[1]]
-    )
-    (extinct,) = ds.attractors(stages, square(stages, 5, 0.1, 3))
-    np.testing.assert_allclose(extinct.multipliers, [0.9, -0.6])
-
-
-def test_an_epidemic_below_its_threshold_dies_out():
-    @ds.flow(states=["S", "E", "I"], positive=True)
-    def seir(t, y, p):
-        infections = 0.5 * y[0] * y[2]
-        return 0.02 * (1 - y[0]) - infections, infections - y[1], y[1] - y[2]
-
-    (healthy,) = ds.attractors(seir, square(seir, 4, 0.01, 0.9))
-    np.testing.assert_allclose(healthy.points, [[1, 0, 0]])
-    np.testing.assert_allclose(healthy.eigenvalues, [-0.02, -1 + np.sqrt(0.5), -1 - np.sqrt(0.5)])
-
-
 def test_starts_far_smaller_than_the_attractor():
     ricker = ds.discrete(states=["n"])(lambda t, n, p: n * jnp.exp(2.3 * (1 - n / 1e13)))
     (cycle,) = ds.attractors(ricker, ds.grid({"n": np.arange(1, 11)}))
@@ -154,10 +100,10 @@ def test_a_relaxation_oscillation_is_one_attractor():
 
 
 def test_rest_and_rotation_of_a_pendulum():
-    result = ds.basins(pendulum, ds.sample(pendulum.box, n=40_000))
+    result = ds.basins(pendulum, ds.sample(pendulum.box, n=200_000))
     rest, rotation = result.attractors
     np.testing.assert_allclose(rest.points, [[np.arcsin(0.5), 0]], atol=1e-10)
-    assert rotation.kind == "cycle" and result.fractions[0] == pytest.approx(0.152, abs=0.006)
+    assert rotation.kind == "cycle" and result.fractions[0] == pytest.approx(0.152, abs=0.004)
     assert [attractor.kind for attractor in ds.attractors(pendulum.with_params(drive=0.11))] == ["equilibrium"]
 
 
@@ -180,12 +126,6 @@ def test_forced_duffing_has_two_cycles():
 
 
 def test_newtons_map_for_the_cube_roots_of_one(engine):
-    @ds.discrete(states=["x", "y"])
-    def newton(t, state, p):
-        x, y = state
-        fourth = (x**2 + y**2) ** 2
-        return (2 * x + (x**2 - y**2) / fourth) / 3, (2 * y - 2 * x * y / fourth) / 3
-
     result = ds.basins(newton, square(newton, 40, -1, 1), engine=engine)
     z = result.labels.x.values[:, None] + 1j * result.labels.y.values
     for _ in range(200):

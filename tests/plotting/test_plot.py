@@ -5,8 +5,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from results import COST, MAKERS, RATIO, awkward, result
+from scipy.spatial.distance import pdist
 
 import dynsim as ds
+from dynsim.plotting.style import STATUS_SHADES, colour
 
 
 def drawn(value, view=None):
@@ -108,3 +110,41 @@ def test_a_portrait_names_what_it_shows():
 def test_a_view_that_a_result_lacks_is_refused(kind, view):
     with pytest.raises(ds.DynsimError, match="has no view"):
         ds.plot(result(kind), view=view)
+
+
+def test_an_inset_and_a_later_map_keep_the_attractors_colours():
+    whole, corner = result("basins"), ds.grid({COST: np.linspace(1.5, 2, 4), RATIO: np.linspace(0, 0.5, 4)})
+    detail = ds.basins(awkward, corner, attractors=whole.attractors[1:])
+    shade = drawn(whole).get_legend().get_patches()[1].get_facecolor()
+    assert drawn(detail).get_legend().get_patches()[0].get_facecolor() == shade
+    (inner,) = ds.plot(whole, Figure().add_subplot(), inset=detail).child_axes
+    assert (inner.images[0].get_array() == np.round(255 * np.array(shade))).all()
+    with pytest.raises(ds.DynsimError, match="attractors=result"):
+        ds.plot(whole, Figure().add_subplot(), inset=ds.basins(awkward, corner))
+
+
+def test_chosen_states():
+    ax = ds.plot(result("orbit in space"), Figure().add_subplot(), states=[COST, "x"])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == (COST, "x")
+    np.testing.assert_array_equal(ax.lines[0].get_xydata()[:-1], result("orbit in space").points[:, [2, 0]])
+
+
+# Machado, Oliveira and Fernandes (2009): what full protanopia, deuteranopia and tritanopia do to linear RGB.
+DEFICIENCIES = [
+    np.eye(3),
+    [[0.152286, 1.052583, -0.204868], [0.114503, 0.786281, 0.099216], [-0.003882, -0.048116, 1.051998]],
+    [[0.367322, 0.860646, -0.227968], [0.280085, 0.672501, 0.047413], [-0.011820, 0.042940, 0.968881]],
+    [[1.255528, -0.076749, -0.178779], [-0.078411, 0.930809, 0.147602], [0.004733, 0.691367, 0.303900]],
+]
+
+
+@pytest.mark.parametrize("deficiency", DEFICIENCIES)
+def test_colour_blind_readers_can_tell_twelve_basins_and_the_shades_apart(deficiency):
+    """A distance of 2.3 in CIELAB is just noticeable."""
+    rgb = np.array([to_rgba(shade)[:3] for shade in [*map(colour, range(12)), *STATUS_SHADES.values()]])
+    seen = np.clip(
+        np.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92) @ np.transpose(deficiency), 0, 1
+    )
+    to_xyz = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
+    x, y, z = np.cbrt(seen @ to_xyz.T / to_xyz.sum(axis=1)).T
+    assert pdist(np.column_stack([116 * y, 500 * (x - y), 200 * (y - z)])).min() > 4 * 2.3

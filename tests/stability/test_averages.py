@@ -85,3 +85,18 @@ def test_an_orbit_of_other_parameters_or_another_model_is_refused():
     ]:
         with pytest.raises(ds.DynsimError, match=words):
             ds.average(model, given)
+
+
+def test_a_brief_pulse_counts_at_a_forced_equilibrium():
+    def pulse(t):
+        return (t % 1 > 0.5) & (t % 1 < 0.52)
+
+    pulsed = ds.flow(["x"], per_capita=True, period=1, box={"x": (0, 1)})(lambda t, y, p: -1 + 100 * pulse(t) - y)
+    (extinct,) = ds.equilibria(pulsed)
+    close(ds.invasion_exponents(pulsed, extinct)["x"], 1, atol=1e-6)
+    close(ds.average(pulsed, extinct, lambda t, y, p: pulse(t)), 0.02, atol=1e-8)
+
+
+def test_a_species_that_needs_a_mate_cannot_invade_at_any_rate():
+    mating = ds.discrete(["x"], positive=True, box={"x": (0, 3)})(lambda t, x, p: 3 * x**2 / (1 + x**2))
+    assert ds.invasion_exponents(mating, ds.equilibria(mating)[0]) == {"x": -np.inf}

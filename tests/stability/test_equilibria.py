@@ -216,3 +216,35 @@ def test_a_member_without_an_equilibrium_gets_no_iterate():
     assert result.state[0, 1].isnull().all() and result.stable.values.tolist() == [[True, False], [False, True]]
     with pytest.raises(ds.DynsimError, match=r"ds\.floquet"):
         ds.eigenvalues(driven, {"x": 0})
+
+
+def test_a_state_that_a_brief_pulse_moves_is_no_equilibrium():
+    kicked = ds.flow(["x"], period=1, box={"x": (-1, 1)})(lambda t, x, p: -x + ((t % 1 > 0.5) & (t % 1 < 0.505)))
+    assert ds.equilibria(kicked) == []
+
+
+@pytest.mark.parametrize("size", [2, 3, 6])
+def test_a_diagonal_line_is_one_line(size):
+    names = list("abcdef"[:size])
+    consensus = ds.flow(names, box=dict.fromkeys(names, (-1, 1)))(lambda t, y, p: y.mean() - y)
+    assert [found.kind for found in ds.equilibria(consensus)] == ["line"]
+
+
+def test_a_dead_zone_is_one_line():
+    slack = ds.flow(["x"], box={"x": (-2, 2)})(lambda t, x, p: jnp.clip(x, -1, 1) - x)
+    assert [found.kind for found in ds.equilibria(slack)] == ["line"]
+
+
+def test_a_centre_beside_a_line_is_kept():
+    @ds.flow(["x", "y"], box={"x": (-1, 1), "y": (-1, 1)})
+    def beside(t, s, p):
+        return [-(s[0] - 0.008) * s[1], (s[0] - 0.008) * s[0]]
+
+    assert [found.kind for found in ds.equilibria(beside)] == ["centre", "line"]
+
+
+def test_empty_tanks_have_no_jacobian():
+    tanks = ds.flow(["a", "b"], positive=True, box={"a": (0, 1), "b": (0, 1)})(
+        lambda t, y, p: [-jnp.sqrt(y[0]), jnp.sqrt(y[0]) - jnp.sqrt(y[1])]
+    )
+    assert [found.kind for found in ds.equilibria(tanks)] == ["singular"]

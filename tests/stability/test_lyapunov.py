@@ -135,3 +135,38 @@ def test_a_member_that_diverges_has_no_exponents_and_leaves_the_others_alone():
 def test_mistakes(model, options, words):
     with pytest.raises(ds.DynsimError, match=words):
         ds.lyapunov(model, dict.fromkeys(model.states, 0.3), **options)
+
+
+@pytest.mark.parametrize("sign", [lambda v: v / jnp.abs(v), lambda v: v / jnp.sqrt(v * v), lambda v: abs(v) / v])
+def test_a_jump_may_be_written_as_a_quotient(sign):
+    def exponents(jump):
+        model = ds.flow(["x", "v"])(lambda t, y, p: [y[1], -y[0] - 0.2 * y[1] + 0.5 * jump(y[1]) - 0.3 * jump(y[0])])
+        return ds.lyapunov(model, {"x": 1.0, "v": 1.0}, 500).exponents
+
+    # The jump with v adds to the divergence, -0.2, which is all that the variational equations see.
+    close(exponents(sign), exponents(jnp.sign), atol=1e-3)
+
+
+def test_a_fast_state_does_not_hide_the_jump_of_a_slow_one():
+    @ds.flow(["x", "turn"], period=2 * np.pi, wrap={"turn": 1.0})
+    def with_a_rotor(t, y, p):
+        return [-0.1 * y[0] + 0.03 * jnp.sign(y[0]) + 0.3 * jnp.cos(t), 3000.0]
+
+    alone = ds.flow(["x"], period=2 * np.pi)(lambda t, y, p: with_a_rotor.function(t, y, p)[0])
+    expected = ds.periodic_orbit(alone, [0.0]).log_multipliers[0].real / (2 * np.pi)
+    exponents = ds.lyapunov(with_a_rotor, {"x": 0.01, "turn": 0}, 100 * np.pi, 100 * np.pi).exponents
+    close(exponents, [0, expected], atol=2e-3)
+
+
+def test_a_species_that_a_map_rounds_to_zero_has_its_rate_of_decline():
+    @ds.discrete(["host", "wasp"], positive=True)
+    def parasitoid(t, y, p):
+        spared = jnp.exp(-y[1])
+        return [y[0] * jnp.exp(0.5 * (1 - y[0])) * spared, 0.4 * y[0] * (1 - spared)]
+
+    close(ds.lyapunov(parasitoid, {"host": 1, "wasp": 0.1}, 2000).exponents, np.log([0.5, 0.4]), atol=1e-3)
+
+
+def test_a_slow_decline_under_large_swings():
+    swings = ds.flow(["x"], per_capita=True, period=2 * np.pi)(lambda t, y, p: -0.01 + 3 * jnp.sin(t))
+    close(ds.lyapunov(swings, {"x": 1}, 60 * np.pi, 0).exponents, [-0.01], atol=1e-6)

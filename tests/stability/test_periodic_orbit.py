@@ -273,3 +273,26 @@ def test_newtons_last_iterate_is_never_the_answer():
 def test_a_large_trivial_error_withholds_the_verdict():
     orbit = dataclasses.replace(ds.periodic_orbit(hopf, [0.5, 0]), trivial_error=0.02)
     assert orbit.stable is None and "no verdict" in repr(orbit)
+
+
+WEAK_FOCUS = ds.flow(["x", "v"])(lambda t, y, p: [y[1], -y[0] - y[1] ** 3])
+RUNAWAY = ds.discrete(["x"])(lambda t, x, p: x + jnp.exp(-x))
+
+
+@pytest.mark.parametrize(("model", "start", "period"), [(WEAK_FOCUS, [0.5, 0], 6.3), (RUNAWAY, [1.0], 1)])
+def test_gaps_that_only_fade_close_no_orbit(model, start, period):
+    with pytest.raises(ds.DynsimError, match="No periodic orbit"):
+        ds.periodic_orbit(model, start, period)
+    with pytest.warns(ds.DynsimWarning, match="1 undecided"):
+        ds.floquet(model, dict(zip(model.states, start, strict=True)), period)
+
+
+def test_a_guess_that_goes_round_67_times():
+    assert ds.periodic_orbit(hopf, [0.5, 0], 67 * 2 * np.pi).period == pytest.approx(2 * np.pi)
+
+
+def test_a_switching_orbit_far_from_the_origin():
+    shifted = ds.flow(["x", "v"])(lambda t, y, p: clock.function(t, y - jnp.array([1000.0, 0]), p))
+    near = ds.periodic_orbit(clock, [2, 1])
+    far = ds.periodic_orbit(shifted, near.points[100] + [1000, 0], near.period)
+    np.testing.assert_allclose(far.multipliers, near.multipliers, rtol=1e-3)

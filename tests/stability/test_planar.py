@@ -114,3 +114,12 @@ def test_mistakes():
     ]:
         with pytest.raises(ds.DynsimError, match=words):
             call()
+
+
+def test_a_branch_that_slows_down_is_followed_to_its_end():
+    crawling = ds.discrete(["x", "y"])(lambda t, s, p: [s[0] + 0.01 * jnp.tanh(200 * s[0]), s[1] / 2])
+    (saddle,) = ds.equilibria(crawling, SQUARE)
+    assert np.nanmax(ds.manifolds(crawling, saddle, SQUARE).unstable[..., 0]) >= 1
+    stiff = ds.flow(["x", "y"])(lambda t, s, p: [s[0], -1e4 * (s[1] - s[0] ** 2 / 2)])
+    (saddle,) = ds.equilibria(stiff, SQUARE)
+    assert np.nanmax(ds.manifolds(stiff, saddle, SQUARE).unstable[..., 0]) >= 1

@@ -2,7 +2,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from systems import ORTEGA_STATES, SADDLE_CYCLES, STABLE_CYCLES, VISWANATH, bistable, lotka_volterra
+from systems import ORTEGA_STATES, SADDLE_CYCLES, STABLE_CYCLES, VISWANATH, bistable, hopf, lotka_volterra
 
 import dynsim as ds
 from dynsim import models
@@ -73,3 +73,17 @@ def test_no_orbit_and_no_isolated_orbit():
     assert ds.periodic_orbits(bistable) == []
     with pytest.warns(ds.DynsimWarning, match="family"):
         assert ds.periodic_orbits(lotka_volterra) == []
+
+
+def test_the_default_section_moves_on_where_its_species_is_missing():
+    @ds.flow(["idle", "prey", "predator"], per_capita=True, box=dict.fromkeys(["idle", "prey", "predator"], (0, 5)))
+    def with_an_idler(t, y, p):
+        return [-1.0, 0.8 * (1 - y[1] / 3) - 2.5 * y[2] / (y[1] + 1), 1.25 * y[1] / (y[1] + 1) - 0.4]
+
+    (orbit,) = ds.periodic_orbits(with_an_idler)
+    assert orbit.stable and not orbit.points[:, 0].any() and orbit.attrs["section"] == "maxima of prey"
+
+
+def test_a_section_that_is_never_crossed_is_pointed_out():
+    with pytest.warns(ds.DynsimWarning, match="No trajectory came back"):
+        assert ds.periodic_orbits(hopf, ds.Section.level("x", 1e6), box={"x": (-0.4, 0.4), "y": (-0.2, 0.2)}) == []

@@ -1,0 +1,28 @@
+"""Why members end undecided."""
+
+from collections.abc import Collection
+from enum import Enum
+
+
+class Gap(Enum):
+    """What scouts were seen to do in place of reaching an attractor."""
+
+    NEUTRAL = "some lie on neutral orbits, which neither attract nor repel, or creep towards one at a bifurcation"
+    SADDLE = "some end on a saddle, as a start exactly on a basin boundary can"
+    INVADABLE = "some lack a species, and end on a saddle where it could invade"
+    HETEROCLINIC = "some approach a heteroclinic cycle, and linger ever longer at its saddles"
+    TRANSIENT = "some are in a long chaotic transient, which trajectories leave in the end"
+    DRIFT = "some are still drifting, as near a bifurcation, or as an angle does that is not declared in `wrap`"
+    UNCLOSED = "some seem to approach a periodic orbit on which Newton's method does not converge"
+    UNMEASURED = "some never repeat themselves, but their Lyapunov exponents could not be measured"
+    RIDDLED = "some are on a chaotic set that does not attract all its neighbours, as when its basin is riddled"
+
+
+_SLOW = "they may converge slowly, as near a bifurcation; if the model is stiff, try an implicit solver"
+
+
+def explained(gaps: Collection[Gap]) -> str:
+    # The solver's errors make a neutral orbit drift.
+    shown = set(gaps) - ({Gap.DRIFT} if Gap.NEUTRAL in gaps else set())
+    causes = [gap.value for gap in Gap if gap in shown] or [_SLOW]
+    return "; ".join(["they reached no attractor within max_steps", *causes])

@@ -1,0 +1,140 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from systems import COMPETITIONS, bistable, newton, pendulum, square, wells
+
+import dynsim as ds
+
+
+@ds.flow(states=["x", "y"], box={"x": (-3, 3), "y": (-3, 3)})
+def rings(t, state, p):
+    """A stable origin, an unstable circle of radius 1 with the exponent 1/2, and a stable one of radius 2.5."""
+    x, y = state
+    growth = -(x**2 + y**2 - 1) * (x**2 + y**2 - 6.25) / 21
+    return growth * x - y, growth * y + x
+
+
+def test_newtons_three_basins_are_wada():
+    result = ds.wada(newton)
+    assert result.is_wada and result.basins == 3 and result.share == 1
+
+
+def test_three_basins_that_meet_in_pairs_are_not():
+    stripes = ds.flow(["x", "y"], box={"x": (-4, 4), "y": (-1, 1)})(lambda t, s, p: [-jnp.sin(2 * s[0]), -s[1]])
+    result = ds.wada(stripes)
+    assert not result.is_wada and result.basins == 3 and (result.basins_met == 2).all()
+    np.testing.assert_allclose(np.abs(result.state.sel(variable="x")), np.pi / 2, atol=1e-6)
+
+
+def test_two_basins_are_not_wada():
+    assert not ds.wada(bistable).is_wada
+
+
+@pytest.mark.slow
+def test_the_wada_basins_of_a_forced_pendulum():
+    """Kennedy and Yorke's pendulum, at the forcing for which Daza and others (2015) find three Wada basins."""
+    model = ds.models.driven_pendulum.with_params(damping=0.2, amplitude=1.66, frequency=1)
+    result = ds.wada(model, ds.sample({"theta": (-np.pi, np.pi), "omega": (-2, 4)}, n=2000))
+    assert result.is_wada and result.basins == 3
+
+
+def test_the_smallest_shock_from_a_root_of_newtons_map():
+    result = ds.smallest_shock(newton, ds.attractors(newton))
+    np.testing.assert_allclose(result["size"], 0.622, atol=5e-4)
+    x, y = (result.state + result.shock).values.T
+    np.testing.assert_array_equal(ds.basins(newton, ds.points({"x": x, "y": y})).labels != [0, 1, 2], True)
+
+
+def test_shocks_to_a_point_and_to_a_cycle():
+    result = ds.smallest_shock(rings, ds.attractors(rings))
+    np.testing.assert_allclose(result["size"], [1, 1.5], rtol=1e-4)
+    np.testing.assert_array_equal(result.into, [1, 0])
+    np.testing.assert_allclose(np.hypot(*(result.state + result.shock).values.T), 1, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("scales", "size"), [({"x": 4}, 0.25), ({"x": 0, "y": 0.1}, 10)])
+def test_scales_weigh_the_states(scales, size):
+    origin = ds.attractors(rings)[0]
+    result = ds.smallest_shock(rings, origin, scales=scales)
+    assert result["size"].item() == pytest.approx(size, rel=1e-3) and result.into.item() == -1
+
+
+def test_the_nearest_point_of_a_plane_in_eight_dimensions():
+    names = list("abcdefgh")
+
+    @ds.flow(names, box=dict.fromkeys(names, (-2, 2)))
+    def tilted(t, y, p):
+        height = y.sum() / np.sqrt(8)
+        return (2 * height - height**3) / np.sqrt(8) - y
+
+    np.testing.assert_allclose(ds.smallest_shock(tilted, ds.attractors(tilted))["size"], 1, rtol=1e-3)
+
+
+def test_a_shock_to_escape_and_none_at_all():
+    well = ds.flow(["x"], params={"k": 1.0}, box={"x": (-0.5, 0.5)})(lambda t, x, p: p.k * x**3 - x)
+    result = ds.smallest_shock(well, ds.attractors(well))
+    assert result.escapes.item() and result["size"].item() == pytest.approx(1, rel=1e-4)
+    assert ds.smallest_shock(well.with_params(k=0), ds.attractors(well))["size"].item() == np.inf
+
+
+@pytest.mark.parametrize(
+    ("model", "saddle", "exponents"),
+    [
+        (bistable, [0, 0], (7 + np.array([1, -1]) * np.sqrt(129)) / 2),
+        (COMPETITIONS["bistability"][0], [0.5, 0.5], (-5 + np.array([1, -1]) * np.sqrt(57)) / 16),
+        (pendulum, [5 * np.pi / 6, 0], -0.05 + np.array([1, -1]) * np.sqrt(0.0025 + np.sqrt(0.75))),
+    ],
+)
+def test_an_edge_state_that_is_a_saddle(model, saddle, exponents):
+    edge = ds.edge_state(model, *ds.attractors(model))
+    assert edge.attrs["kind"] == "equilibrium" and np.isnan(edge.period)
+    np.testing.assert_allclose(edge.state, [saddle], atol=1e-9)
+    np.testing.assert_allclose(edge.exponents, exponents)
+
+
+def test_an_edge_state_that_is_a_cycle():
+    edge = ds.edge_state(rings, *ds.attractors(rings))
+    assert edge.attrs["kind"] == "cycle" and edge.period.item() == pytest.approx(2 * np.pi)
+    np.testing.assert_allclose(np.hypot(*edge.state.values.T), 1)
+    np.testing.assert_allclose(edge.exponents, [0.5, 0], atol=1e-8)
+
+
+def test_an_edge_state_that_is_chaotic():
+    driven = ds.discrete(["x", "y"], box={"x": (0, 1), "y": (-1, 1)})(
+        lambda t, s, p: [3.9 * s[0] * (1 - s[0]), jnp.tanh(2 * s[1])]
+    )
+    with pytest.warns(ds.DynsimWarning, match="may be chaotic"):
+        edge = ds.edge_state(driven, *ds.attractors(driven))
+    assert edge.attrs["kind"] == "aperiodic" and np.abs(edge.state.sel(variable="y")).max() < 1e-2
+
+
+def test_tipping_probabilities_are_the_overlaps_of_the_basins():
+    members = ds.grid({"x": np.arange(-2.995, 3, 0.01)})
+    before, after = (ds.basins(wells.with_params(low=low), members) for low in (0, 0.6))
+    result = ds.tipping_probabilities(before, after)
+    np.testing.assert_allclose(result.probability, [[1, 0], [0.2, 0.8]])
+    assert result.members.values.tolist() == [300, 300] and not (result.diverged + result.undecided).any()
+
+
+def test_tipping_into_escape():
+    well, members = ds.flow(["x"], params={"k": 0.0})(lambda t, x, p: p.k * x**3 - x), ds.grid({"x": [0.5, 2, 3, 1]})
+    with pytest.warns(ds.DynsimWarning):
+        result = ds.tipping_probabilities(ds.basins(well, members), ds.basins(well.with_params(k=1), members))
+    assert [result[name].item() for name in ("probability", "diverged", "undecided")] == [0.25, 0.5, 0.25]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ds.wada(wells, square(wells, 9, 1, 2)), "no boundary"),
+        (lambda: ds.smallest_shock(wells, []), "needs attractors"),
+        (lambda: ds.smallest_shock(wells, ds.attractors(wells), scales={"z": 1}), "no state 'z'"),
+        (lambda: ds.smallest_shock(wells, ds.attractors(wells), scales={"x": 0}), "nor all 0"),
+        (lambda: ds.edge_state(wells, *ds.attractors(wells)[:1] * 2), "the same"),
+        (lambda: ds.tipping_probabilities(wells, wells), "two results of ds.basins"),
+        (lambda: ds.tipping_probabilities(*(ds.basins(wells, square(wells, n, 1, 2)) for n in (2, 3))), "different"),
+    ],
+)
+def test_bad_calls(call, message):
+    with pytest.raises(ds.DynsimError, match=message):
+        call()
