@@ -69,7 +69,9 @@ def uncertainty(fates: np.ndarray) -> Uncertainty:
     for axis in range(fates.ndim):
         lines = np.moveaxis(fates, axis, 0)
         for index, distance in enumerate(distances):
-            first, second = lines[distance:], lines[:-distance]
+            # The same stretch for all distances: counting every pair that fits would favour the long ones.
+            begin, count = (distances[-1] - distance) // 2, len(lines) - distances[-1]
+            first, second = lines[begin : begin + count], lines[begin + distance : begin + distance + count]
             known = (first >= 0) & (second >= 0)
             differing[index] += np.count_nonzero(known & (first != second))
             pairs[index] += np.count_nonzero(known)

@@ -13,7 +13,7 @@ from dynsim.core.status import Status
 # Okabe and Ito's palette and then five of Tol's colours, which readers with the common deficiencies can tell apart.
 _PALETTE = (
     *("#56B4E9", "#E69F00", "#CC79A7", "#009E73", "#F0E442", "#0072B2", "#D55E00"),
-    *("#332288", "#882255", "#BBFFDD", "#665500", "#FFCCCC"),
+    *("#332288", "#882255", "#CCDDAA", "#665500", "#BBCCEE"),
 )
 STATUS_SHADES = {Status.DIVERGED: "#FFFFFF", Status.UNDECIDED: "#B0B0B0", Status.FAILED: "#303030"}
 

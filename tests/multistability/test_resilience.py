@@ -6,11 +6,11 @@ from systems import COMPETITIONS, bistable, newton, pendulum, square, wells
 import dynsim as ds
 
 
-@ds.flow(states=["x", "y"], box={"x": (-3, 3), "y": (-3, 3)})
+@ds.flow(states=["x", "y"], params={"repulsion": 0.5}, box={"x": (-3, 3), "y": (-3, 3)})
 def rings(t, state, p):
-    """A stable origin, an unstable circle of radius 1 with the exponent 1/2, and a stable one of radius 2.5."""
+    """A stable origin, an unstable circle of radius 1 with the exponent `repulsion`, and a stable one of radius 2.5."""
     x, y = state
-    growth = -(x**2 + y**2 - 1) * (x**2 + y**2 - 6.25) / 21
+    growth = -p.repulsion * (x**2 + y**2 - 1) * (x**2 + y**2 - 6.25) / 10.5
     return growth * x - y, growth * y + x
 
 
@@ -39,10 +39,12 @@ def test_the_wada_basins_of_a_forced_pendulum():
 
 
 def test_the_smallest_shock_from_a_root_of_newtons_map():
-    result = ds.smallest_shock(newton, ds.attractors(newton))
+    roots = ds.attractors(newton)
+    result = ds.smallest_shock(newton, roots)
     np.testing.assert_allclose(result["size"], 0.622, atol=5e-4)
     x, y = (result.state + result.shock).values.T
-    np.testing.assert_array_equal(ds.basins(newton, ds.points({"x": x, "y": y})).labels != [0, 1, 2], True)
+    np.testing.assert_array_equal(ds.basins(newton, ds.points({"x": x, "y": y}), attractors=roots).labels, result.into)
+    assert (result.into != [0, 1, 2]).all()
 
 
 def test_shocks_to_a_point_and_to_a_cycle():
@@ -92,11 +94,13 @@ def test_an_edge_state_that_is_a_saddle(model, saddle, exponents):
     np.testing.assert_allclose(edge.exponents, exponents)
 
 
-def test_an_edge_state_that_is_a_cycle():
-    edge = ds.edge_state(rings, *ds.attractors(rings))
+@pytest.mark.parametrize("repulsion", [0.5, 12])
+def test_an_edge_state_that_is_a_cycle(repulsion):
+    model = rings.with_params(repulsion=repulsion)
+    edge = ds.edge_state(model, *ds.attractors(model))
     assert edge.attrs["kind"] == "cycle" and edge.period.item() == pytest.approx(2 * np.pi)
     np.testing.assert_allclose(np.hypot(*edge.state.values.T), 1)
-    np.testing.assert_allclose(edge.exponents, [0.5, 0], atol=1e-8)
+    np.testing.assert_allclose(edge.exponents, [repulsion, 0], atol=1e-8)
 
 
 def test_an_edge_state_that_is_chaotic():

@@ -20,7 +20,7 @@ from dynsim.stability.shooting import Loop, Unconverged, closed, is_point, refin
 
 _CLOSE, _APART = 1e-8, 1e-3
 """In units: how far the pair of states is brought together, and how far it may then part."""
-_CUTS, _SEGMENTS, _ROUNDS, _STEPS = 16, 16, 100, 128
+_CUTS, _SEGMENTS, _ROUNDS, _STEPS, _MOST_NODES = 16, 16, 100, 128, 48
 
 
 class _Edge(NamedTuple):
@@ -51,11 +51,11 @@ def edge_state(model: Model, first: Given, second: Given, **options: Unpack[Opti
         while edge is None and pair is not None and len(pieces) < _ROUNDS:
             piece, pair = _followed(fates, pair)
             pieces.append(piece._replace(t=piece.t + (pieces[-1].t[-1] if pieces else 0)))
-            track, pair = Path(*map(np.concatenate, zip(*pieces, strict=True))), _closed_up(fates, pair)
+            track, pair = Path(*map(np.concatenate, zip(*pieces, strict=True))), _closed_again(fates, pair)
             if len(pieces) < 8 or not len(pieces) % 8 or pair is None:
                 late = Path(*(values[len(values) // 3 :] for values in track))
                 guesses = sorted(candidates(system, late, propagator.units), key=lambda guess: guess.doubt)
-                edge = next(filter(None, (_saddle(fates, guess) for guess in guesses)), None)
+                edge = next(filter(None, (_saddle(fates, guess, track) for guess in guesses)), None)
     y = system.to_values(system.wrapped(track.z))
     if edge is None:
         if len(pieces) < _ROUNDS:
@@ -110,6 +110,24 @@ def _closed_up(fates: Fates, pair: np.ndarray) -> np.ndarray | None:
     return pair
 
 
+def _closed_again(fates: Fates, pair: np.ndarray) -> np.ndarray | None:
+    """The solver's error may have carried both states to one side, and then the boundary lies a little beyond them."""
+    gap = fates.system.shortest(pair[1] - pair[0])
+    tries = (_closed_up(fates, pair + reach * np.array([-gap, gap])) for reach in (0, 3, 30))
+    return next((found for found in tries if found is not None), None)
+
+
+def _last_lap(fates: Fates, track: Path, guess: Candidate, period: float) -> Loop:
+    """Nodes from the track itself, since no one trajectory stays near a strongly unstable cycle."""
+    times, indices = np.unique(track.t, return_index=True)
+    lap = np.flatnonzero(times >= times[-1] - period * (1 + 1e-9))[:-1]
+    if not lap.size:
+        return Loop.along(fates.discovery.propagator, guess.z, period)
+    lap = lap[:: -(-lap.size // _MOST_NODES)]
+    nodes = np.where(guess.z > ABSENT / 2, track.z[indices[lap]], ABSENT)
+    return Loop(nodes, times[lap] - times[lap[0]], period).resampled(fates.discovery.propagator, period)
+
+
 def _followed(fates: Fates, pair: np.ndarray) -> tuple[Path, np.ndarray]:
     """The path of the first state for as long as the second stays near it, and the pair at its end."""
     propagator = fates.discovery.propagator
@@ -121,7 +139,7 @@ def _followed(fates: Fates, pair: np.ndarray) -> tuple[Path, np.ndarray]:
     return Path(times[:count], ends[0, :count], slopes[:count]), ends[:, count - 1]
 
 
-def _saddle(fates: Fates, guess: Candidate) -> _Edge | None:
+def _saddle(fates: Fates, guess: Candidate, track: Path) -> _Edge | None:
     """What the guess refines to, if it has one unstable direction and borders on both basins."""
     propagator, system = fates.discovery.propagator, fates.system
     if guess.period is None:
@@ -132,7 +150,7 @@ def _saddle(fates: Fates, guess: Candidate) -> _Edge | None:
         points = system.to_values(system.wrapped(z[None]))
     else:
         try:
-            loop = closed(propagator, Loop.along(propagator, guess.z, guess.period))
+            loop = closed(propagator, _last_lap(fates, track, guess, guess.period))
         except Unconverged:
             return None
         at_rest = is_point(propagator, loop)
