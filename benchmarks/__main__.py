@@ -5,7 +5,7 @@ import platform
 import sys
 from importlib.metadata import version
 
-from benchmarks import basin_map, ensembles, problems, stability
+from benchmarks import basin_map, ensembles, pendulum, problems, stability
 from benchmarks.solvers import CORES
 from dynsim.engine.simd.target import host
 
@@ -15,6 +15,7 @@ BENCHMARKS = {
     "soderbacka": lambda: ensembles.run(problems.soderbacka_ensemble()),
     "lorenz": lambda: ensembles.run(problems.lorenz_sweep()),
     "basins": basin_map.run,
+    "pendulum": pendulum.run,
     "mathieu": stability.mathieu,
     "spectra": stability.spectra,
 }
