@@ -14,6 +14,12 @@ jax.config.update("jax_enable_x64", True)
 
 if TYPE_CHECKING:
     from dynsim import models as models
+    from dynsim.bifurcation.branches.curves import bifurcation_curve as bifurcation_curve
+    from dynsim.bifurcation.branches.single import continuation as continuation
+    from dynsim.bifurcation.diagram import bifurcation_diagram as bifurcation_diagram
+    from dynsim.bifurcation.scans.orbit_diagram import orbit_diagram as orbit_diagram
+    from dynsim.bifurcation.scans.scan import scan as scan
+    from dynsim.bifurcation.tracking import track_attractors as track_attractors
     from dynsim.core.errors import DynsimError as DynsimError
     from dynsim.core.errors import DynsimWarning as DynsimWarning
     from dynsim.core.members import grid as grid
@@ -57,6 +63,9 @@ _HOMES = {
     "attractors": "multistability.verbs",
     "average": "stability.averages",
     "basins": "multistability.verbs",
+    "bifurcation_curve": "bifurcation.branches.curves",
+    "bifurcation_diagram": "bifurcation.diagram",
+    "continuation": "bifurcation.branches.single",
     "discrete": "core.model",
     "edge_state": "multistability.resilience.edges",
     "eigenvalues": "stability.eigenvalues",
@@ -69,6 +78,7 @@ _HOMES = {
     "lyapunov": "stability.lyapunov",
     "manifolds": "stability.manifolds",
     "nullclines": "stability.nullclines",
+    "orbit_diagram": "bifurcation.scans.orbit_diagram",
     "periodic_orbit": "stability.periodic_orbit",
     "periodic_orbits": "stability.search",
     "plot": "plotting.plot",
@@ -77,10 +87,12 @@ _HOMES = {
     "portrait": "stability.portrait",
     "sample": "core.members",
     "save": "io.files",
+    "scan": "bifurcation.scans.scan",
     "simulate": "simulation.simulate",
     "smallest_shock": "multistability.resilience.shocks",
     "solve": "simulation.solve",
     "tipping_probabilities": "multistability.resilience.tipping",
+    "track_attractors": "bifurcation.tracking",
     "wada": "multistability.resilience.wada",
 }
 __all__ = [*_HOMES, "models"]

@@ -9,7 +9,18 @@ import pytest
 import dynsim as ds
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["core", "models", "engine", "simulation", "stability", "multistability", "io", "plotting", "cli"]
+LAYERS = [
+    "core",
+    "models",
+    "engine",
+    "simulation",
+    "stability",
+    "multistability",
+    "bifurcation",
+    "io",
+    "plotting",
+    "cli",
+]
 
 
 def test_every_public_name_resolves():

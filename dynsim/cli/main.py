@@ -5,7 +5,7 @@ import warnings
 
 import typer
 
-from dynsim.cli import basins, equilibria, lyapunov, models, orbit, portrait, simulate
+from dynsim.cli import basins, branches, equilibria, lyapunov, models, orbit, portrait, scan, simulate
 from dynsim.cli.remedies import for_the_shell
 from dynsim.core.errors import DynsimError, DynsimWarning
 from dynsim.core.version import __version__
@@ -18,11 +18,13 @@ app.command()(orbit.orbit)
 app.command()(lyapunov.lyapunov)
 app.command()(portrait.portrait)
 app.command()(basins.basins)
+app.command()(scan.scan)
+app.command("continue")(branches.continue_branches)
 
 
 @app.callback(invoke_without_command=True)
 def _top(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
-    """Simulate ensembles of a dynamical system, analyse its stability, and map its attractors' basins."""
+    """Simulate ensembles of a dynamical system, analyse its stability, and map its basins and bifurcations."""
     if version:
         print(f"dynsim {__version__}")
         raise typer.Exit

@@ -23,3 +23,9 @@ BoxRanges = Annotated[
     Option("--box", metavar="NAME=LOW:HIGH", help="A state's range, in place of the model's own. Repeatable."),
 ]
 ViewName = Annotated[str | None, Option("--view", metavar="series|plane|3d|multipliers", help="What --plot shows.")]
+SectionText = Annotated[
+    str | None,
+    Option(
+        "--section", metavar="NAME=LEVEL:up|down|both", help="The crossings to count; also NAME=minima or NAME=maxima."
+    ),
+]

@@ -22,14 +22,7 @@ def orbit(
     search: Annotated[
         int | None, Option("--search", metavar="N", help="Without a guess: find the orbits of up to N crossings.")
     ] = None,
-    section: Annotated[
-        str | None,
-        Option(
-            "--section",
-            metavar="NAME=LEVEL:up|down|both",
-            help="What --search counts; also NAME=minima or NAME=maxima.",
-        ),
-    ] = None,
+    section: options.SectionText = None,
     box_ranges: options.BoxRanges = None,
     output: options.OutputPath = None,
     picture: options.PicturePath = None,

@@ -57,6 +57,9 @@ class Outputs:
         summary: Mapping[str, object],
         drawn: Result | None = None,
         inset: Basins | None = None,
+        *,
+        states: list[str] | None = None,
+        background: Result | None = None,
     ) -> None:
         """Write the file, then the picture of `drawn` or else of the result. The summary is printed regardless."""
         try:
@@ -64,12 +67,10 @@ class Outputs:
                 save(result, self.file)
             if self.picture is not None:
                 figure = Figure(figsize=FIGURE_SIZE, layout="constrained")
-                plot(
-                    result if drawn is None else drawn,
-                    axes_for(figure, self.view),
-                    view=cast(View, self.view),
-                    inset=inset,
-                )
+                ax = axes_for(figure, self.view)
+                if background is not None:
+                    plot(background, ax)
+                plot(result if drawn is None else drawn, ax, view=cast(View, self.view), states=states, inset=inset)
                 with replacing(self.picture) as draft:
                     figure.savefig(draft, format=self._format(), dpi=180)
         finally:

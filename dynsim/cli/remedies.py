@@ -2,15 +2,23 @@
 
 import re
 
-_OPTIONS = "atol attractors count engine max_dt max_steps period precision resume rtol section solver transient"
+_OPTIONS = (
+    "atol attractors count doublings engine max_dt max_steps period precision resume rtol section show solver starts "
+    "transient"
+)
 _PHRASES = {
     "`t`": "--time",
+    "or lower `doublings` or `crossings`": "or lower --doublings",
     "`crossings`": "--search",
+    "Start from a result of ds.equilibria, ds.periodic_orbit or ds.attractors": (
+        "Find one with `dynsim equilibria`, or give a --period"
+    ),
     "its rough `period`, or give states all along it": "its rough --period",
     "ds.periodic_orbits searches": "--search 1 searches",
     "ds.periodic_orbit gives": "`dynsim orbit` with --set gives",
     "call ds.basins again with resume=result": "save the result with -o FILE.nc and run again with --resume FILE.nc",
     "solver=diffrax.Kvaerno5()": "--solver Kvaerno5",
+    "or use ds.scan": "or use `dynsim scan`",
     "use ds.simulate": "use `dynsim simulate`",
     "Use `equilibria`, and plot trajectories from `simulate`": "Use `dynsim equilibria` and `dynsim simulate --plot`",
 }
@@ -20,6 +28,14 @@ def for_the_shell(message: object) -> str:
     text = str(message)
     for phrase, replacement in _PHRASES.items():
         text = text.replace(phrase, replacement)
+    text = re.sub(
+        r"Call ds\.(\w+) once for each value, with model\.with_params\((.+?)\)",
+        r"Run `dynsim \1` once for each value, with --set \2",
+        text,
+    )
+    text = re.sub(
+        r"Attractors must come from .*", "The file holds no attractors. Give one that `dynsim basins` saved.", text
+    )
     # A model has a `period` of its own, which no option sets.
     names = [name for name in _OPTIONS.split() if name != "period" or not text.startswith("Model ")]
     return re.sub(f"`({'|'.join(names)})`", lambda match: f"--{match[1].replace('_', '-')}", text)

@@ -15,6 +15,7 @@ from dynsim.core.inspection import traced
 from dynsim.core.members import Columns, Grid, Members, as_members
 from dynsim.core.model import Chart, Model, require_model
 from dynsim.core.params import Params, unread
+from dynsim.core.rarity import warn_of_lost_growth
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import ParamValues, System, state_vector
 
@@ -75,6 +76,7 @@ class Ensemble:
 
     def check_starts(self, t0: float = 0.0) -> None:
         """Refuse starts and forcing periods that cannot be integrated."""
+        warn_of_lost_growth(self.model)
         logs, leaves_zero = np.array(self.system.logarithmic), np.zeros(self.system.size, bool)
         generated = self.chart is not None or callable(self.model.period)
         for name in self.model.positive if self.chart is None else ():

@@ -24,7 +24,7 @@ def traced(model: Model) -> Jaxpr:
 @functools.lru_cache(maxsize=64)
 def _traced(system: System, shapes: tuple[tuple[int, ...], ...]) -> Jaxpr:
     params = {name: np.zeros(shape) for name, shape in zip(system.param_names, shapes, strict=True)}
-    closed = jax.make_jaxpr(system.call)(np.float64(0), np.zeros(system.size), params)
+    closed = jax.make_jaxpr(system.as_written)(np.float64(0), np.zeros(system.size), params)
     _check_indices(closed, system.owner)
     return closed.jaxpr
 
@@ -64,6 +64,12 @@ def _dependents(jaxpr: Jaxpr, sources: list[Var]) -> set[Var]:
         if _any_in(equation.invars, found):
             found.update(equation.outvars)
     return found
+
+
+def operations(jaxpr: Jaxpr) -> set[str]:
+    """The names of the primitives that the function uses."""
+    inner = (operations(part) for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
+    return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
 
 
 def reads_time(jaxpr: Jaxpr) -> bool:

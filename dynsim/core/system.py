@@ -10,8 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
+from dynsim.core.cancellation import without_cancellation
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model, Rule
 from dynsim.core.params import Params, State, Time
@@ -83,6 +86,18 @@ class System:
 
     def call(self, t: Time, y: State, params: ParamValues) -> State:
         """The user's function, with its result checked."""
+        if any(self.logarithmic):
+            arguments = (
+                jnp.asarray(t, jnp.float64),
+                jnp.asarray(y),
+                {n: jnp.asarray(params[n]) for n in self.param_names},
+            )
+            leaves, tree = jax.tree.flatten(arguments)
+            if exact := _for_tiny_states(self, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)):
+                return exact(*leaves)[0]
+        return self.as_written(t, y, params)
+
+    def as_written(self, t: Time, y: State, params: ParamValues) -> State:
         with self.function.calling(self.owner) as function:
             result = function(jnp.asarray(t, jnp.float64), y, self.named(params))
             return state_vector(result, self.states, self.owner).astype(y.dtype)
@@ -111,6 +126,9 @@ class System:
         def evaluate(t: Time, z: State) -> State:
             if not any(self.logarithmic):
                 return self.call(t, z, params)
+            if self.is_map and not self.per_capita:
+                result, following = self._iterated(t, z, lift, params, lambda y: jnp.where(absent, 0, y))
+                return self._where_logarithmic(jnp.where(absent | (result == 0), ABSENT, following), result)
             result, growth = self._growth(t, z, absent, lift, params)
             if self.is_map:
                 following = z + jnp.log(growth)
@@ -129,6 +147,10 @@ class System:
         rare, sized = float(jnp.finfo(start.dtype).tiny) ** _LIFTED, absent | by_size
 
         def rates(t: Time, z: State, added: State) -> tuple[State, State]:
+            if self.is_map and not self.per_capita:
+                result, following = self._iterated(t, z, lift, params, lambda y: jnp.where(absent, rare, y) + added)
+                value = self._where_logarithmic(following, result)
+                return jnp.where(sized, result, value), value
             y = jnp.where(absent, rare, self.decode(z) if self.per_capita else self._lifted_values(z, lift)) + added
             result = self.call(t, y, params)
             growth, change = (result, result * y) if self.per_capita else (result / self._divisors(y), result)
@@ -146,9 +168,29 @@ class System:
 
         return evaluate
 
-    def _lifted_values(self, z: State, lift: State) -> State:
+    def _lifted(self, z: State, lift: State) -> State:
         floor, lifted = _FLOOR * math.log(jnp.finfo(z.dtype).tiny), z + lift
-        return self.decode(self._where_logarithmic(jnp.where(lifted < floor, floor, lifted), z))
+        return self._where_logarithmic(jnp.where(lifted < floor, floor, lifted), z)
+
+    def _lifted_values(self, z: State, lift: State) -> State:
+        return self.decode(self._lifted(z, lift))
+
+    def _iterated(
+        self, t: Time, z: State, lift: State, params: ParamValues, masked: Callable[[State], State]
+    ) -> tuple[State, State]:
+        """A map's result at the lifted states, and the logarithms of its true result.
+
+        A result may be proportional to its own tiny state, to another, or to none, as when stages feed each other.
+        Its derivative along the lift says which.
+        """
+        fixed = jax.lax.stop_gradient(z)
+        lifted = self._lifted(fixed, lift)
+        back = jnp.where(fixed > ABSENT / 2, fixed - lifted, 0)
+        result, change = jax.jvp(
+            lambda z: self.call(t, masked(self.decode(z)), params), (lifted + (z - fixed),), (back,)
+        )
+        drop = jax.lax.stop_gradient(change / self._divisors(result))
+        return result, jnp.log(self._divisors(result)) + jnp.where(jnp.isfinite(drop), drop, back)
 
     def _divisors(self, y: State) -> State:
         return self._where_logarithmic(y, jnp.ones_like(y))
@@ -216,6 +258,14 @@ class System:
         largest = np.max(sizes, axis=-1, where=self.plain, initial=0.0, keepdims=True)
         plain = np.where(sizes > 1e-12 * largest, sizes, np.where(largest > 0, largest, 1.0))
         return np.where(self.plain, plain, np.where(self.logarithmic, 1.0, np.array(self.turns) / (2 * np.pi)))
+
+
+@functools.lru_cache(maxsize=64)
+def _for_tiny_states(system: System, tree: PyTreeDef, types: tuple) -> Callable[..., list[Array]] | None:
+    """The function of its arguments' leaves with any cancellation mended, or `None` if it has none."""
+    arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*kind) for kind in types])
+    mended = without_cancellation(jax.make_jaxpr(system.as_written)(*arguments))
+    return None if mended is None else jaxpr_as_fun(mended)
 
 
 def state_vector(result: object, states: Sequence[str], owner: str) -> State:

@@ -154,8 +154,8 @@ class Job:
         finished, steps = accepted & sight.done, carry.steps + 1
         status = jnp.where(finished, sight.status, jnp.where(stalled, _STALLED, Status.UNDECIDED.value))
         moved = carry._replace(
-            point=_choose(accepted & sight.keep, sight.after or step.after, point),
-            watch=_choose(accepted, sight.watch, carry.watch),
+            point=choose(accepted & sight.keep, sight.after or step.after, point),
+            watch=choose(accepted, sight.watch, carry.watch),
             h=following,
             ideal=ideal,
             steps=steps,
@@ -237,5 +237,5 @@ class Job:
         return enormous | jnp.any((rate > 1e10) & (jnp.where(logs, z, jnp.abs(z)) > 1))
 
 
-def _choose(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
+def choose(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(lambda new, old: jnp.where(condition, new, old).astype(old.dtype), chosen, other)

@@ -1,12 +1,15 @@
-"""What netCDF cannot hold as it is: some characters in names, and complex numbers."""
+"""What netCDF cannot hold as it is: some characters in names, complex numbers, and words in bulk."""
 
+import json
 import re
 from urllib.parse import quote, unquote
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from pandas.api.types import infer_dtype
 
-_MARK = "dynsim_complex"
+_MARK, _WORDS = "dynsim_complex", "dynsim_words"
 
 
 def storable(dataset: xr.Dataset) -> xr.Dataset:
@@ -15,6 +18,11 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
         for name, array in dataset.data_vars.items()
         if array.dtype.kind == "c"
     }
+    for name, array in dataset.data_vars.items():
+        if array.dtype == object and infer_dtype(array.values.ravel(), skipna=False) in ("string", "empty"):
+            codes, words = pd.factorize(array.values.ravel())
+            listing = {_WORDS: json.dumps(words.tolist(), ensure_ascii=False)}
+            parts[name] = xr.Variable(array.dims, codes.astype(np.int32).reshape(array.shape), array.attrs | listing)
     return _escaped(dataset.assign(parts))
 
 
@@ -26,6 +34,13 @@ def restored(dataset: xr.Dataset) -> xr.Dataset:
         for name, array in dataset.data_vars.items()
         if _MARK in array.attrs
     }
+    for name, array in dataset.data_vars.items():
+        if _WORDS in array.attrs:
+            words = np.array(json.loads(array.attrs[_WORDS]), object)[array.values.ravel()].reshape(array.shape)
+            # xarray would give an array of strings a type of its own choosing.
+            wholes[name] = xr.Variable(
+                array.dims, words, {k: v for k, v in array.attrs.items() if k != _WORDS}, fastpath=True
+            )
     return _unescaped(dataset.assign(wholes))
 
 

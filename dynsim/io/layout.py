@@ -6,8 +6,10 @@ import jax
 import numpy as np
 import xarray as xr
 
+from dynsim.bifurcation.branches.results import Branch, Diagram, SpecialPoint
 from dynsim.core.errors import DynsimError
-from dynsim.io import records
+from dynsim.io import branches, records
+from dynsim.io.branches import Continued, Groups
 from dynsim.io.datasets import restored, storable
 from dynsim.multistability.attractor import Attractor
 from dynsim.multistability.basin_map import Basins
@@ -17,8 +19,8 @@ from dynsim.stability.portrait import Portrait
 
 Finding = Attractor | Equilibrium | PeriodicOrbit
 Findings = list[Attractor] | list[Equilibrium] | list[PeriodicOrbit]
-Result = xr.Dataset | xr.DataArray | Basins | Portrait | Finding | Findings | jax.Array | np.ndarray
-Groups = dict[str, xr.Dataset]
+Followed = Continued | list[SpecialPoint] | list[Branch]
+Result = xr.Dataset | xr.DataArray | Basins | Portrait | Finding | Findings | Followed | jax.Array | np.ndarray
 
 _UNNAMED = "unnamed_values"
 _LISTS = {"attractors": "attractor", "equilibria": "equilibrium", "periodic_orbits": "periodic_orbit"}
@@ -52,9 +54,13 @@ def to_groups(result: Result) -> tuple[str, Groups]:
             kind, dataset = _record(result)
             return kind, {"/": dataset}
         case list() if len(set(map(type, result))) < 2 and all(isinstance(item, Finding) for item in result):
-            items = [_record(item) for item in result]
+            items = [_record(item) for item in result if isinstance(item, Finding)]
             kind = next(plural for plural, one in _LISTS.items() if not items or one == items[0][0])
             return kind, {"/": xr.Dataset()} | _numbered(items)
+        case SpecialPoint() | Branch() | Diagram():
+            return branches.LAYOUTS[type(result)], branches.groups_of(result)
+        case [SpecialPoint() | Branch() as first, *rest] if all(type(item) is type(first) for item in rest):
+            return f"{branches.LAYOUTS[type(first)]}_list", {"/": xr.Dataset()} | branches.listed_groups([first, *rest])
         case jax.Array() | np.ndarray():
             return "array", {"/": storable(xr.DataArray(np.asarray(result)).to_dataset(name=_UNNAMED))}
     raise DynsimError(
@@ -86,6 +92,10 @@ def from_groups(kind: str, groups: Groups) -> Result:
         case "portrait":
             found = findings("equilibrium"), findings("periodic_orbit"), parts("manifolds")
             return Portrait(groups["/motion"], groups.get("/nullclines"), *found, dict(root.attrs))
+        case "special_point" | "branch" | "diagram":
+            return branches.read(kind, groups)
+        case "special_point_list" | "branch_list":
+            return branches.read_list(kind.removesuffix("_list"), groups)
         case "array":
             return restored(root)[_UNNAMED].values
     return findings(_LISTS[kind]) if kind in _LISTS else _READERS[kind](root)

@@ -1,5 +1,7 @@
 """A basin map as users get it."""
 
+import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -107,3 +109,13 @@ def require_same_members(first: xr.DataArray, second: xr.DataArray, subject: str
     same = first.dims == second.dims and first.shape == second.shape and set(first.coords) == set(second.coords)
     if not (same and all(np.array_equal(first[name], second[name]) for name in first.coords)):
         raise DynsimError(f"{subject} have different members. Give both the same grid, or sample and seed.")
+
+
+def require_same_starts(first: Mapping[str, object], second: Mapping[str, object], subject: str) -> None:
+    """Equal coordinates give other starts on another chart, or on one that reads a parameter."""
+    starts = [np.array(json.loads(str(attrs["some_starts"]))) for attrs in (first, second) if "some_starts" in attrs]
+    if len(starts) == 2 and (starts[0].shape != starts[1].shape or not np.allclose(starts[0], starts[1], 1e-12, 0)):
+        raise DynsimError(
+            f"{subject} have different starts. Give both the same members, with a chart that reads no parameter "
+            "which differs between them."
+        )

@@ -22,12 +22,14 @@ class Candidate(NamedTuple):
     signature: np.ndarray
     """Nearly equal for guesses at the same thing, whatever their phase."""
     units: np.ndarray
+    reach: float = 0.02
+    """How far the signature of another guess may differ and still be taken for the same."""
 
     def resembles(self, other: "Candidate") -> bool:
         if (self.period is None) != (other.period is None) or (self.units != other.units).any():
             return False
         same_period = self.period is None or other.period is None or abs(self.period / other.period - 1) < 0.01
-        return same_period and bool(np.abs(self.signature - other.signature).max() < 0.02)
+        return same_period and bool(np.abs(self.signature - other.signature).max() < other.reach)
 
 
 def grown_units(system: System, units: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Finding the attractors that scouts lead to, and keeping each once."""
 
 import dataclasses
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -46,11 +45,15 @@ class Discovery:
 
     def explore(self, starts: np.ndarray, steps: int) -> bool:
         """Follow scouts for about `steps` steps and refine what they approach. True if that found something."""
-        known, fruitless = len(self.finds), 0
-        for candidate in self._distinct_candidates(starts, steps):
+        known, fruitless, tried = len(self.finds), 0, list[Candidate]()
+        for candidate in self._candidates(starts, steps):
+            if any(candidate.resembles(other) for other in tried):
+                continue
             # The budget follows the scouts', lest a wild Newton iterate land where the model is stiff.
             propagator = self.propagator.adjusted(candidate.units, max(8 * steps, 8192))
             outcome = Refinement(self.units, self.is_known).of(propagator, candidate.z, candidate.period)
+            # A scout that has ended on a saddle says nothing of an attractor close by.
+            tried.append(candidate._replace(reach=1e-6) if isinstance(outcome, Gap) else candidate)
             # A chaotic scout may pass close to a saddle without ending there.
             if outcome is Gap.SADDLE and candidate.doubt > 1e-6:
                 outcome = None
@@ -126,8 +129,8 @@ class Discovery:
     def _clouds(self) -> list[Cloud]:
         return [find.limit for find in self.finds if isinstance(find.limit, Cloud)]
 
-    def _distinct_candidates(self, starts: np.ndarray, steps: int) -> Iterator[Candidate]:
-        """Each scout's best guess before any scout's second best, leaving out those like an earlier one."""
+    def _candidates(self, starts: np.ndarray, steps: int) -> list[Candidate]:
+        """Each scout's best guess before any scout's second best."""
         length = int(np.clip(steps // (2 if self.system.is_autonomous_flow else 32), 32, 2**16))
         starts, settings = starts[: _MOST_PATH_POINTS // length], self.settings.with_steps(4 * steps + 1000)
         followed = paths(self.system, settings, self.propagator.params, starts, steps, length)
@@ -141,11 +144,7 @@ class Discovery:
             for path in followed
             for rank, guess in enumerate(sorted(candidates(self.system, path, self.units), key=lambda c: c.doubt))
         ]
-        tried: list[Candidate] = []
-        for _, guess in sorted(guesses, key=lambda pair: (pair[0], pair[1].doubt)):
-            if not any(guess.resembles(other) for other in tried):
-                tried.append(guess)
-                yield guess
+        return [guess for _, guess in sorted(guesses, key=lambda pair: (pair[0], pair[1].doubt))]
 
 
 def _off(cloud: Cloud, z: np.ndarray) -> np.ndarray:

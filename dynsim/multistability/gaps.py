@@ -11,6 +11,7 @@ class Gap(Enum):
     SADDLE = "some end on a saddle, as a start exactly on a basin boundary can"
     INVADABLE = "some lack a species, and end on a saddle where it could invade"
     HETEROCLINIC = "some approach a heteroclinic cycle, and linger ever longer at its saddles"
+    COHORT = "some lose a cohort, so that a state is 0 only at times; leave it out of `positive`"
     TRANSIENT = "some are in a long chaotic transient, which trajectories leave in the end"
     DRIFT = "some are still drifting, as near a bifurcation, or as an angle does that is not declared in `wrap`"
     UNCLOSED = "some seem to approach a periodic orbit on which Newton's method does not converge"

@@ -16,7 +16,7 @@ from dynsim.core.status import warn_of_trouble
 from dynsim.engine.provenance import Attributes, model_attributes, provenance
 from dynsim.engine.settings import Options, Settings
 from dynsim.multistability.attractor import APERIODIC, KINDS, Attractor
-from dynsim.multistability.basin_map import Basins, require_same_members
+from dynsim.multistability.basin_map import Basins, require_same_members, require_same_starts
 from dynsim.multistability.discovery import Discovery
 from dynsim.multistability.faces import warn_of_crossed_zero
 from dynsim.multistability.finds import Find
@@ -77,7 +77,7 @@ def basins(
     attributes: Attributes = dict(zip(("labels_rechecked", "labels_changed"), survey.recheck(), strict=True))
     attributes = provenance("basins", ensemble.model, survey.settings, survey.choice) | attributes
     finds, coordinates = _in_order(survey, len(given)), ensemble.coordinates()
-    attributes["fixed"] = _fixed(ensemble)
+    attributes |= _starts(ensemble)
     return Basins(
         attractors=[published(f, attributes, n) for f, n in zip(finds, _numbers(given, len(finds)), strict=True)],
         labels=xr.DataArray(labelled(ensemble, survey.labels), coordinates, name="labels"),
@@ -98,7 +98,7 @@ def prepared(verb: str, ensemble: Ensemble, options: Options, given: list[Given]
     for name in ensemble.varying_params:
         raise DynsimError(
             f"Attractors belong to one set of parameters, but '{name}' varies between the members. "
-            f"Call ds.{verb} once for each value, with model.with_params({name}=...)."
+            f"Call ds.{verb} once for each value, with model.with_params({name}=...), or use ds.scan."
         )
     require_memory(ensemble.count * 24.0 + ensemble.coordinate_bytes, "Use fewer members, or map the region in parts.")
     ensemble.check_starts()
@@ -117,19 +117,21 @@ def _check_resumable(ensemble: Ensemble, earlier: object, attractors: object) ->
         raise DynsimError(f"`resume` takes an earlier result of ds.basins, but is a {type(earlier).__name__}.")
     if attractors is not None:
         raise DynsimError("`resume` brings its own attractors. Leave out `attractors`.")
-    now = model_attributes("basins", ensemble.model) | {"fixed": _fixed(ensemble)}
+    now = model_attributes("basins", ensemble.model) | _starts(ensemble)
     words = {"model": "name", "model_options": "options", "model_source": "function", "params": "parameters"}
     for name, what in (words | {"fixed": "fixed starts"}).items():
         if earlier.attrs.get(name, now[name]) != now[name] and "unavailable" not in (earlier.attrs[name], now[name]):
             raise DynsimError(f"The result to resume differs from this model in its {what}. Leave out `resume`.")
     members = xr.DataArray(labelled(ensemble, np.empty(ensemble.count, np.int8)), ensemble.coordinates())
     require_same_members(earlier.labels, members, "The result to resume and this call")
+    require_same_starts(earlier.attrs, now, "The result to resume and this call")
 
 
-def _fixed(ensemble: Ensemble) -> str:
-    """The coordinates that all starts share, as JSON."""
+def _starts(ensemble: Ensemble) -> Attributes:
+    """As JSON: the coordinates that all starts share, and a few whole starts, which tell one chart from another."""
     shared = {name: value.tolist() for name, value in ensemble.fixed.items() if name not in ensemble.model.params}
-    return json.dumps(shared, ensure_ascii=False, sort_keys=True)
+    some = ensemble.take((np.arange(1, 9) * 0.618034 % 1 * ensemble.count).astype(int))[0]
+    return {"fixed": json.dumps(shared, ensure_ascii=False, sort_keys=True), "some_starts": json.dumps(some.tolist())}
 
 
 def _in_order(survey: Survey, given: int) -> list[Find]:
@@ -137,7 +139,7 @@ def _in_order(survey: Survey, given: int) -> list[Find]:
     finds = survey.discovery.finds
     counts = np.bincount(survey.labels + 1, minlength=len(finds) + 1)[1:]
     reached = [index for index in range(given, len(finds)) if counts[index]]
-    order = [*range(given), *sorted(reached, key=lambda index: _rank(finds[index].attractor))]
+    order = [*range(given), *sorted(reached, key=lambda index: rank(finds[index].attractor))]
     renumbered = np.full(len(finds) + 1, -1, np.int32)
     renumbered[order] = np.arange(len(order))
     survey.labels = renumbered[survey.labels]
@@ -152,7 +154,7 @@ def _numbers(given: list[Given], count: int) -> list[int]:
     return [next(unused) if number is None else number for number in own + [None] * (count - len(own))]
 
 
-def _rank(attractor: Attractor) -> list[float]:
+def rank(attractor: Attractor) -> list[float]:
     """An order that depends on the attractors alone, not on which was found first."""
     mean, kind = attractor.points.mean(axis=0), KINDS.index(attractor.kind)
     if attractor.kind in APERIODIC:

@@ -97,9 +97,8 @@ def _draw_legend(ax: Axes, result: Basins, insets: Sequence[Basins]) -> None:
         entries.append((colour(number), f"{further[number].title()} (in an inset)"))
     for status, number in status_counts(result.status.values).items():
         if status in STATUS_SHADES and (number or any((inset.status == status).any() for inset in insets)):
-            entries.append(
-                (STATUS_SHADES[status], f"{status.name.lower()} ({percentage(number / result.status.size)})")
-            )
+            share = percentage(number / result.status.size) if number else "in an inset"
+            entries.append((STATUS_SHADES[status], f"{status.name.lower()} ({share})"))
     patches = [
         Patch(facecolor=shade, edgecolor="black", linewidth=0.5, visible=shade != "none") for shade, _ in entries
     ]

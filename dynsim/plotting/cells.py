@@ -39,24 +39,24 @@ def draw_cells(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray) -> Sc
     (x, columns), (y, rows) = np.unique(x, return_index=True), np.unique(y, return_index=True)
     image = values[columns][:, rows].swapaxes(0, 1)
     if is_even(x) and is_even(y):
-        (left, right), (bottom, top) = _edges(x)[[0, -1]], _edges(y)[[0, -1]]
+        (left, right), (bottom, top) = edges(x)[[0, -1]], edges(y)[[0, -1]]
         return ax.imshow(
             image, origin="lower", extent=(left, right, bottom, top), aspect="auto", interpolation="nearest"
         )
     for values_along, set_scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
         if _is_geometric(values_along):
             set_scale("log")
-    return ax.pcolormesh(_edges(x), _edges(y), image, rasterized=True)
+    return ax.pcolormesh(edges(x), edges(y), image, rasterized=True)
 
 
 def _is_geometric(values: np.ndarray) -> bool:
     return not is_even(values) and values[0] > 0 and is_even(np.log(values))
 
 
-def _edges(centres: np.ndarray) -> np.ndarray:
+def edges(centres: np.ndarray) -> np.ndarray:
     if len(centres) == 1:
         return centres[0] + np.array([-0.5, 0.5])
     if _is_geometric(centres):
-        return np.exp(_edges(np.log(centres)))
+        return np.exp(edges(np.log(centres)))
     middles = (centres[1:] + centres[:-1]) / 2
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])

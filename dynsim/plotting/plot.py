@@ -12,14 +12,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dynsim.core.errors import DynsimError, no_such, suggestion
+from dynsim.io.branches import Continued
 from dynsim.io.layout import Finding, Result
 from dynsim.multistability.attractor import Attractor
 from dynsim.multistability.basin_map import Basins
 from dynsim.plotting.basin_maps import draw_basins
+from dynsim.plotting.branches import draw_continued
 from dynsim.plotting.charts import draw_exponents, draw_stability
 from dynsim.plotting.orbits import draw_orbit_series, draw_orbits
 from dynsim.plotting.portraits import draw_curves, draw_portrait
 from dynsim.plotting.resilience import RESILIENCE_PICTURES
+from dynsim.plotting.scans import SCAN_PICTURES
 from dynsim.plotting.spectra import draw_dataset_spectra, draw_spectra
 from dynsim.plotting.trajectories import draw_dataset, draw_paths, draw_series
 from dynsim.stability.portrait import Portrait
@@ -41,9 +44,14 @@ def plot(
 
     Orbits and trajectories can be seen as a time `"series"`, in the `"plane"` of their first two states or in
     `"3d"`. The view `"multipliers"` puts multipliers or eigenvalues in the complex plane. `states` picks the
-    states to show, in their order. A basin map takes one or more magnifications as an `inset`.
+    states to show, in their order. A basin map takes one or more magnifications as an `inset`. Branches and curves
+    can be drawn over a scan, by passing its axes.
     """
-    draw = _drawing(result if states is None else _selected(result, states), view)
+    items = result if isinstance(result, list) else [result]
+    if (continued := [item for item in items if isinstance(item, Continued)]) and len(continued) == len(items):
+        draw = _chosen(lambda ax: draw_continued(ax, continued, states), {}, view)
+    else:
+        draw = _chosen(*_views(result if states is None else _selected(result, states)), view)
     if inset is not None:
         if not isinstance(result, Basins):
             raise DynsimError("Only a basin map takes an `inset`. Leave it out.")
@@ -83,8 +91,7 @@ def _selected(result: Result, states: Sequence[str]) -> Result:
     return dataclasses.replace(result, states=tuple(names), points=result.points[:, list(map(known.index, names))])
 
 
-def _drawing(result: Result, view: str | None) -> Drawing:
-    default, others = _views(result)
+def _chosen(default: Drawing, others: dict[str, Drawing], view: str | None) -> Drawing:
     if view is None:
         return default
     if not isinstance(view, str) or view not in others:
@@ -121,7 +128,7 @@ def _views(result: Result) -> tuple[Drawing, dict[str, Drawing]]:
 
 
 def _dataset_views(result: xr.Dataset) -> tuple[Drawing, dict[str, Drawing]] | None:
-    if drawing := RESILIENCE_PICTURES.get(result.attrs.get("verb", "")):
+    if drawing := (RESILIENCE_PICTURES | SCAN_PICTURES).get(result.attrs.get("verb", "")):
         return lambda ax: drawing(ax, result), {}
     if "exponents" in result:
         return lambda ax: draw_exponents(ax, result), {}

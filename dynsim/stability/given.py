@@ -6,6 +6,7 @@ import numpy as np
 
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model, require_model
+from dynsim.core.rarity import warn_of_lost_growth
 from dynsim.core.system import System
 from dynsim.engine.settings import Options, Settings
 from dynsim.stability.equilibrium import Equilibrium
@@ -29,6 +30,7 @@ class Invariant(Protocol):
 def refinement_settings(verb: str, model: Model, options: Options) -> Settings:
     settings = Settings.of(verb, System.of(require_model(model)), options, max_steps=100_000, rtol=REFINEMENT_RTOL)
     require_float64(settings)
+    warn_of_lost_growth(model)
     return settings
 
 

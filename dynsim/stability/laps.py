@@ -105,15 +105,19 @@ class Laps:
         self.accuracy = max(10 * settings.rtol, 1e-12)
         self._reports: dict[str, np.ndarray] = {}
 
-    def closed(self) -> Closed:
+    def closed(self, iterations: int = _ITERATIONS, most_growth: float = np.inf) -> Closed:
+        """A member is given up at once if its largest multiplier's modulus starts above `most_growth`."""
         z, periods, free = np.array(self.members.z), self.periods.copy(), self.system.is_autonomous_flow
         reports, _, self.choice = self.task.collect(self.members)
         self._reports, status = reports, reports["status"].astype(np.int8)
+        if most_growth < np.inf:
+            moduli = np.abs(np.linalg.eigvals(np.nan_to_num(reports["matrix"]).clip(-1e100, 1e100)))
+            status[(status == Status.OK) & (moduli.max(axis=1) > most_growth)] = Status.UNDECIDED
         self._open = np.flatnonzero((status == Status.OK) & reports["gap"].any(axis=1))
         if len(self._open):
             drifts = np.linalg.norm(reports["drift"][self._open], axis=1) if free else None
             self._known = np.column_stack([z[self._open], periods[self._open]])[:, : self.system.size + free]
-            x, step, residual = newton(self, self._known.copy(), self.accuracy, _ITERATIONS)
+            x, step, residual = newton(self, self._known.copy(), self.accuracy, iterations)
             # The solver's noise can keep the last steps from shrinking.
             solved = (step < 1e3 * self.accuracy) & (residual < 100 * self.accuracy)
             self._run(x[solved], np.flatnonzero(solved))

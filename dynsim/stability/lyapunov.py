@@ -182,9 +182,10 @@ class _Run:
         # A map may round a dying species to exactly 0, where its logarithm has no tangent.
         system = self.ensemble.system
         stopped = system.is_map & (self.status[rows, None] != Status.OK)
-        self.drifting[np.ix_(rows, np.array(system.logarithmic))] = stopped | _drifting(
-            *np.split(records[..., count:], 2, axis=2)
-        )
+        highest, lowest = np.split(records[..., count:], 2, axis=2)
+        # The stages of a lost cohort sink only at times.
+        stopped = stopped | system.is_map & (lowest[:, -1] < lowest[:, 0] - 20)
+        self.drifting[np.ix_(rows, np.array(system.logarithmic))] = stopped | _drifting(highest, lowest)
 
 
 def _drifting(highest: np.ndarray, lowest: np.ndarray) -> np.ndarray:

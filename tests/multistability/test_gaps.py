@@ -122,3 +122,10 @@ def test_a_known_attractor_stays_though_unreached_and_new_ones_follow_it():
 def test_what_is_no_attractor_is_refused(known, message):
     with pytest.raises(ds.DynsimError, match=message):
         ds.basins(bistable, {"x": 1, "y": 0}, attractors=known())
+
+
+def test_a_start_on_a_saddle_hides_no_attractor_beside_it():
+    threshold = ds.flow(states=["x"], box={"x": (0, 1000)})(lambda t, x, p: x * (1 - x / 1000) * (x - 10) / (x + 10))
+    with pytest.warns(ds.DynsimWarning, match="1 undecided"):
+        result = ds.basins(threshold, ds.grid({"x": [10, *np.geomspace(0.1, 1000, 100)]}))
+    assert result.fractions * 101 == pytest.approx([50, 50])

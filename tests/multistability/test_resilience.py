@@ -142,3 +142,20 @@ def test_tipping_into_escape():
 def test_bad_calls(call, message):
     with pytest.raises(ds.DynsimError, match=message):
         call()
+
+
+def test_edge_state_far_from_zero():
+    kelvin = ds.flow(states=["T"], box={"T": (287.7, 288.3)})(lambda t, y, p: (y - 288) * (1 - 100 * (y - 288) ** 2))
+    edge = ds.edge_state(kelvin, *ds.attractors(kelvin))
+    assert edge.attrs["kind"] == "equilibrium" and edge.state.item() == pytest.approx(288, abs=1e-9)
+
+
+def test_equal_coordinates_on_other_charts_are_other_members():
+    model = ds.flow(states=["x"], params={"K": 1.0})(lambda t, x, p: x * (x - 0.5) * (1 - x / p.K))
+    shares = {"share": np.linspace(0.005, 0.995, 100)}
+    scaled, mirrored = ds.grid(shares, lambda c, p: [c.share * p.K]), ds.grid(shares, lambda c, p: [1 - c.share])
+    before = ds.basins(model, scaled)
+    with pytest.raises(ds.DynsimError, match="different starts"):
+        ds.tipping_probabilities(before, ds.basins(model.with_params(K=2), scaled))
+    with pytest.raises(ds.DynsimError, match="different starts"):
+        ds.basins(model, mirrored, resume=before)

@@ -63,6 +63,10 @@ def _examined(propagator: Propagator, settings: Settings, z: np.ndarray) -> Last
         if np.isnan(reference).any():
             return Rejection(None)
         first, *_, last = np.array_split(reference, 4)
+        troughs = np.array([quarter.min(axis=0) for quarter in np.array_split(reference, 4)])
+        sinking = np.array(system.logarithmic) & (np.diff(troughs, axis=0) < -5).all(axis=0) & (troughs[-1] < -1000)
+        if system.is_map and (sinking & (last.max(axis=0) > first.max(axis=0) - 5)).any():
+            return Rejection(Gap.COHORT)
         dying = np.array(system.logarithmic) & (last.max(axis=0) < first.min(axis=0) - 5)
         z, units = np.where(dying, ABSENT, reference[-1]), grown_units(system, propagator.units, last)
         if not propagator.distance(np.where(dying, ABSENT, last), z).max() > 1e4 * settings.rtol:

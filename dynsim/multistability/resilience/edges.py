@@ -19,7 +19,7 @@ from dynsim.stability.recurrence import Path, paths
 from dynsim.stability.shooting import Loop, Unconverged, closed, is_point, refine_equilibrium
 
 _CLOSE, _APART = 1e-8, 1e-3
-"""In units: how far the pair of states is brought together, and how far it may then part."""
+"""How near two states are brought, and how far they may then part: in units, or the attractors' distance if less."""
 _CUTS, _SEGMENTS, _ROUNDS, _STEPS, _MOST_NODES = 16, 16, 100, 128, 48
 
 
@@ -77,12 +77,18 @@ def edge_state(model: Model, first: Given, second: Given, **options: Unpack[Opti
     )
 
 
+def _scale(fates: Fates) -> float:
+    """The extent of the two attractors together, in units, up to 1. Temperatures in kelvin differ by a small part."""
+    z = fates.system.to_coordinates(np.vstack([find.snapshots()[::64] for find in fates.discovery.finds[:2]]))
+    return float(np.clip(4 * fates.discovery.propagator.distance(z, z[0]).max(), 1e-4, 1))
+
+
 def _segments(fates: Fates) -> Iterator[np.ndarray]:
     """Pairs of states near the two attractors, with a little of any species that they lack."""
     system, generator = fates.system, np.random.default_rng(0)
     points = [find.snapshots() for find in fates.discovery.finds[:2]]
     sizes = np.abs(np.vstack(points)).max(axis=0)
-    sizes = np.where(system.logarithmic, np.where(sizes > 0, sizes, sizes.max()), fates.discovery.units)
+    sizes = np.where(system.logarithmic, np.where(sizes > 0, sizes, sizes.max()), _scale(fates) * fates.discovery.units)
     for spread in np.geomspace(1e-3, 1, _SEGMENTS):
         y = np.array([generator.choice(own) for own in points]) + spread * sizes * generator.normal(
             size=(2, system.size)
@@ -95,7 +101,7 @@ def _closed_up(fates: Fates, pair: np.ndarray) -> np.ndarray | None:
     propagator = fates.discovery.propagator
     pair, close = (
         np.array([pair[0], pair[0] + fates.system.shortest(pair[1] - pair[0])]),
-        max(_CLOSE, 100 * fates.settings.rtol),
+        max(_CLOSE * _scale(fates), 100 * fates.settings.rtol),
     )
     while (gap := propagator.distance(*pair)) > close:
         cuts = between(pair[0], pair[1], _CUTS)
@@ -105,7 +111,7 @@ def _closed_up(fates: Fates, pair: np.ndarray) -> np.ndarray | None:
         )
         if distances.min() >= _CUTS - 1:
             # Around a saddle that is slow to leave, the closest states may run out of steps.
-            return pair if gap < _APART / 100 else None
+            return pair if gap < _APART * _scale(fates) / 100 else None
         pair = cuts[list(np.unravel_index(distances.argmin(), distances.shape))]
     return pair
 
@@ -135,7 +141,7 @@ def _followed(fates: Fates, pair: np.ndarray) -> tuple[Path, np.ndarray]:
     times = path.t if len(path.t) else np.zeros(1)
     ends, slopes = propagator.advance(np.repeat(pair, len(times), axis=0), 0.0, np.tile(times, 2))
     ends, slopes = ends.reshape(2, len(times), -1), slopes[: len(times)]
-    count = max(int(np.argmin(np.append(propagator.distance(*ends) < _APART, False))), 1)
+    count = max(int(np.argmin(np.append(propagator.distance(*ends) < _APART * _scale(fates), False))), 1)
     return Path(times[:count], ends[0, :count], slopes[:count]), ends[:, count - 1]
 
 
@@ -163,7 +169,7 @@ def _saddle(fates: Fates, guess: Candidate, track: Path) -> _Edge | None:
         points, period = (orbit.points[:1], np.nan) if at_rest else (orbit.points, orbit.period)
     if np.count_nonzero(exponents > 0) != 1:
         return None
-    kicks = 1e-5 * propagator.units * np.random.default_rng(0).normal(size=(16, system.size))
+    kicks = 1e-5 * _scale(fates) * propagator.units * np.random.default_rng(0).normal(size=(16, system.size))
     beside = np.where(z > ABSENT / 2, z + np.vstack([kicks, -kicks]), -30.0)
     if not np.isin([0, 1], fates.of(beside)).all():
         return None

@@ -5,7 +5,7 @@ import xarray as xr
 
 from dynsim.core.errors import DynsimError
 from dynsim.core.status import Status
-from dynsim.multistability.basin_map import Basins, require_same_members
+from dynsim.multistability.basin_map import Basins, require_same_members, require_same_starts
 
 
 def tipping_probabilities(before: Basins, after: Basins) -> xr.Dataset:
@@ -21,6 +21,7 @@ def tipping_probabilities(before: Basins, after: Basins) -> xr.Dataset:
     require_same_members(before.labels, after.labels, "The two basin maps")
     if before.attrs.get("fixed") != after.attrs.get("fixed"):
         raise DynsimError("The two basin maps hold different states fixed. Give both the same members.")
+    require_same_starts(before.attrs, after.attrs, "The two basin maps")
     rows, columns = len(before.attractors), len(after.attractors)
     fates = np.where(after.labels >= 0, after.labels, columns + (after.status != Status.DIVERGED)).ravel()
     origins = before.labels.values.ravel().astype(np.int64)

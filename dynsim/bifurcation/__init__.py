@@ -1,0 +1,1 @@
+"""What happens as parameters change: scans of ensembles, and continuation."""

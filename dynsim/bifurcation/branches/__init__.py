@@ -1,0 +1,1 @@
+"""Pseudo-arclength continuation of equilibria, periodic orbits and their bifurcations."""

@@ -1,0 +1,111 @@
+"""`bifurcation_diagram`: the equilibria and attractors across a range seed the continuation."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Unpack
+
+import numpy as np
+
+from dynsim.bifurcation.branches.atlas import MOST_BRANCHES, Atlas
+from dynsim.bifurcation.branches.departures import orbit_through
+from dynsim.bifurcation.branches.family import Family, Solution
+from dynsim.bifurcation.branches.publishing import attributes_of, branch, special_point, warn_of_failures
+from dynsim.bifurcation.branches.results import Diagram
+from dynsim.bifurcation.branches.starts import check_range, solution_through
+from dynsim.bifurcation.knobs import Knob
+from dynsim.bifurcation.scans.cells import Cells
+from dynsim.bifurcation.scans.counting import sections_for
+from dynsim.bifurcation.scans.scan import counted
+from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM
+from dynsim.core.checks import whole_number
+from dynsim.core.errors import warn
+from dynsim.core.members import grid
+from dynsim.core.model import Frozen, Model, Ranges
+from dynsim.core.regions import Region
+from dynsim.engine.progress import progress_bar
+from dynsim.engine.settings import Options
+from dynsim.stability.equilibria import equilibria
+from dynsim.stability.given import refinement_settings
+
+_SEARCHES, _SCANNED, _STARTS, _SCAN_STEPS = 5, 48, 32, 8192
+
+
+def bifurcation_diagram(
+    model: Model,
+    name: str,
+    limits: tuple[float, float],
+    *,
+    doublings: int = 3,
+    crossings: int = 8,
+    box: Ranges | None = None,
+    **options: Unpack[Options],
+) -> Diagram:
+    """Every branch of equilibria and cycles that can be found as the parameter `name` varies, each once.
+
+    The seeds are the equilibria in the box at 5 values, and the attractors that a scan of 48 values reaches, if
+    they have at most `crossings` maxima or forcing periods in a period. Branches are switched at Hopf points, at
+    branch points, and at period doublings to the depth `doublings`.
+    """
+    settings, knob = refinement_settings("bifurcation_diagram", model, options), Knob.of(model, name, limits)
+    depth, longest = whole_number(doublings, "`doublings`", least=0), whole_number(crossings, "`crossings`", least=0)
+    model = dataclasses.replace(model, box=Frozen(Region.of(model, box).ranges()))
+    check_range(model, (knob,))
+    family, atlas = Family.of(model, (knob,), settings, np.ones((1, len(model.states)))), Atlas(depth)
+    quiet: Options = options | {"progress": False}
+    with progress_bar("Following branches", None, shown=settings.progress):
+        for seeds in (_equilibria(family, atlas, quiet), _attractors(family, longest, quiet)):
+            for seed in seeds:
+                atlas.sow(seed)
+    attributes = attributes_of("bifurcation_diagram", family)
+    attributes.update(parameter=name, doublings=depth)
+    traces, events = atlas.shown()
+    special = sorted((special_point(event, attributes) for event in events), key=lambda point: point.place[name])
+    diagram = Diagram([branch(trace, attributes) for trace in traces], special, attributes)
+    warn_of_failures(diagram.branches)
+    _warn_of_gaps(atlas, knob)
+    return diagram
+
+
+def _spread(family: Family, count: int) -> np.ndarray:
+    """Coordinates across the range, avoiding the round numbers at which special points like to lie."""
+    return family.limits[0] + (np.arange(count)[:, None] + 0.4142) / count * family.widths
+
+
+def _equilibria(family: Family, atlas: Atlas, options: Options) -> Iterator[Solution]:
+    for x in _spread(family, _SEARCHES):
+        for found in equilibria(family.at(x), **options):
+            atlas.has_continuum |= found.kind in ("line", "surface")
+            if found.kind not in ("line", "surface", "singular"):
+                yield solution_through(family, family.system.to_coordinates(found.state[None]), None, x)
+
+
+def _attractors(family: Family, longest: int, options: Options) -> Iterator[Solution]:
+    """Shortest first, so that a doubled orbit is met on its own parent's branch."""
+    xs, name, system = _spread(family, _SCANNED), family.entries[0].name, family.system
+    members = grid({name: np.array([family.params(x)[name] for x in xs])})
+    cells = Cells(
+        "bifurcation_diagram", family.model, members, _STARTS, None, options | {"rtol": None, "max_steps": _SCAN_STEPS}
+    )
+    ((_, fates, params),) = cells.settled("Scanning")
+    fates = counted(cells, sections_for(system, None), fates, params)
+    rows = np.flatnonzero((fates.kind == EQUILIBRIUM) | (fates.kind == CYCLE) & (fates.crossings <= longest))
+    rows = rows[np.unique(fates.orbit[rows], return_index=True)[1]]
+    for row in rows[np.argsort(fates.crossings[rows], kind="stable")]:
+        x, nodes = xs[row // _STARTS], fates.z[row][None]
+        if fates.kind[row] == EQUILIBRIUM:
+            yield solution_through(family, nodes, None, x)
+        else:
+            duration = fates.period[row] if system.is_autonomous_flow or system.is_map else fates.crossings[row]
+            yield orbit_through(Solution(family, nodes, np.array([duration], float), x))
+
+
+def _warn_of_gaps(atlas: Atlas, knob: Knob) -> None:
+    if atlas.is_full:
+        warn(f"The diagram stops at {MOST_BRANCHES} branches. Narrow the range, or lower `doublings` or `crossings`.")
+    if atlas.has_continuum:
+        warn("Some solutions form a continuum at one value of the parameter, and the diagram leaves them out.")
+    if atlas.stuck:
+        places = ", ".join(
+            f"{e.kind} at {knob.label} = {knob.value(e.point.solution.x[0]):.8g}" for e in atlas.stuck[:3]
+        )
+        warn(f"No branch was found that leaves {len(atlas.stuck)} special points, which may be degenerate: {places}.")

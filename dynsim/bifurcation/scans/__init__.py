@@ -1,0 +1,1 @@
+"""The long-run behaviour of many members, each with its own parameters."""

@@ -1,0 +1,90 @@
+"""The members of a scan: the user's cells, each with some starts for the states that the cells leave out."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from dynsim.bifurcation.scans.field import Fates, Field
+from dynsim.bifurcation.scans.settling import DEFAULT_MAX_STEPS, Settling
+from dynsim.core.checks import whole_number
+from dynsim.core.ensemble import Ensemble, MembersLike
+from dynsim.core.errors import DynsimError
+from dynsim.core.members import Columns, as_members
+from dynsim.core.model import Model, Ranges, require_model
+from dynsim.core.regions import Region
+from dynsim.core.traits import check_members
+from dynsim.engine.progress import progress_bar
+from dynsim.engine.settings import Options, Settings
+from dynsim.stability.scales import box_widths
+
+DEFAULT_STARTS = 16
+_BLOCK = 3 * 2**20
+"""The coordinates in one block of members."""
+
+
+class Cells:
+    """Member i is start i % `starts` of cell i // `starts`. Every cell has the same starts."""
+
+    def __init__(
+        self, verb: str, model: Model, members: MembersLike, starts: int | None, box: Ranges | None, options: Options
+    ) -> None:
+        members, model = as_members(members), require_model(model)
+        is_charted = getattr(members, "chart", None) is not None
+        self.drawn = np.array([not is_charted and name not in members.given for name in model.states])
+        if not self.drawn.any() and (starts is not None or box):
+            raise DynsimError(
+                "The members give every state, so there are no starts to draw. Leave out `starts` and `box`."
+            )
+        self.starts = whole_number(DEFAULT_STARTS if starts is None else starts, "`starts`") if self.drawn.any() else 1
+        self.points = _spread(model, box, self.drawn, self.starts)
+        first = {name: np.asarray(self.points[0, i]) for i, name in enumerate(model.states) if self.drawn[i]}
+        self.ensemble = Ensemble(model, dataclasses.replace(members, given=members.given | first))
+        self.ensemble.reserve("start")
+        self.count = self.ensemble.count * self.starts
+        self.sizes = self.ensemble.sizes | ({"start": self.starts} if self.drawn.any() else {})
+        self.field = self._field(verb, options)
+
+    def _field(self, verb: str, options: Options) -> Field:
+        ensemble, system = self.ensemble, self.ensemble.system
+        settings = Settings.of(verb, system, options, max_steps=DEFAULT_MAX_STEPS)
+        check_members(ensemble)
+        some = np.random.default_rng(0).integers(ensemble.count, size=min(ensemble.count, 1024))
+        sizes = np.abs(np.where(self.drawn, np.abs(self.points).max(axis=0), ensemble.take(some)[0])).max(axis=0)
+        widths = box_widths(ensemble.model)
+        sizes = np.where(np.isnan(widths), sizes, widths / 2)
+        units, typical = system.units(sizes), np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        return Field(ensemble.model, system, settings.with_units(units), ensemble.shared_params, units, np.log(typical))
+
+    def take(self, indices: np.ndarray) -> tuple[np.ndarray, Columns]:
+        """The coordinates and the varying parameters of some members."""
+        y, params = self.ensemble.take(indices // self.starts)
+        return self.ensemble.system.to_coordinates(np.where(self.drawn, self.points[indices % self.starts], y)), params
+
+    def settled(self, label: str, weight: int = 1) -> Iterator[tuple[slice, Fates, Columns]]:
+        """All members' fates, whole cells at a time. Members `weight` times as large come in smaller blocks."""
+        self.ensemble.check_starts()
+        size = max(_BLOCK // (self.ensemble.system.size * weight * self.starts), 1) * self.starts
+        with progress_bar(label, self.count, shown=self.field.settings.progress) as advance:
+            for first in range(0, self.count, size):
+                block = slice(first, min(first + size, self.count))
+                z, params = self.take(np.arange(block.start, block.stop))
+                yield block, Settling(self.field, z, params, advance).run(), params
+
+    def labelled(self, values: np.ndarray, *further: str) -> xr.Variable:
+        return xr.Variable((*self.sizes, *further), values.reshape(*self.sizes.values(), *values.shape[1:]))
+
+
+def _spread(model: Model, box: Ranges | None, drawn: np.ndarray, count: int) -> np.ndarray:
+    """Quasi-random states in the box. Those that are not `drawn` need no range, and mean nothing."""
+    from scipy.stats import qmc  # slow to import, and only searches need it
+
+    if not drawn.any():
+        return np.zeros((1, len(drawn)))
+    given = {name: (0.5, 1.0) for name, is_drawn in zip(model.states, drawn, strict=True) if not is_drawn}
+    region = Region.of(dataclasses.replace(model, box=given | dict(model.box)), box)
+    shares = qmc.Sobol(len(drawn), rng=0).random_base2((count - 1).bit_length())[:count]
+    y = region.low + shares * region.widths
+    # Basins where a species is rare are thin in ordinary values, so every other start is spread over decades.
+    return np.where(region.reaches_zero & (np.arange(count) % 2 == 1)[:, None], region.high * 1e-4**shares, y)

@@ -1,0 +1,89 @@
+"""Members with parameters of their own, the lengths that they share, and what is known of their fates."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from dynsim.bifurcation.scans.returns import Returns, Wish
+from dynsim.core.members import Columns
+from dynsim.core.model import Model
+from dynsim.core.status import Status
+from dynsim.core.system import ABSENT, System
+from dynsim.engine.equations import Equations
+from dynsim.engine.job import Member
+from dynsim.engine.scheduler import Task
+from dynsim.engine.selection import Choice
+from dynsim.engine.settings import Settings
+
+Reports = dict[str, np.ndarray]
+
+
+class Fates(NamedTuple):
+    """A row for each member. `kind` indexes the kinds of attractor, and is -1 where the status is not OK."""
+
+    z: np.ndarray
+    """A state on the attractor, or the last one reached. For a forced model it belongs to t = 0."""
+    kind: np.ndarray
+    period: np.ndarray
+    crossings: np.ndarray
+    exponent: np.ndarray
+    status: np.ndarray
+    orbit: np.ndarray
+    """Equal for the members that share one verified orbit."""
+
+    @classmethod
+    def unknown(cls, z: np.ndarray) -> "Fates":
+        count = len(z)
+        numbers = np.full(count, np.nan), np.zeros(count, np.int32), np.full(count, np.nan)
+        return cls(
+            z.copy(), np.full(count, -1, np.int8), *numbers, np.full(count, Status.UNDECIDED, np.int8), np.arange(count)
+        )
+
+    def rows(self, chosen: np.ndarray | slice) -> "Fates":
+        return Fates(*(values[chosen] for values in self))
+
+    def put(self, chosen: np.ndarray | slice, others: "Fates") -> None:
+        for values, new in zip(self, others, strict=True):
+            values[chosen] = new
+
+
+@dataclass(eq=False)
+class Field:
+    """What the members of a scan share. Each call takes some states with the parameters of their own."""
+
+    model: Model
+    system: System
+    settings: Settings
+    shared: dict[str, np.ndarray]
+    units: np.ndarray
+    ceilings: np.ndarray
+    """For each logarithm, that of a typical population."""
+    choice: Choice = field(default_factory=lambda: Choice("", ""))
+
+    def members(self, z: np.ndarray, params: Columns) -> Member:
+        return Member(np.zeros(len(z)), z, params)
+
+    def watch(self, z: np.ndarray, params: Columns, wish: Wish, budget: float, rarity: float) -> Reports:
+        """Run until each member repeats itself. A species below `rarity` times its typical size may be ignored."""
+        system = self.system
+        escape = np.where(system.logarithmic, 230.0, np.where(system.plain, 1e30 * np.maximum(self.units, 1), np.inf))
+        observed = {
+            "weights": 1 / self.units,
+            "rare": self.ceilings + np.log(rarity),
+            "escape": escape,
+            "budget": budget,
+        }
+        # Rejected steps, and those that finish a forcing period, come on top.
+        task = Task(
+            Equations(system), Returns(system), self.settings.with_steps(4 * budget + 1000), self.shared, observed
+        )
+        own = Wish(*(np.broadcast_to(values, len(z)) for values in wish))
+        reports, _, self.choice = task.collect(self.members(z, params)._replace(own=own))
+        reports["dying"] = (reports["dying"] > 0) | (reports["z"] <= ABSENT / 2)
+        return reports
+
+
+def rows_of(columns: Columns, chosen: np.ndarray) -> Columns:
+    return jax.tree.map(lambda values: values[chosen], columns)

@@ -1,0 +1,174 @@
+"""`orbit_diagram`."""
+
+import functools
+from collections.abc import Callable
+from typing import Unpack
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+from numpy.typing import ArrayLike
+
+from dynsim.bifurcation.knobs import Entry, assigned, checked_values
+from dynsim.bifurcation.scans.cells import Cells
+from dynsim.bifurcation.scans.counting import section_points, sections_for
+from dynsim.bifurcation.scans.field import Fates, rows_of
+from dynsim.bifurcation.scans.returns import Wish
+from dynsim.bifurcation.scans.scan import UNSETTLED, kind_names, status_variable
+from dynsim.bifurcation.scans.settling import FIRST_WINDOW, Settling
+from dynsim.bifurcation.scans.verification import EQUILIBRIUM
+from dynsim.core.batches import Batched, batched, in_blocks
+from dynsim.core.checks import require_memory, whole_number
+from dynsim.core.ensemble import single_state
+from dynsim.core.errors import DynsimError, no_such
+from dynsim.core.members import Columns, grid
+from dynsim.core.model import Model, Ranges
+from dynsim.core.section import Section, SectionFunction, describe_section
+from dynsim.core.snapshots import Snapshot
+from dynsim.core.status import Status, warn_of_trouble
+from dynsim.core.system import ABSENT, ParamValues, System
+from dynsim.engine.progress import progress_bar
+from dynsim.engine.provenance import provenance
+from dynsim.engine.settings import Options
+
+_STARTS, _SWEEP_STEPS, _KICK = 8, 8192, 1e-4
+Observable = Callable[[np.ndarray, np.ndarray, Columns], np.ndarray]
+
+
+def orbit_diagram(
+    model: Model,
+    name: str,
+    values: ArrayLike,
+    show: str | SectionFunction | None = None,
+    *,
+    section: Section | None = None,
+    count: int = 64,
+    sweep: bool = False,
+    start: dict[str, float] | ArrayLike | None = None,
+    starts: int | None = None,
+    box: Ranges | None = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """`count` section points of each attractor that is reached, at each of the `values` of the parameter `name`.
+
+    `show` is a state, by default the first, or a function of (t, y, p). Without a `section`, an unforced flow has
+    that state's maxima, and any other model its whole periods. An equilibrium shows as itself.
+
+    At each value the members begin afresh: at `start`, or at `starts` states in the box, 8 by default. A `sweep`
+    takes one start up through the values and down again, each from where the last ended, which shows hysteresis.
+
+    Returns `value` along (`name`, `start` or `direction`, `crossing`), with `kind` and `status` as for `scan`.
+    """
+    entry, axis, count = Entry.of(model, name), checked_values(name, values), whole_number(count, "`count`")
+    system = System.of(model)
+    if sweep and starts is not None:
+        raise DynsimError("A sweep follows a single start. Leave out `starts`, and give a `start` if you wish.")
+    given = {} if start is None else dict(zip(model.states, single_state(system, start, "`start`"), strict=True))
+    column = np.array(
+        [assigned({entry.name: model.params[entry.name]}, [entry], [value])[entry.name] for value in axis]
+    )
+    starts = starts if given or starts is not None else 1 if sweep else _STARTS
+    cells = Cells("orbit_diagram", model, grid({entry.name: column} | given), starts, box, options)
+    cells.ensemble.reserve("value", "kind", "direction")
+    cells.sizes = {name: len(axis)} | ({"direction": 2} if sweep else {"start": cells.starts})
+    shown = system.states[0] if show is None else show
+    observable = _observable(cells, shown)
+    sections = sections_for(system, section, shown if isinstance(shown, str) else None)
+    total = 2 * len(axis) if sweep else cells.count
+    require_memory(total * (8.0 * count + 32 + 8 * system.size), "Use fewer values, starts or crossings.")
+
+    fates, seen = Fates.unknown(np.empty((total, system.size))), np.full((total, count), np.nan)
+    for block, found, params in [_swept(cells, axis)] if sweep else cells.settled("Settling", weight=2 * count):
+        fates.put(block, found)
+        seen[block] = _seen(cells, sections, observable, found, params, count)
+    warn_of_trouble(fates.status, UNSETTLED)
+    words = {
+        "parameter": name,
+        "shown": shown if isinstance(shown, str) else getattr(shown, "__name__", "value").strip("<>"),
+        "section": describe_section(sections[0]) if sections else "once per period",
+    }
+    return xr.Dataset(
+        {
+            "value": cells.labelled(seen, "crossing"),
+            "kind": cells.labelled(kind_names(fates)),
+            "status": status_variable(cells, fates),
+        },
+        coords={name: axis} | ({"direction": ["up", "down"]} if sweep else {}),
+        attrs=provenance("orbit_diagram", cells.field.model, cells.field.settings, cells.field.choice, [name]) | words,
+    )
+
+
+def _swept(cells: Cells, axis: np.ndarray) -> tuple[slice, Fates, Columns]:
+    """Where the sweep has got to at each value, on the way up and on the way down.
+
+    A small kick at each value takes it off an attractor that has lost its stability, and brings back lost species.
+    """
+    cells.ensemble.check_starts()
+    field, order, generator = cells.field, np.argsort(axis), np.random.default_rng(0)
+    (first, params), ends = cells.take(np.arange(len(axis))), np.empty((len(axis), 2, cells.field.system.size))
+    z, wish = first[:1], Wish(max(_KICK / 100, 30 * field.settings.rtol), FIRST_WINDOW, np.inf)
+    with progress_bar("Sweeping", 2 * len(axis), shown=field.settings.progress) as advance:
+        for direction, index in [(0, i) for i in order] + [(1, i) for i in order[::-1]]:
+            reports = field.watch(
+                z, rows_of(params, np.array([index])), wish, min(_SWEEP_STEPS, field.settings.max_steps), 1e-6
+            )
+            is_ok = reports["status"][0] == Status.OK
+            ends[index, direction] = (reports["z"] if is_ok else z)[0]
+            kicked = reports["z"] + _KICK * field.units * generator.uniform(-1, 1, z.shape)
+            # A state that is 0, or on its way there, stays on its side.
+            kicked = np.where(
+                field.system.plain & (np.abs(reports["z"]) < _KICK * field.units), np.copysign(kicked, first[0]), kicked
+            )
+            revived = np.where(reports["dying"] & (first[0] > ABSENT / 2), field.ceilings + np.log(_KICK), kicked)
+            z = revived if is_ok else first[:1]
+            advance(1)
+    params = rows_of(params, np.repeat(np.arange(len(axis)), 2))
+    return slice(None), Settling(field, ends.reshape(2 * len(axis), -1), params).run(), params
+
+
+def _seen(
+    cells: Cells, sections: list[Section], observable: Observable, fates: Fates, params: Columns, count: int
+) -> np.ndarray:
+    system, rests = cells.field.system, fates.kind == EQUILIBRIUM
+    times, z = (
+        np.zeros((len(rests), count)),
+        np.where(rests[:, None, None], fates.z[:, None], np.full((count, 1), np.nan)),
+    )
+    if len(rows := np.flatnonzero(~rests & np.isin(fates.status, (Status.OK, Status.UNDECIDED)))):
+        times[rows], z[rows] = section_points(cells.field, sections, fates.z[rows], rows_of(params, rows), count)
+    y = system.to_values(system.wrapped(z)).reshape(-1, system.size)
+    values = observable(times.ravel(), y, rows_of(params, np.repeat(np.arange(len(rests)), count)))
+    return np.where(np.isnan(y[:, 0]), np.nan, values).reshape(-1, count)
+
+
+def _observable(cells: Cells, show: object) -> Observable:
+    system = cells.field.system
+    if isinstance(show, str):
+        if show not in system.states:
+            raise DynsimError(no_such(system.owner, "state", show, system.states))
+        return lambda t, y, params: y[:, system.states.index(show)]
+    if not callable(show):
+        raise DynsimError(f"`show` must be a state's name or a function of (t, y, p), but is {show!r}.")
+    compiled = _compiled(system, Snapshot.of(show))
+
+    def observable(t: np.ndarray, y: np.ndarray, params: Columns) -> np.ndarray:
+        return in_blocks(compiled, {"": y, " ": t} | params, cells.field.shared, len(y))
+
+    z, params = cells.take(np.zeros(1, int))
+    observable(np.zeros(1), system.to_values(z), params)
+    return observable
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(system: System, show: Snapshot[SectionFunction]) -> Batched:
+    """The state goes by the name "" and the time by " ", which no parameter has."""
+
+    def value(values: ParamValues) -> Array:
+        with show.calling("`show`") as function:
+            result = jnp.asarray(function(values[" "], values[""], system.named(values)))
+        if result.size != 1 or jnp.iscomplexobj(result):
+            raise DynsimError(f"`show` returns {result.dtype} of shape {result.shape}. Return one real number.")
+        return result.reshape(()).astype(jnp.float64)
+
+    return batched(value)

@@ -1,0 +1,99 @@
+"""Taking members to their attractors in rounds, so that each costs about as much as it needs."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dynsim.bifurcation.scans.field import Fates, Field, rows_of
+from dynsim.bifurcation.scans.returns import Outcome, Wish
+from dynsim.bifurcation.scans.verification import Verification
+from dynsim.bifurcation.scans.wandering import TORUS, wandering
+from dynsim.core.members import Columns
+from dynsim.core.status import Status
+
+DEFAULT_MAX_STEPS = 2**17
+FIRST_WINDOW = 48.0
+_FIRST_TOLERANCE, _TIGHTENING, _FIRST_BUDGET = 4e-3, 30, 3072
+_PART = 2**19
+"""The coordinates that are watched and verified at once. The few members that need more go on together."""
+
+
+class Settling:
+    """The fates of members that start at `z`.
+
+    A member runs until it nearly repeats itself, and Newton's method says whether an attractor is there. If not, it
+    goes on with a tighter tolerance. One that does not repeat itself has its exponent measured, and if it is not
+    chaotic it goes on with a larger budget.
+    """
+
+    def __init__(
+        self, field: Field, z: np.ndarray, params: Columns, advance: Callable[[int], None] | None = None
+    ) -> None:
+        self.advance, self._reported, self._watched = advance, len(z), 0
+        self.field, self.params, self.fates = field, params, Fates.unknown(z)
+        table = np.column_stack([np.zeros(len(z)), *(values.reshape(len(z), -1) for values in params.values())])
+        order = np.lexsort(table.T)
+        self.cells = np.empty(len(z), np.int64)
+        self.cells[order] = np.cumsum(np.append(0, np.diff(table[order], axis=0).any(axis=1)))
+        least = 1e-13 if field.system.is_map else 30 * field.settings.rtol
+        self.tolerances = [_FIRST_TOLERANCE / _TIGHTENING**level for level in range(5)]
+        self.tolerances = [max(tolerance, least) for tolerance in self.tolerances if tolerance > least / 10] or [least]
+        self.level, self.window = np.zeros(len(z), np.int8), np.full(len(z), FIRST_WINDOW)
+        self.has_cycle, self.is_stopped = np.zeros((2, len(z)), bool)
+
+    def run(self) -> Fates:
+        budget, spent, most = float(_FIRST_BUDGET), 0.0, self.field.settings.max_steps
+        while len(self._waiting()) and spent < most:
+            budget = min(budget, most - spent)
+            self._look_for_returns(budget)
+            if len(rows := self._waiting()):
+                # Tori need more exponents, and a run that no slow spiral passes for.
+                tori = spent > 0
+                steps = min(budget, most / 2)
+                found = wandering(self.field, self.fates.z[rows], rows_of(self.params, rows), steps, tori=tori)
+                self._keep(rows, found)
+            spent, budget = spent + 2 * budget, 2 * budget
+        return self.fates
+
+    def _waiting(self) -> np.ndarray:
+        return np.flatnonzero((self.fates.status == Status.UNDECIDED) & ~self.is_stopped)
+
+    def _keep(self, rows: np.ndarray, found: Fates) -> None:
+        doubtful = (found.kind == TORUS) & self.has_cycle[rows]
+        found.kind[doubtful], found.status[doubtful] = -1, Status.UNDECIDED
+        self.fates.put(rows, found)
+
+    def _look_for_returns(self, budget: float) -> None:
+        """Members at each tolerance in turn. One whose return led to no attractor goes on at the next."""
+        active, last = np.zeros(len(self.level), bool), len(self.tolerances) - 1
+        active[self._waiting()] = True
+        for level, tolerance in enumerate(self.tolerances):
+            members, size = np.flatnonzero(active & (self.level == level)), _PART // self.field.system.size
+            for rows in (members[first : first + size] for first in range(0, len(members), size)):
+                active[rows] = self._watch(rows, tolerance, budget)
+                self._report()
+            self.level[active & (self.level == level)] = min(level + 1, last)
+
+    def _watch(self, rows: np.ndarray, tolerance: float, budget: float) -> np.ndarray:
+        """Run and verify some members. Returns which of them repeated themselves away from any attractor."""
+        params, wish = rows_of(self.params, rows), Wish(tolerance, self.window[rows], np.inf)
+        reports = self.field.watch(self.fates.z[rows], params, wish, budget, tolerance)
+        is_ok = reports["status"] == Status.OK
+        repeats = is_ok & (reports["outcome"] != Outcome.MOVING)
+        verification = Verification(self.field, params, self.cells[rows], reports, tolerance)
+        verification.run(np.flatnonzero(repeats))
+        found = verification.fates
+        found.status[~is_ok] = reports["status"][~is_ok]
+        self.fates.put(rows, found._replace(orbit=self._watched + found.orbit))
+        self._watched += len(rows)
+        self.has_cycle[rows] |= verification.has_cycle
+        # A run cut short by its steps is not at a whole period, and cannot go on.
+        self.is_stopped[rows] = (verification.is_neutral & (tolerance < _FIRST_TOLERANCE)) | ~is_ok
+        self.window[rows] = np.minimum(reports["window"], budget / 4)
+        return repeats & (found.kind < 0) & ~self.is_stopped[rows]
+
+    def _report(self) -> None:
+        if self.advance is not None:
+            waiting = len(self._waiting())
+            self.advance(self._reported - waiting)
+            self._reported = waiting

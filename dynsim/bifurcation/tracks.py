@@ -1,0 +1,92 @@
+"""The life of one attractor along a parameter."""
+
+import contextlib
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from dynsim.bifurcation.branches.charts import Evaluated
+from dynsim.bifurcation.branches.departures import first_point
+from dynsim.bifurcation.branches.family import Family, Solution
+from dynsim.bifurcation.branches.follow import follow
+from dynsim.bifurcation.branches.identity import are_same
+from dynsim.bifurcation.branches.problem import Point
+from dynsim.bifurcation.branches.trail import Trail
+from dynsim.multistability.finds import Find
+from dynsim.stability.shooting import Loop, Unconverged
+
+
+class Change(NamedTuple):
+    """A birth or a death."""
+
+    value: float
+    cause: str
+
+
+@dataclass(eq=False)
+class Track:
+    """The keys of the dicts are positions among the parameter's values."""
+
+    kind: str
+    found: dict[int, tuple[Find, int]] = field(default_factory=dict)
+    """Where members reached it: the attractor, and its label there."""
+    continued: dict[int, Evaluated] = field(default_factory=dict)
+    """Where continuation shows it to be stable."""
+    changes: list[Change | None] = field(default_factory=lambda: [None, None])
+    """Its birth and its death, if continuation has located them."""
+
+    def holds(self, index: int, point: Point) -> bool:
+        return index in self.continued and are_same(self.continued[index], point.evaluated)
+
+    def facts(self, index: int) -> tuple[float, float, np.ndarray]:
+        """The period, the largest Lyapunov exponent, and the rows of the states' least and greatest values."""
+        if index in self.found:
+            attractor = self.found[index][0].attractor
+            ranges = np.array([attractor.points.min(axis=0), attractor.points.max(axis=0)])
+            return attractor.period or np.nan, attractor.exponents[0], ranges
+        evaluated, solution = self.continued[index], self.continued[index].solution
+        exponent = 0.0 if solution.has_free_period else evaluated.spectrum.values[0].real / (solution.period or 1)
+        period = solution.period if self.kind == "cycle" else np.nan
+        return period, exponent, solution.family.system.to_values(np.array([evaluated.low, evaluated.high]))
+
+    def extend(self, point: Point, index: int, xs: np.ndarray) -> None:
+        """Follow the attractor both ways from position `index` of the coordinates `xs`, for as long as it is stable."""
+        self.continued[index] = point.evaluated
+        for side, start in enumerate((point.reversed(), point)):
+            trail = follow(start, xs.tolist(), until_special=True)
+            self.changes[side] = self._read(trail, xs) or self.changes[side]
+
+    def _read(self, trail: Trail, xs: np.ndarray) -> Change | None:
+        family = trail.last.solution.family
+        for point, kind in trail.events:
+            x = point.solution.x[0]
+            if kind:
+                return Change(family.knobs[0].value(x), kind)
+            if point.evaluated.spectrum.unstable > 0:
+                return None
+            for index in np.flatnonzero(np.abs(xs - x) < 1e-10 * family.widths[0]):
+                self.continued[int(index)] = point.evaluated
+        stop = trail.stop
+        if stop and stop.junction:
+            return Change(family.knobs[0].value(stop.junction.point.solution.x[0]), stop.junction.kind)
+        if stop and stop.reason == "period grew without bound":
+            return Change(family.knobs[0].value(trail.last.solution.x[0]), "homoclinic")
+        return None
+
+
+def point_of(family: Family, find: Find, x: float) -> Point | None:
+    """An equilibrium or a cycle on its branch, if continuation can take it from just there."""
+    if not isinstance(loop := find.limit, Loop):
+        return None
+    system, clock = family.system, family.forcing_period(np.array([x]))
+    if system.is_autonomous_flow:
+        nodes, durations = loop.nodes, loop.end_times - loop.times
+    else:
+        count = round(loop.period) if system.is_map else 4 * round(loop.period / clock)
+        nodes = loop.at(find.propagator, np.arange(count) * loop.period / count)[0]
+        durations = np.full(count, 1 if system.is_map else 0.25)
+    with contextlib.suppress(Unconverged):
+        point = first_point(Solution(family, nodes, durations, np.array([x])))
+        return point if abs(point.solution.x[0] - x) < 1e-9 * family.widths[0] else None
+    return None
