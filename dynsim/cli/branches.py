@@ -11,7 +11,7 @@ from dynsim.cli.solving import solving
 from dynsim.core.errors import DynsimError
 
 if TYPE_CHECKING:
-    from dynsim.bifurcation.branches.results import Branch, SpecialPoint
+    from dynsim.bifurcation.branches.results import Branch, Diagram, SpecialPoint
     from dynsim.engine.settings import Options
 
 
@@ -71,7 +71,7 @@ def continue_branches(
         for knob in knobs[1:]:
             if not knob.low <= (value := knob.entry.read(model.params)) <= knob.high:
                 raise DynsimError(f"The curves start at {knob.label} = {value:g}, outside its range. --set it inside.")
-        result: ds.Branch | ds.Diagram
+        result: Branch | Diagram
         if guess or period is not None:
             if doublings is not None or box:
                 raise DynsimError(

@@ -7,13 +7,15 @@ import numpy as np
 from dynsim.bifurcation.scans.field import Fates, Field, rows_of
 from dynsim.bifurcation.scans.returns import Outcome, Wish
 from dynsim.bifurcation.scans.verification import Verification
-from dynsim.bifurcation.scans.wandering import TORUS, wandering
+from dynsim.bifurcation.scans.wandering import CHAOTIC, TORUS, wandering
 from dynsim.core.members import Columns
 from dynsim.core.status import Status
 
 DEFAULT_MAX_STEPS = 2**17
 FIRST_WINDOW = 48.0
 _FIRST_TOLERANCE, _TIGHTENING, _FIRST_BUDGET = 4e-3, 30, 3072
+_LASTING = 0.25
+"""The share of `max_steps` for which chaos must last."""
 _PART = 2**19
 """The coordinates that are watched and verified at once. The few members that need more go on together."""
 
@@ -53,7 +55,24 @@ class Settling:
                 found = wandering(self.field, self.fates.z[rows], rows_of(self.params, rows), steps, tori=tori)
                 self._keep(rows, found)
             spent, budget = spent + 2 * budget, 2 * budget
+        self._outlast_transients()
         return self.fates
+
+    def _outlast_transients(self) -> None:
+        """Run each cell's chaotic members on until, together, they have lasted long since the last of them settled."""
+        fates, most = self.fates, self.field.settings.max_steps
+        lasted = np.bincount(self.cells, (fates.kind == CHAOTIC) * _FIRST_BUDGET)
+        self.is_stopped[:], self.advance = True, None
+        for _ in range(int(most // _FIRST_BUDGET)):
+            if not len(rows := np.flatnonzero((fates.kind == CHAOTIC) & (lasted[self.cells] < _LASTING * most))):
+                break
+            verdicts = fates.rows(rows)
+            fates.status[rows], self.is_stopped[rows], self.level[rows] = Status.UNDECIDED, False, 0
+            self._look_for_returns(_FIRST_BUDGET)
+            goes_on, self.is_stopped[rows] = fates.status[rows] == Status.UNDECIDED, True
+            fates.put(rows[goes_on], verdicts._replace(z=fates.z[rows]).rows(goes_on))
+            np.add.at(lasted, self.cells[rows], _FIRST_BUDGET)
+            lasted[self.cells[rows[~goes_on]]] = 0
 
     def _waiting(self) -> np.ndarray:
         return np.flatnonzero((self.fates.status == Status.UNDECIDED) & ~self.is_stopped)

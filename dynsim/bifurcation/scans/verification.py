@@ -18,6 +18,8 @@ from dynsim.stability.stationary import Stationary
 EQUILIBRIUM, CYCLE = KINDS.index("equilibrium"), KINDS.index("cycle")
 _SHARED_ROUNDS = 3
 _NEWTON_STEPS = 6
+_WEAK, _FIRST_RETURN = -0.1, 3e-3
+"""Above this logarithm of the multiplier, a return this near is tried as a shorter orbit."""
 _REACH = 8
 """A member belongs to an orbit whose signature is within this many tolerances of its own."""
 
@@ -91,35 +93,54 @@ class Verification:
         return found, found.z, growth
 
     def _cycles(self, rows: np.ndarray) -> tuple[Fates, np.ndarray, np.ndarray]:
-        field, is_flow, params = self.field, self.field.system.is_autonomous_flow, rows_of(self.params, rows)
-        # A label needs less accuracy than a period and a multiplier do.
-        settings = field.settings.tightened(max(field.settings.rtol / 1e-7, 1))
-        fine = dataclasses.replace(field, settings=dataclasses.replace(settings, precision="float64"))
-        laps = Laps(field.model, fine.settings, field.shared, field.members(self.z[rows], params), self.period[rows])
-        closed = laps.closed(_NEWTON_STEPS, most_growth=1.2)
-        solved = np.flatnonzero(closed.status == Status.OK)
-        found, growth = Fates.unknown(closed.z), np.full(len(rows), np.nan)
-        signature = np.full((len(rows), self.signature.shape[1]), np.nan)
-        if not len(solved):
-            return found, signature, growth
-        rate = graded_log_eigenvalues(closed.growth[solved], closed.mixing[solved]).real.max(axis=1, initial=-np.inf)
-        growth[solved] = np.where(
-            np.abs(rate) > margin(np.maximum(closed.trivial_error[solved], 10 * settings.rtol)), np.sign(rate), 0
-        )
-        found.exponent[solved] = 0 if is_flow else rate / closed.period[solved]
+        field = self.field
+        # A label needs less accuracy than a period and a multiplier do. A map's accuracy costs nothing.
+        rtol = 1e-13 if field.system.is_map else min(field.settings.rtol, 1e-7)
+        settings = dataclasses.replace(field.settings.tightened(field.settings.rtol / rtol), precision="float64")
+        fine, budget = dataclasses.replace(field, settings=settings), 64 + 8 * float(self._steps[rows].max())
+        return _cycles_near(fine, self.z[rows], rows_of(self.params, rows), self.period[rows], budget)
 
-        # From a state on the orbit, the first near return is the least period.
-        wish = Wish(1e-9 if field.system.is_map else max(300 * settings.rtol, 1e-7), np.inf, 0.0)
-        budget = 64 + 8 * float(self._steps[rows].max())
-        reports = fine.watch(closed.z[solved], rows_of(params, solved), wish, budget, 1e-300)
-        signature[solved], turns = _signature(field, reports), np.round(closed.period[solved] / reports["period"])
-        returned = (reports["outcome"] == Outcome.RETURNED) & (turns >= 1)
-        found.period[solved] = closed.period[solved] / np.where(returned, turns, 1)
-        growth[solved[~returned]] = np.where(growth[solved[~returned]] > 0, 1, np.nan)
-        found.kind[:], found.status[:] = CYCLE, Status.OK
-        stands = solved[reports["extent"] < wish.tolerance]
-        found.kind[stands], found.period[stands] = EQUILIBRIUM, np.nan
+
+def _cycles_near(
+    field: Field, z: np.ndarray, params: Columns, periods: np.ndarray, budget: float
+) -> tuple[Fates, np.ndarray, np.ndarray]:
+    """The cycle that each state closes to, its signature, and the sign of its growth: NaN if there is none."""
+    rtol, laps = field.settings.rtol, Laps(field.model, field.settings, field.shared, field.members(z, params), periods)
+    closed = laps.closed(_NEWTON_STEPS * (1 + field.system.is_map), most_growth=1.2)
+    found, growth = Fates.unknown(closed.z), np.full(len(z), np.nan)
+    signature = np.full((len(z), 3 * field.system.size), np.nan)
+    if not len(solved := np.flatnonzero(closed.status == Status.OK)):
         return found, signature, growth
+    rate = graded_log_eigenvalues(closed.growth[solved], closed.mixing[solved]).real.max(axis=1, initial=-np.inf)
+    is_clear = np.abs(rate) > margin(np.maximum(closed.trivial_error[solved], 10 * max(rtol, 1e-10)))
+    growth[solved] = np.where(is_clear, np.sign(rate), 0)
+    found.exponent[solved] = 0 if field.system.is_autonomous_flow else rate / closed.period[solved]
+
+    def turns(rows: np.ndarray, period: np.ndarray, tolerance: float) -> tuple[Reports, np.ndarray]:
+        """How often each orbit comes back in its `period`; 0 if it never does."""
+        reports = field.watch(closed.z[rows], rows_of(params, rows), Wish(tolerance, np.inf, 0.0), budget, 1e-300)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return reports, np.where(reports["outcome"] == Outcome.RETURNED, np.round(period / reports["period"]), 0)
+
+    tolerance = 1e-9 if field.system.is_map else max(300 * rtol, 1e-7)
+    reports, counts = turns(solved, closed.period[solved], tolerance)
+    signature[solved], found.period[solved] = _signature(field, reports), closed.period[solved] / np.maximum(counts, 1)
+    growth[solved[counts < 1]] = np.where(growth[solved[counts < 1]] > 0, 1, np.nan)
+    found.kind[:], found.status[:] = CYCLE, Status.OK
+    stands = solved[reports["extent"] < tolerance]
+    found.kind[stands], found.period[stands] = EQUILIBRIUM, np.nan
+
+    # Just before a doubling, errors are magnified until two laps of one orbit pass for a longer one.
+    if len(rows := solved[(rate > _WEAK) & (growth[solved] < 0) & (found.kind[solved] == CYCLE)]):
+        counts = turns(rows, found.period[rows], _FIRST_RETURN)[1]
+        if len(rows := rows[counts > 1]):
+            shorter = _cycles_near(
+                field, closed.z[rows], rows_of(params, rows), found.period[rows] / counts[counts > 1], budget
+            )
+            holds = shorter[2] <= 0
+            found.put(rows[holds], shorter[0].rows(holds))
+            signature[rows[holds]], growth[rows[holds]] = shorter[1][holds], shorter[2][holds]
+    return found, signature, growth
 
 
 def _signature(field: Field, reports: Reports) -> np.ndarray:

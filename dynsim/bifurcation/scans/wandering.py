@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dynsim.bifurcation.scans.counting import section_points, sections_for
 from dynsim.bifurcation.scans.field import Fates, Field, rows_of
 from dynsim.core.members import Columns
 from dynsim.core.params import State, Time
@@ -23,6 +24,7 @@ from dynsim.stability.frames import Frame, Metric, switches
 
 TORUS, CHAOTIC = KINDS.index("torus"), KINDS.index("chaotic")
 _STRETCHES, _BLOCK = 8, 2**14
+_EARLY, _RETURNS = 32, (256, 4096)
 _BOUNDED, _CLEAR = 0.3, 6.0
 """A tangent's exponent is 0 if its logarithm changes by less than the first in a run, and not 0 beyond the second."""
 
@@ -146,6 +148,7 @@ def _judged(field: Field, z: np.ndarray, params: Columns, steps: float, tori: bo
         zeros, shrinking = np.abs(totals) < _BOUNDED, totals < -_CLEAR
         is_torus = (zeros | shrinking).all(axis=0) & (zeros.sum(axis=0) > system.is_autonomous_flow)
         rows = rows[is_torus & (shrinking.any(axis=0) | all(system.turns))]
+        rows = rows[_comes_round(field, run.z[rows], rows_of(params, rows))]
         fates.kind[rows], fates.exponent[rows] = TORUS, 0
     # With a species that sinks for good, the rest is measured again on its face.
     if len(again := np.flatnonzero(run.sinking.any(axis=1))):
@@ -154,6 +157,25 @@ def _judged(field: Field, z: np.ndarray, params: Columns, steps: float, tori: bo
         fates.put(again[found.kind >= 0], found.rows(found.kind >= 0))
     fates.status[fates.kind >= 0] = Status.OK
     return fates
+
+
+def _comes_round(field: Field, z: np.ndarray, params: Columns) -> np.ndarray:
+    """Whether some late return to a section is far nearer than every early one.
+
+    That is so on a torus, and not for a cycle that creeps towards its limit, whose exponents look the same.
+    """
+    system, sections, passed = field.system, sections_for(field.system, None), np.zeros(len(z), bool)
+    for count in _RETURNS:
+        waiting, size = np.flatnonzero(~passed), max(2**21 // (count * system.size), 1)
+        for rows in (waiting[first : first + size] for first in range(0, len(waiting), size)):
+            points = section_points(field, sections, z[rows], rows_of(params, rows), count)[1]
+            points, misses = np.where(points <= ABSENT / 2, 0, points), np.zeros((len(rows), count - 4))
+            for anchor in range(4):
+                offsets = system.shortest(points[:, anchor + 1 : anchor + count - 3] - points[:, anchor, None])
+                misses += np.abs(offsets / field.units).max(axis=2)
+            misses = np.nan_to_num(misses, nan=np.inf)
+            passed[rows] = 2 * misses[:, _EARLY:].min(axis=1) < misses[:, :_EARLY].min(axis=1)
+    return passed
 
 
 def _drift(field: Field, highest: np.ndarray, lowest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
