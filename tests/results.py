@@ -4,7 +4,7 @@ import functools
 import warnings
 
 import numpy as np
-from systems import bistable, driven, logistic, square
+from systems import bistable, driven, hopf, logistic, square
 
 import dynsim as ds
 
@@ -81,6 +81,20 @@ MAKERS = {
         awkward, ds.grid({"mu": AXIS[6:], **ONE}), ds.Section.maxima(COST), count=2
     ),
     "no crossings": lambda: ds.poincare(awkward, ONE, ds.Section.level(RATIO, 9), t_max=1),
+    "scan": lambda: ds.scan(awkward, ds.grid({"mu": [-0.5, 0.5, 1.0]}), starts=4, box=BOX),
+    "scan of a plane": lambda: ds.scan(ds.models.allee, ds.grid({"c": [0.5, 0.6, 1.1], "a": [0.1, 0.2]})),
+    "scan of a sample": lambda: ds.scan(awkward, CLOUD),
+    "scan of one": lambda: ds.scan(logistic, {"x": 0.3}),
+    "orbit diagram": lambda: ds.orbit_diagram(awkward, "mu", [0.5, 1.0], COST, starts=4, box=BOX),
+    "dense orbit diagram": lambda: ds.orbit_diagram(logistic, "r", np.linspace(2.8, 4, 200)),
+    "sweep": lambda: ds.orbit_diagram(logistic, "r", np.linspace(2.8, 3.5, 9), sweep=True),
+    "tracks": lambda: ds.track_attractors(logistic, "r", [2.5, 2.9, 3.3]),
+    "branch": lambda: ds.continuation(awkward, result("orbit"), "weights[1]", (0.9, 1.1)),
+    "diagram": lambda: ds.bifurcation_diagram(logistic, "r", (0.5, 3.5)),
+    "diagram of a flow": lambda: ds.bifurcation_diagram(hopf, "mu", (-1, 1)),
+    "branches": lambda: result("diagram").branches,
+    "special points": lambda: result("diagram").special,
+    "special point": lambda: result("diagram of a flow").special[0],
     "array": lambda: ds.solve(logistic, [0.1], np.arange(9)),
 }
 

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import tokenize
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,7 +29,7 @@ def model_attributes(verb: str, model: Model, varying: list[str] | None = None) 
     }
     try:
         source = inspect.getsource(model.function)
-    except (OSError, TypeError):
+    except (OSError, TypeError, SyntaxError, tokenize.TokenError):  # the file may have been edited since
         source = "unavailable"
     return {
         "verb": verb,

@@ -24,6 +24,10 @@ def assert_same(loaded, original):
         for pair in zip(loaded, original, strict=True):
             assert_same(*pair)
     elif isinstance(original, dict):
+        assert loaded.keys() == original.keys()
+        for name, value in original.items():
+            np.testing.assert_array_equal(loaded[name], value)
+    elif isinstance(original, tuple):
         assert loaded == original
     else:
         np.testing.assert_array_equal(loaded, original, strict=True)

@@ -14,6 +14,7 @@ from dynsim.core.status import Status
 DEFAULT_MAX_STEPS = 2**17
 FIRST_WINDOW = 48.0
 _FIRST_TOLERANCE, _TIGHTENING, _FIRST_BUDGET = 4e-3, 30, 3072
+_FAR = 1e8
 _LASTING = 0.25
 """The share of `max_steps` for which chaos must last."""
 _PART = 2**19
@@ -41,6 +42,7 @@ class Settling:
         self.tolerances = [_FIRST_TOLERANCE / _TIGHTENING**level for level in range(5)]
         self.tolerances = [max(tolerance, least) for tolerance in self.tolerances if tolerance > least / 10] or [least]
         self.level, self.window = np.zeros(len(z), np.int8), np.full(len(z), FIRST_WINDOW)
+        self.sizes = np.zeros(len(z), np.float32)
         self.has_cycle, self.is_stopped = np.zeros((2, len(z)), bool)
 
     def run(self) -> Fates:
@@ -54,9 +56,18 @@ class Settling:
                 steps = min(budget, most / 2)
                 found = wandering(self.field, self.fates.z[rows], rows_of(self.params, rows), steps, tori=tori)
                 self._keep(rows, found)
+                self._drop_runaways()
             spent, budget = spent + 2 * budget, 2 * budget
         self._outlast_transients()
+        self.fates.exponent[self.fates.kind < 0] = np.nan
         return self.fates
+
+    def _drop_runaways(self) -> None:
+        """An escape can turn so stiff that it would never reach the sizes at which a run stops by itself."""
+        rows = self._waiting()
+        sizes = np.abs(self.fates.z[rows] / self.field.units).max(axis=1, where=self.field.system.plain, initial=0)
+        self.fates.status[rows[(self.sizes[rows] > _FAR) & (sizes > 1.5 * self.sizes[rows])]] = Status.DIVERGED
+        self.sizes[rows] = sizes
 
     def _outlast_transients(self) -> None:
         """Run each cell's chaotic members on until, together, they have lasted long since the last of them settled."""
