@@ -12,44 +12,6 @@ from systems import STABLE_CYCLES, newton
 
 import dynsim as ds
 from dynsim.cli import parsing
-from dynsim.cli.main import main
-
-WELLS = """
-import dynsim as ds
-print("chatter – from the file")
-
-@ds.flow(states=["x", "y", "z"], params={"a": 1.0}, box={"x": (-2, 2), "y": (-1, 1), "z": (0, 4)})
-def wells(t, state, p):
-    x, y, z = state
-    return p.a * x - x**3, -y, -z
-"""
-FILES = {
-    "wells.py": WELLS,
-    "two.py": WELLS + "other = wells.with_params(a=4)\n",
-    "empty.py": "",
-    "syntax.py": "def (",
-    "raises.py": "\n1 / 0\n",
-    "exits.py": "raise SystemExit(0)",
-    "branch.py": WELLS.replace("-z", "1 if z > 0 else 0"),
-    "boxless.py": WELLS.replace('"y": (-1, 1), ', ""),
-}
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    for name, text in FILES.items():
-        Path(name).write_text(text, encoding="utf-8")
-
-    def command(line, status=0):
-        with pytest.raises(SystemExit) as stopped:
-            main(line.split())
-        output = capsys.readouterr()
-        assert stopped.value.code == status, output.err
-        return output
-
-    return command
 
 
 def test_the_readmes_command_as_a_process(tmp_path):
@@ -69,7 +31,7 @@ def test_models(run):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_model_files_as_windows_saves_them(run, encoding):
-    Path("windows.py").write_text(WELLS, encoding=encoding, newline="\r\n")
+    Path("windows.py").write_text(Path("wells.py").read_text("utf-8"), encoding=encoding, newline="\r\n")
     assert "states: x, y, z" in run("models windows.py").out
 
 
@@ -216,9 +178,10 @@ def test_trouble_is_one_line_of_warning(run):
 )
 def test_mistakes_are_refused_before_any_work(run, monkeypatch, line, message):
     monkeypatch.setattr("dynsim.engine.scheduler.Task.stream", None)
+    before = {path.name for path in Path().iterdir()}
     output = run(line, status=1)
     assert message in output.err and "Error: " in output.err and not output.out
-    assert {path.name for path in Path().iterdir()} == FILES.keys()
+    assert {path.name for path in Path().iterdir()} == before
 
 
 FINITE = st.floats(-1e300, 1e300)

@@ -148,3 +148,18 @@ def test_colour_blind_readers_can_tell_twelve_basins_and_the_shades_apart(defici
     to_xyz = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
     x, y, z = np.cbrt(seen @ to_xyz.T / to_xyz.sum(axis=1)).T
     assert pdist(np.column_stack([116 * y, 500 * (x - y), 200 * (y - z)])).min() > 4 * 2.3
+
+
+def test_stable_branches_are_solid_and_unstable_ones_dashed():
+    ax = drawn(result("diagram of a flow"))
+    rest = {line.get_linestyle(): line.get_xdata() for line in ax.lines if line.get_color() == "#000000"}
+    assert rest["-"].max() == pytest.approx(0) == rest["--"].min() and [text.get_text() for text in ax.texts] == ["H"]
+
+
+def test_branches_are_drawn_over_a_scan_within_its_limits():
+    ax = drawn(result("sweep"))
+    limits = ax.get_xlim(), ax.get_ylim()
+    ds.plot(result("diagram"), ax)
+    assert (ax.get_xlim(), ax.get_ylim()) == limits and ax.lines
+    with pytest.raises(ds.DynsimError, match="varies mu"):
+        ds.plot(result("diagram of a flow"), ax)

@@ -56,7 +56,7 @@ def first_point(guess: Solution, make: Maker = Solutions) -> Point:
             if all(test.is_clear for test in point.tests.values()):
                 break
     if not found:
-        if np.isinf(failure.residual) and np.abs(problem.equations(problem.chart.anchor)[0]).max(initial=0) < 1e-9:
+        if np.abs(problem.equations(problem.chart.anchor)[0]).max(initial=0) < 1e-8:
             raise NotIsolated(0.0)
         raise failure
     return min(found, key=lambda point: sum(not test.is_clear for test in point.tests.values()))

@@ -135,7 +135,8 @@ def corrected(problem: Problem, guess: np.ndarray, normal: np.ndarray, *, rough:
     Unless the guess is `rough`, Newton's steps must shrink from the start: a slow iteration may end on another branch.
     """
     family = problem.chart.anchor.solution.family
-    accuracy = 1e-11 if problem.chart.anchor.solution.is_rest or family.system.is_map else 100 * family.settings.rtol
+    is_exact = problem.chart.anchor.solution.is_rest or family.system.is_map
+    accuracy = 1e-11 if is_exact else 100 * family.settings.rtol
     u, last, gap = guess, np.inf, np.inf
     with np.errstate(all="ignore"):
         for _ in range(60 if rough else 10):
@@ -145,7 +146,7 @@ def corrected(problem: Problem, guess: np.ndarray, normal: np.ndarray, *, rough:
             change = factors.solve(-np.append(residual, normal @ (u - guess)))
             size = float(np.linalg.norm(change))
             # Near a branch point, or with a loose solver, noise keeps the last steps from shrinking.
-            if size < accuracy or (size > last / 2 and size < 1e4 * accuracy):
+            if size < accuracy or (last / 2 < size < 1e4 * accuracy and (gap < accuracy or not is_exact)):
                 return _point(problem, u, evaluated, factors)
             if not size < (np.inf if rough else min(0.7 * last, 1.0)):
                 break

@@ -73,7 +73,7 @@ class Cells:
                 yield block, Settling(self.field, z, params, advance).run(), params
 
     def labelled(self, values: np.ndarray, *further: str) -> xr.Variable:
-        return xr.Variable((*self.sizes, *further), values.reshape(*self.sizes.values(), *values.shape[1:]))
+        return xr.Variable((*self.sizes, *further), values.reshape((*self.sizes.values(), *values.shape[1:])))
 
 
 def _spread(model: Model, box: Ranges | None, drawn: np.ndarray, count: int) -> np.ndarray:
