@@ -5,13 +5,15 @@ import platform
 import sys
 from importlib.metadata import version
 
-from benchmarks import basin_map, ensembles, pendulum, problems, stability
+from benchmarks import basin_map, bifurcations, ensembles, pendulum, problems, stability
 from benchmarks.solvers import CORES
 from dynsim.engine.simd.target import host
 
 # Memory comes first: a child process's peak counts what it shares with its parent until it starts.
 BENCHMARKS = {
     "memory": basin_map.memory,
+    "scan": bifurcations.scan,
+    "diagram": bifurcations.diagram,
     "soderbacka": lambda: ensembles.run(problems.soderbacka_ensemble()),
     "lorenz": lambda: ensembles.run(problems.lorenz_sweep()),
     "basins": basin_map.run,
@@ -34,4 +36,5 @@ def main() -> None:
     sys.exit(not all([run() for name, run in BENCHMARKS.items() if name in names]))  # noqa: C419
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -40,17 +40,20 @@ def in_batches(rows: np.ndarray, batch: int, work: Callable[[np.ndarray], np.nda
     padded = np.pad(rows, [(0, -len(rows) % batch), (0, 0)], mode="edge").reshape(-1, batch, rows.shape[1])
     with ThreadPoolExecutor(CORES) as pool:
         results = list(pool.map(work, np.array_split(padded, min(len(padded), pieces))))
-    return np.concatenate(results).reshape(-1, rows.shape[1] - 1)[: len(rows)]
+    return np.concatenate(results).reshape(len(padded) * batch, -1)[: len(rows)]
 
 
-def plain_vmap(field: Field, members: int) -> Contender:
+def plain_vmap(field: Field, members: int, parameters: int = 1) -> Contender:
+    """With several `parameters`, each row ends in that many, and the field gets them as a sequence."""
+
     @jax.jit
     @functools.partial(jax.vmap, in_axes=(0, None, None))
     def final(row: jax.Array, end: float, tolerance: float) -> jax.Array:
         term = diffrax.ODETerm(lambda t, y, parameter: jnp.stack(field(y, parameter, jnp)))
         controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
+        start, values = row[:-parameters], row[-parameters:].squeeze()
         return diffrax.diffeqsolve(
-            term, diffrax.Tsit5(), 0, end, 0.01, row[:-1], row[-1], stepsize_controller=controller, max_steps=None
+            term, diffrax.Tsit5(), 0, end, 0.01, start, values, stepsize_controller=controller, max_steps=None
         ).ys[0]
 
     def build(tolerance: float, batch: int) -> Integrator:

@@ -1,7 +1,9 @@
 """Timing, and the table that reports it."""
 
+import resource
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +28,13 @@ def seconds(work: Callable[..., object], *arguments: object, repeats: int = 1) -
         work(*arguments)
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+def peak_memory() -> float:
+    """Of this process, in bytes. Linux's `getrusage` would count the parent's too."""
+    if not (status := Path("/proc/self/status")).exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * float(status.read_text().partition("VmHWM:")[2].split()[0])
 
 
 def compile_time(contender: Contender, rows: np.ndarray) -> float:

@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from dynsim.core.model import flow as flow
     from dynsim.core.section import Section as Section
     from dynsim.core.status import Status as Status
+    from dynsim.core.tables.table import read_table as read_table
+    from dynsim.fitting.fit import fit as fit
+    from dynsim.fitting.orbits import differentiable_orbit as differentiable_orbit
     from dynsim.io.files import load as load
     from dynsim.io.files import save as save
     from dynsim.multistability.resilience.edges import edge_state as edge_state
@@ -66,10 +69,12 @@ _HOMES = {
     "bifurcation_curve": "bifurcation.branches.curves",
     "bifurcation_diagram": "bifurcation.diagram",
     "continuation": "bifurcation.branches.single",
+    "differentiable_orbit": "fitting.orbits",
     "discrete": "core.model",
     "edge_state": "multistability.resilience.edges",
     "eigenvalues": "stability.eigenvalues",
     "equilibria": "stability.equilibria",
+    "fit": "fitting.fit",
     "floquet": "stability.floquet",
     "flow": "core.model",
     "grid": "core.members",
@@ -85,6 +90,7 @@ _HOMES = {
     "poincare": "simulation.poincare",
     "points": "core.members",
     "portrait": "stability.portrait",
+    "read_table": "core.tables.table",
     "sample": "core.members",
     "save": "io.files",
     "scan": "bifurcation.scans.scan",

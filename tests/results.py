@@ -27,6 +27,12 @@ def spatial(t, state, p):
     return [growth * x - y, growth * y + x, x - z]
 
 
+@ds.discrete(states=[COST, RATIO], params={"rate": 1.0, "weights": [1.0, 1.0]})
+def halving(t, state, p):
+    return p.rate * state[0] + state[1], state[1]
+
+
+COUNTS = {"time": range(6), COST: [8, 5.1, 3.4, 2.8, 2.3, 2.2]}
 BOX = dict.fromkeys(awkward.states, (-2.5, 2.5))
 AXIS = np.linspace(-2.5, 2.5, 12)
 GRID = ds.grid({COST: AXIS, RATIO: AXIS[:9]})
@@ -95,6 +101,7 @@ MAKERS = {
     "branches": lambda: result("diagram").branches,
     "special points": lambda: result("diagram").special,
     "special point": lambda: result("diagram of a flow").special[0],
+    "fit": lambda: ds.fit(halving, dict.fromkeys(["$a$", "=b"], COUNTS), ["rate"], bootstrap=8, starts=4),
     "array": lambda: ds.solve(logistic, [0.1], np.arange(9)),
 }
 

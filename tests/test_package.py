@@ -17,6 +17,7 @@ LAYERS = [
     "stability",
     "multistability",
     "bifurcation",
+    "fitting",
     "io",
     "plotting",
     "cli",

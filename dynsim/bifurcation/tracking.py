@@ -90,7 +90,7 @@ class _Tracker:
                 track = self._predecessor(survey, label, index)
             if track is None:
                 self.tracks.append(track := Track(find.attractor.kind))
-            if point and index not in track.continued:
+            if point and index not in track.continued.keys() | track.edges:
                 track.extend(point, index, self.xs)
             track.found[index] = find, label
         self._last = survey
@@ -103,7 +103,7 @@ class _Tracker:
             for track in self.tracks
             if index - 1 in track.found
             and index not in track.found.keys() | track.continued.keys()
-            and track.changes[1] is None
+            and (track.changes[1] is None or index in track.edges)
         ]
         for track in open_tracks if self._last else ():
             earlier, earlier_label = track.found[index - 1]

@@ -9,7 +9,7 @@ import numpy as np
 from dynsim.bifurcation.branches.charts import Evaluated
 from dynsim.bifurcation.branches.departures import first_point
 from dynsim.bifurcation.branches.family import Family, Solution
-from dynsim.bifurcation.branches.follow import follow
+from dynsim.bifurcation.branches.follow import follow, is_at
 from dynsim.bifurcation.branches.identity import are_same
 from dynsim.bifurcation.branches.problem import Point
 from dynsim.bifurcation.branches.trail import Trail
@@ -35,6 +35,8 @@ class Track:
     """Where continuation shows it to be stable."""
     changes: list[Change | None] = field(default_factory=lambda: [None, None])
     """Its birth and its death, if continuation has located them."""
+    edges: set[int] = field(default_factory=set)
+    """Where one of those falls on the value itself."""
 
     def holds(self, index: int, point: Point) -> bool:
         return index in self.continued and are_same(self.continued[index], point.evaluated)
@@ -60,15 +62,16 @@ class Track:
     def _read(self, trail: Trail, xs: np.ndarray) -> Change | None:
         family = trail.last.solution.family
         for point, kind in trail.events:
-            x = point.solution.x[0]
+            indices = [index for index, x in enumerate(xs) if is_at(point.solution, x)]
             if kind:
-                return Change(family.knobs[0].value(x), kind)
+                self.edges.update(indices)
+                return Change(family.knobs[0].value(point.solution.x[0]), kind)
             if point.evaluated.spectrum.unstable > 0:
                 return None
-            for index in np.flatnonzero(np.abs(xs - x) < 1e-10 * family.widths[0]):
-                self.continued[int(index)] = point.evaluated
+            self.continued.update(dict.fromkeys(indices, point.evaluated))
         stop = trail.stop
         if stop and stop.junction:
+            self.edges.update(index for index, x in enumerate(xs) if is_at(stop.junction.point.solution, x))
             return Change(family.knobs[0].value(stop.junction.point.solution.x[0]), stop.junction.kind)
         if stop and stop.reason == "period grew without bound":
             return Change(family.knobs[0].value(trail.last.solution.x[0]), "homoclinic")

@@ -5,7 +5,7 @@ import warnings
 
 import typer
 
-from dynsim.cli import basins, branches, equilibria, lyapunov, models, orbit, portrait, scan, simulate
+from dynsim.cli import basins, branches, equilibria, fit, lyapunov, models, orbit, portrait, scan, simulate
 from dynsim.cli.remedies import for_the_shell
 from dynsim.core.errors import DynsimError, DynsimWarning
 from dynsim.core.version import __version__
@@ -20,11 +20,12 @@ app.command()(portrait.portrait)
 app.command()(basins.basins)
 app.command()(scan.scan)
 app.command("continue")(branches.continue_branches)
+app.command()(fit.fit)
 
 
 @app.callback(invoke_without_command=True)
 def _top(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
-    """Simulate ensembles of a dynamical system, analyse its stability, and map its basins and bifurcations."""
+    """Simulate ensembles of a dynamical system, analyse its stability, basins and bifurcations, and fit it to data."""
     if version:
         print(f"dynsim {__version__}")
         raise typer.Exit

@@ -15,7 +15,9 @@ AxisRanges = Annotated[
         "--axis", metavar="NAME=LOW:HIGH:COUNT", help="Vary a name across members, as in prey=0.1:18:512. Repeatable."
     ),
 ]
-OutputPath = Annotated[str | None, Option("--output", "-o", metavar="FILE.nc", help="Save the result as netCDF.")]
+OutputPath = Annotated[
+    str | None, Option("--output", "-o", metavar="FILE.nc", help="Save the result as netCDF, or as FILE.csv.")
+]
 PicturePath = Annotated[str | None, Option("--plot", metavar="FILE.png", help="Draw the result (png, pdf, svg).")]
 AsJson = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 BoxRanges = Annotated[
@@ -29,3 +31,6 @@ SectionText = Annotated[
         "--section", metavar="NAME=LEVEL:up|down|both", help="The crossings to count; also NAME=minima or NAME=maxima."
     ),
 ]
+SheetName = Annotated[str | None, Option("--sheet", metavar="NAME", help="The sheet, if a workbook has several.")]
+DecimalMark = Annotated[str | None, Option("--decimal", metavar=".|,", help="The decimal mark, if it is in doubt.")]
+DateOrder = Annotated[str | None, Option("--dates", metavar="dmy|mdy", help="The order in dates like 01/02/2024.")]

@@ -2,10 +2,11 @@
 
 import json
 import math
+import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import cast, get_args
+from typing import cast
 
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
@@ -13,7 +14,7 @@ from matplotlib.figure import Figure
 
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.io.atomic import as_path, replacing, require_writable
-from dynsim.io.files import require_netcdf_name, save
+from dynsim.io.files import require_known_format, save
 from dynsim.io.layout import Result
 from dynsim.multistability.basin_map import Basins
 from dynsim.plotting.plot import FIGURE_SIZE, View, axes_for, plot
@@ -27,14 +28,15 @@ class Outputs:
     picture: str | None
     as_json: bool
     view: str | None = None
+    views: tuple[View, ...] = ("series", "plane", "3d", "multipliers")
 
     def __post_init__(self) -> None:
-        if self.view not in (None, *get_args(View)):
-            raise DynsimError(no_such("--plot", "view", self.view, get_args(View)))
+        if self.view not in (None, *self.views):
+            raise DynsimError(no_such("--plot", "view", self.view, self.views))
         if self.view is not None and self.picture is None:
             raise DynsimError("--view chooses what --plot shows. Add --plot picture.png.")
         if self.file is not None:
-            require_netcdf_name(self.file)
+            require_known_format(self.file)
             require_writable(self.file)
         if self.picture is not None:
             require_writable(self.picture)
@@ -42,6 +44,13 @@ class Outputs:
                 raise DynsimError(f"Cannot tell the picture format of '{self.picture}'. End it in .png, .pdf or .svg.")
         if self.file and self.picture and as_path(self.file).resolve() == as_path(self.picture).resolve():
             raise DynsimError("-o and --plot name the same file. Give each its own.")
+
+    def spare(self, inputs: Iterable[str]) -> None:
+        """Refuse to write over a file that the command reads."""
+        written = [as_path(path) for path in (self.file, self.picture) if path and os.path.exists(as_path(path))]
+        for path in inputs:
+            if os.path.exists(as_path(path)) and any(map(as_path(path).samefile, written)):
+                raise DynsimError(f"'{path}' is read, and would be written over. Give the output another name.")
 
     def check_view(self, states: int) -> None:
         if self.view == "3d" and states < 3:

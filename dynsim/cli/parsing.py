@@ -1,8 +1,9 @@
 """Reading the values of options."""
 
 import json
+import re
 from collections.abc import Callable, Iterable
-from typing import cast
+from typing import TypeVar, cast
 
 import diffrax
 import numpy as np
@@ -10,7 +11,10 @@ import numpy as np
 from dynsim.core.checks import real_array, require_memory
 from dynsim.core.errors import DynsimError, suggestion
 from dynsim.core.section import Direction, Section
+from dynsim.core.tables.table import Reading
 from dynsim.engine.settings import Options
+
+Value = TypeVar("Value")
 
 
 def assignments(texts: Iterable[str] | None) -> dict[str, np.ndarray]:
@@ -30,13 +34,45 @@ def boxes(texts: Iterable[str] | None, option: str = "--box") -> dict[str, tuple
     }
 
 
+def bounds(texts: Iterable[str] | None) -> dict[str, tuple[float | None, float | None]]:
+    """The values of `--bounds`."""
+
+    def ends(text: str, what: str) -> tuple[float | None, float | None]:
+        if text.count(":") != 1:
+            raise DynsimError(f"{what}: cannot read {text!r}. Write LOW:HIGH, like 0:18, or leave a side empty.")
+        sides = text.split(":")
+        low, high = (None if side.strip(" +-") in ("", "inf") else number(side, what) for side in sides)
+        return low, high
+
+    return _by_name(texts, "--bounds", "K=0:100", ends)
+
+
+def columns(texts: Iterable[str] | None) -> dict[str, str | None]:
+    """The values of `--column`. A column's name may hold an equals sign, and an empty one means none."""
+    return _by_name(texts, "--column", "hare=Hares", lambda text, _: text or None, str.partition)
+
+
+def listed(texts: Iterable[str] | None) -> list[str]:
+    """The values of a repeatable option, split at the commas that are outside brackets."""
+    return [item.strip() for text in texts or () for item in re.findall(r"(?:\[.*?\]+|[^,])+", text)]
+
+
+def reading(sheet: str | None, decimal: str | None, dates: str | None) -> Reading:
+    """The reader checks the values itself."""
+    return cast(Reading, {"sheet": sheet, "decimal": decimal, "dates": dates})
+
+
 def _by_name(
-    texts: Iterable[str] | None, option: str, example: str, parse: Callable[[str, str], np.ndarray]
-) -> dict[str, np.ndarray]:
+    texts: Iterable[str] | None,
+    option: str,
+    example: str,
+    parse: Callable[[str, str], Value],
+    split: Callable[[str, str], tuple[str, str, str]] = str.rpartition,
+) -> dict[str, Value]:
     values = {}
     for text in texts or ():
-        name, _, value = (part.strip() for part in text.rpartition("="))
-        if not name:
+        name, sign, value = (part.strip() for part in split(text, "="))
+        if not (name and sign):
             raise DynsimError(f"Cannot read {option} {text!r}. Write it like {option} {example}.")
         if name in values:
             raise DynsimError(f"{option} gives '{name}' twice. Keep one.")

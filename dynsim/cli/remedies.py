@@ -1,13 +1,22 @@
 """The library's messages, with options in place of Python's names."""
 
 import re
+import shlex
 
 _OPTIONS = (
-    "atol attractors count doublings engine max_dt max_steps period precision resume rtol section show solver starts "
-    "transient"
+    "atol attractors bootstrap bounds count dates decimal doublings engine free loss max_dt max_steps period precision "
+    "resume rtol section seed sheet show solver starts time_unit transient"
 )
 _PHRASES = {
     "`t`": "--time",
+    "`columns`": "--column",
+    "`free`, `fixed` or `start`": "--free, --fix or --set",
+    "`fixed`": "--fix",
+    "`bounds` or `positive`": "--bounds",
+    " It may also be a function.": "",
+    " None leaves a side open.": "",
+    " For their sum, pass a function in `observe`.": " Give each its own.",
+    ", in ds.read_table": "",
     "or lower `doublings` or `crossings`": "or lower --doublings",
     "`crossings`": "--search",
     "Start from a result of ds.equilibria, ds.periodic_orbit or ds.attractors": (
@@ -33,9 +42,15 @@ def for_the_shell(message: object) -> str:
         r"Run `dynsim \1` once for each value, with --set \2",
         text,
     )
+    text = re.sub(r'columns=\{"(.*?)": (?:"(.*?)"|None)\}', _column_option, text)
+    text = re.sub(r'loss="(\w+)"', r"--loss \1", text)
     text = re.sub(
         r"Attractors must come from .*", "The file holds no attractors. Give one that `dynsim basins` saved.", text
     )
     # A model has a `period` of its own, which no option sets.
     names = [name for name in _OPTIONS.split() if name != "period" or not text.startswith("Model ")]
     return re.sub(f"`({'|'.join(names)})`", lambda match: f"--{match[1].replace('_', '-')}", text)
+
+
+def _column_option(match: re.Match[str]) -> str:
+    return "--column " + shlex.quote(f"{match[1]}={match[2] or ''}")

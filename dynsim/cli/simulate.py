@@ -27,6 +27,11 @@ def simulate(
     ],
     assignments: options.Assignments = None,
     axis_ranges: options.AxisRanges = None,
+    table: Annotated[
+        str | None, Option("--members", metavar="TABLE", help="A member for each row: CSV, text or .xlsx.")
+    ] = None,
+    sheet: options.SheetName = None,
+    decimal: options.DecimalMark = None,
     output: options.OutputPath = None,
     picture: options.PicturePath = None,
     view: options.ViewName = None,
@@ -35,23 +40,29 @@ def simulate(
     *,
     settings: "Options",
 ) -> None:
-    """Integrate one start, or a grid of starts and parameters. Give each state with --set or --axis."""
+    """Integrate one start, or many starts and parameters. Give each state with --set, --axis or --members."""
     import numpy as np
 
     import dynsim as ds
     from dynsim.cli import parsing
     from dynsim.cli.model_files import find_model, with_assignments
     from dynsim.cli.outputs import Outputs
-    from dynsim.cli.slices import given_members
+    from dynsim.cli.slices import given_members, listed_members
+    from dynsim.core.tables.table import Source
 
     outputs, axes = Outputs(output, picture, as_json, view), parsing.axes(axis_ranges)
     t = parsing.spaced(time, "--time") if ":" in time else parsing.number(time, "--time")
     with contextlib.redirect_stdout(sys.stderr):
-        model, starts = with_assignments(find_model(reference), parsing.assignments(assignments), axes)
+        values = parsing.assignments(assignments)
+        model, starts = with_assignments(find_model(reference), values, axes)
         outputs.check_view(len(model.states))
-        members = given_members(model, axes, starts)
+        if table is None:
+            members = given_members(model, axes, starts)
+        else:
+            outputs.spare([table])
+            members = listed_members(model, Source(table, parsing.reading(sheet, decimal, None)), axes, values)
         result = drawn = ds.simulate(model, members, t, log=log, **settings)
-        if picture and not axes and np.ndim(t) == 0:
+        if picture and not (axes or table) and np.ndim(t) == 0:
             # One member's end state makes no picture, so the way there is drawn.
             way = np.linspace(0, t, _TIMES_IN_A_PICTURE)
             with warnings.catch_warnings(action="ignore", category=DynsimWarning):

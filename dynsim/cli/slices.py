@@ -5,9 +5,11 @@ import numpy as np
 from dynsim.cli.model_files import is_charted, require_starts
 from dynsim.core.checks import interval, require_memory, whole_number
 from dynsim.core.errors import DynsimError, no_such
-from dynsim.core.members import Grid, Members, grid
+from dynsim.core.members import Grid, Members, grid, points
 from dynsim.core.model import Model
 from dynsim.core.regions import known_ranges, range_values
+from dynsim.core.tables.members import member_columns
+from dynsim.core.tables.table import Source
 
 
 def given_members(model: Model, axes: dict[str, np.ndarray], starts: dict[str, np.ndarray]) -> Members:
@@ -15,6 +17,17 @@ def given_members(model: Model, axes: dict[str, np.ndarray], starts: dict[str, n
     plane = model.plane if is_charted(model, {*axes, *starts}) else None
     require_starts(model, plane.ranges if plane else model.states, axes | starts, "or an --axis")
     return grid(axes | starts, chart=plane.chart if plane else None)
+
+
+def listed_members(model: Model, table: Source, axes: dict[str, np.ndarray], values: dict[str, np.ndarray]) -> Members:
+    """A member for each row. The states that the table lacks are among the `values` that were set."""
+    if axes:
+        raise DynsimError("--members lists every member, so there is no --axis. Add a column to the table.")
+    columns = member_columns(model, table)
+    for name in columns.keys() & values.keys():
+        raise DynsimError(f"Both --set and the table give '{name}'. Keep one.")
+    require_starts(model, model.states, columns | values, "or a column")
+    return points(columns | {name: value for name, value in values.items() if name not in model.params})
 
 
 def basin_slice(

@@ -9,7 +9,9 @@ from typer import Option
 
 _OPTIONS: dict[str, tuple[object, object]] = {
     "solver": (
-        Annotated[str | None, Option("--solver", metavar="NAME", help="A diffrax solver. Default: Dopri8.")],
+        Annotated[
+            str | None, Option("--solver", metavar="NAME", help="A diffrax solver. Default: Dopri8, or Tsit5 in a fit.")
+        ],
         None,
     ),
     "rtol": (Annotated[float | None, Option("--rtol", help="Relative error allowed in a step.")], None),

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections.abc import Iterator, Mapping
 
 import jax.numpy as jnp
@@ -12,14 +13,14 @@ from dynsim.core.batches import BLOCK, Batched, batched, in_blocks
 from dynsim.core.checks import real_array
 from dynsim.core.errors import DynsimError, no_such, warn
 from dynsim.core.inspection import traced
-from dynsim.core.members import Columns, Grid, Members, as_members
+from dynsim.core.members import Columns, Grid, Members, as_members, points
 from dynsim.core.model import Chart, Model, require_model
 from dynsim.core.params import Params, unread
 from dynsim.core.rarity import warn_of_lost_growth
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import ParamValues, System, state_vector
 
-MembersLike = Members | Mapping[str, float | np.ndarray]
+MembersLike = Members | Mapping[str, float | np.ndarray] | str | os.PathLike[str]
 
 _RESULT_NAMES = ("time", "variable", "crossing", "member", "state", "status", "found", "labels")
 
@@ -28,7 +29,7 @@ class Ensemble:
     """A model with its members."""
 
     def __init__(self, model: Model, members: MembersLike) -> None:
-        self.members = as_members(members)
+        self.members = members_for(model, members)
         self.system = System.of(require_model(model))
         given = self.members.given
         self.chart = self.members.chart if isinstance(self.members, Grid) else None
@@ -148,6 +149,15 @@ class Ensemble:
                 raise DynsimError(
                     f"'{name}' has shape {values.shape}. Give one value, {each}, or a sequence of such values."
                 )
+
+
+def members_for(model: Model, members: MembersLike) -> Members:
+    """`members`, with a path or a DataFrame taken as one member for each row."""
+    if not isinstance(members, str | os.PathLike) and not hasattr(members, "itertuples"):
+        return as_members(members)
+    from dynsim.core.tables.members import member_columns  # pandas is slow to import
+
+    return points(member_columns(require_model(model), members))
 
 
 def single_state(system: System, state: object, what: str) -> np.ndarray:

@@ -13,6 +13,7 @@ from dynsim.core.model import Model
 from dynsim.core.system import System
 
 _JUMPS = {"sign", "floor", "ceil", "round", "rem", "lt", "le", "gt", "ge", "argmax", "argmin", "atan2", "rsqrt"}
+_LAPACK = {"lu", "qr", "geqrf", "svd", "eig", "eigh", "schur", "cholesky", "triangular_solve", "tridiagonal_solve"}
 _ZERO_KEEPING = {"mul", "neg", "broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "slice"}
 
 
@@ -70,6 +71,17 @@ def operations(jaxpr: Jaxpr) -> set[str]:
     """The names of the primitives that the function uses."""
     inner = (operations(part) for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
     return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
+
+
+def largest_factorisation(jaxpr: Jaxpr) -> int:
+    """The order of the largest matrix that goes to LAPACK, or 0.
+
+    On a CPU, XLA shares a large batch of those among its threads and waits for them. If every thread is running
+    such a program, they all wait for ever.
+    """
+    inner = (largest_factorisation(part) for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
+    own = (e.invars[0].aval.shape[-1] for e in jaxpr.eqns if e.primitive.name in _LAPACK)  # type: ignore[attr-defined]
+    return max([0, *inner, *own])
 
 
 def reads_time(jaxpr: Jaxpr) -> bool:

@@ -153,7 +153,7 @@ def as_members(members: object) -> Members:
     if isinstance(members, Mapping):
         return Single(_columns(members, "A member"))
     raise DynsimError(
-        "`members` must be a dict of names and values, or come from ds.grid, ds.sample or ds.points, "
+        "`members` must be a dict of names and values or a table, or come from ds.grid, ds.sample or ds.points, "
         f"but is a {type(members).__name__}."
     )
 

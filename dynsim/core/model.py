@@ -57,6 +57,7 @@ class Model:
     period: Period
     box: Ranges
     plane: Plane | None
+    aliases: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=Frozen)
 
     def with_params(self, /, **values: Values) -> "Model":
         """A copy with other parameter values. It shares this model's compiled code."""
@@ -101,6 +102,8 @@ class ModelOptions(TypedDict, total=False):
     """The default region for searches and plots."""
     plane: Ranges | tuple[Ranges, Chart | None] | None
     """The default slice for basin pictures: two named ranges, or the pair (ranges, chart)."""
+    aliases: Mapping[str, str | Sequence[str]] | None
+    """Other names under which a state may come in a table."""
 
 
 def flow(states: Sequence[str], **options: Unpack[ModelOptions]) -> Callable[[Rule], Model]:
@@ -149,7 +152,8 @@ def _build(function: Rule, states: tuple[str, ...], options: ModelOptions, is_ma
     chosen = per_capita if chosen is None else chosen
     positive = [chosen] if isinstance(chosen, str) else states if chosen is True else list(chosen or ())
     wrap, box = _named(options.get("wrap"), "wrap"), _named(options.get("box"), "box")
-    for key in (*positive, *wrap, *box):
+    aliases = _named(options.get("aliases"), "aliases")
+    for key in (*positive, *wrap, *box, *aliases):
         if key not in states:
             raise DynsimError(no_such(owner, "state", key, states))
     if per_capita and not positive:
@@ -176,6 +180,7 @@ def _build(function: Rule, states: tuple[str, ...], options: ModelOptions, is_ma
         period=period,
         box=Frozen(ranges),
         plane=_plane(options.get("plane"), owner, states),
+        aliases=Frozen({key: tuple(map(str, np.ravel(np.asarray(words)))) for key, words in aliases.items()}),
     )
 
 

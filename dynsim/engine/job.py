@@ -96,6 +96,7 @@ class Carry(NamedTuple):
     point: Point
     h: Time
     t0: Time
+    h0: Time
     steps: Array
     status: Array
     ideal: Time
@@ -128,7 +129,7 @@ class Job:
         watch = self.observer.start(point, member.own, context)
         h = jnp.asarray(1.0) if system.is_map else self._first_step(point, watch, context, shared)
         zero = jnp.asarray(0.0)
-        return Carry(point, h, t, zero, zero, zero, factor, member.params, member.constants, watch)
+        return Carry(point, h, t, h, zero, zero, zero, factor, member.params, member.constants, watch)
 
     def step(self, carry: Carry, shared: Shared) -> tuple[Carry, Sight]:
         """Attempt one step. The sight's `done` and `write` are final: they allow for rejection and budgets."""
@@ -188,6 +189,11 @@ class Job:
     def finish(self, carry: Carry, shared: Shared) -> dict[str, Array]:
         context = self._context(carry, carry.atol_factor, shared)
         trouble = jnp.where(self._runs_away(carry, context), Status.DIVERGED.value, Status.FAILED.value)
+        if not self.equations.system.is_map:
+            # Creeping towards a degenerate equilibrium, a member reaches times too coarse for the steps it began with.
+            is_late = 4 * _EPSILON * jnp.abs(carry.point.t - carry.t0) > carry.h0
+            is_far = jnp.any((jnp.abs(carry.point.z) > 1) & (carry.point.z * carry.point.slope > 0))
+            trouble = jnp.where(is_late & ~is_far, Status.UNDECIDED.value, trouble)
         status = jnp.where(carry.status == _STALLED, trouble, carry.status)
         return {"status": status, **self.observer.report(carry.point, carry.watch, context)}
 

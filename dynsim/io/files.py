@@ -7,24 +7,34 @@ from dynsim.core.checks import require_memory
 from dynsim.core.errors import DynsimError
 from dynsim.io.atomic import PathLike, as_path, replacing
 from dynsim.io.layout import Groups, Result, from_groups, to_groups
+from dynsim.io.spreadsheets import write_table
 
 FORMAT_VERSION = 1
-_OTHER_FORMATS = {".csv", ".tsv", ".txt", ".json", ".xlsx", ".zarr", ".npy", ".npz", ".png", ".pdf", ".svg", ".py"}
+_OTHER_FORMATS = {".tsv", ".txt", ".json", ".xlsx", ".zarr", ".npy", ".npz", ".png", ".pdf", ".svg", ".py"}
 
 
-def require_netcdf_name(path: PathLike) -> None:
+def require_known_format(path: PathLike) -> None:
     """Refuse a name that promises another format than the one that is written."""
     if as_path(path).suffix.lower() in _OTHER_FORMATS:
-        raise DynsimError(f"Results are saved as netCDF, not as {as_path(path).suffix}. End the name '{path}' in .nc.")
+        raise DynsimError(f"Results are not saved as {as_path(path).suffix}. End the name '{path}' in .nc or .csv.")
+
+
+def is_csv(path: PathLike) -> bool:
+    return as_path(path).suffix.lower() == ".csv"
 
 
 def save(result: Result, path: PathLike) -> None:
     """Write a result to a netCDF file, with the model, parameters and solver settings that made it.
 
-    An existing file is replaced only once the new one is complete.
+    A name that ends in .csv gives a table for other programs instead. An existing file is replaced only once the
+    new one is complete.
     """
     kind, groups = to_groups(result)
-    require_netcdf_name(path)
+    require_known_format(path)
+    if is_csv(path):
+        with replacing(path) as draft:
+            write_table(result, draft, FORMAT_VERSION)
+        return
     groups["/"] = groups["/"].assign_attrs(format_version=FORMAT_VERSION, dynsim_result=kind)
     with replacing(path) as draft:
         for name, dataset in groups.items():
@@ -47,6 +57,8 @@ def load(path: PathLike) -> Result:
     """Read what `save` wrote. Nothing in the file is run as code."""
     if not as_path(path).is_file():
         raise DynsimError(f"There is no file '{path}'. Check the name and the folder.")
+    if is_csv(path):
+        raise DynsimError(f"'{path}' is a table, not a whole result. Read it with pandas.read_csv, or save as .nc.")
     try:
         groups = _read(path)
         root = groups["/"].attrs

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dynsim.bifurcation.branches.results import Branch, Diagram, SpecialPoint
 from dynsim.core.errors import DynsimError
+from dynsim.fitting.result import Fit
 from dynsim.io import branches, records
 from dynsim.io.branches import Continued, Groups
 from dynsim.io.datasets import restored, storable
@@ -20,7 +21,7 @@ from dynsim.stability.portrait import Portrait
 Finding = Attractor | Equilibrium | PeriodicOrbit
 Findings = list[Attractor] | list[Equilibrium] | list[PeriodicOrbit]
 Followed = Continued | list[SpecialPoint] | list[Branch]
-Result = xr.Dataset | xr.DataArray | Basins | Portrait | Finding | Findings | Followed | jax.Array | np.ndarray
+Result = xr.Dataset | xr.DataArray | Basins | Portrait | Fit | Finding | Findings | Followed | jax.Array | np.ndarray
 
 _UNNAMED = "unnamed_values"
 _LISTS = {"attractors": "attractor", "equilibria": "equilibrium", "periodic_orbits": "periodic_orbit"}
@@ -45,6 +46,8 @@ def to_groups(result: Result) -> tuple[str, Groups]:
                 group["marks"] = (("marks_point", "marks_axis"), marks)
             root = xr.Dataset({"labels": result.labels, "status": result.status}, attrs=attributes)
             return "basins", {"/": storable(root)} | groups
+        case Fit():
+            return "fit", {"/": storable(result.table)}
         case Portrait():
             groups = {"/": xr.Dataset(attrs=result.attrs), "/motion": result.motion}
             groups |= {} if result.nullclines is None else {"/nullclines": result.nullclines}
@@ -89,6 +92,8 @@ def from_groups(kind: str, groups: Groups) -> Result:
             root, attributes = restored(root), dict(root.attrs)
             reason, marks = attributes.pop("undecided_reason"), [part["marks"].values for part in parts("attractor")]
             return Basins(findings("attractor"), root["labels"], root["status"], marks, reason, attributes)
+        case "fit":
+            return Fit(restored(root))
         case "portrait":
             found = findings("equilibrium"), findings("periodic_orbit"), parts("manifolds")
             return Portrait(groups["/motion"], groups.get("/nullclines"), *found, dict(root.attrs))

@@ -26,6 +26,7 @@ def lorenz(t: Time, state: State, p: Params) -> State:
     params={"alpha": 1.0, "beta": 1.0, "gamma": 1.0, "delta": 1.0},
     per_capita=True,
     box={"prey": (0, 4), "predator": (0, 4)},
+    aliases={"prey": "hare", "predator": "lynx"},
 )
 def lotka_volterra(t: Time, state: State, p: Params) -> State:
     """Prey and predators without self-limitation, whose every orbit is a neutral cycle."""
@@ -38,6 +39,7 @@ def lotka_volterra(t: Time, state: State, p: Params) -> State:
     params={"r": 0.8, "K": 3.0, "a": 2.5, "h": 0.4, "e": 0.5, "m": 0.4},
     per_capita=True,
     box={"prey": (0, 4), "predator": (0, 2)},
+    aliases={"prey": "hare", "predator": "lynx"},
 )
 def rosenzweig_macarthur(t: Time, state: State, p: Params) -> State:
     """Logistic prey, and predators with the attack rate a, handling time h, yield e and death rate m."""

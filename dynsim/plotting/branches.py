@@ -1,6 +1,7 @@
 """Branches against their parameter, and curves of bifurcations in the plane of two."""
 
 import itertools
+import json
 from collections.abc import Sequence
 from typing import Literal
 
@@ -69,6 +70,7 @@ def _sides(
     orders = [list(branch.params) for branch in branches] or [list(point.place) for point in special]
     varied = {frozenset(names): names for names in orders}
     (names, *others), known = varied.values(), (branches or special)[0].states
+    params = json.loads(str((branches or special)[0].attrs["params"]))
     if others:
         raise DynsimError("These branches vary different parameters. Draw each on axes of its own.")
     if len(names) == 2:
@@ -85,6 +87,11 @@ def _sides(
     if ax.has_data() and ax.get_xlabel() not in ("", sides[0]):
         raise DynsimError(
             f"The axes show '{ax.get_xlabel()}', and this result varies {', '.join(names)}. Use other axes."
+        )
+    if ax.get_ylabel() in params.keys() - {sides[1]}:
+        raise DynsimError(
+            f"The axes show the parameter '{ax.get_ylabel()}' upwards, where this result has '{sides[1]}'. Draw it "
+            "over an orbit diagram, or draw a curve in both parameters."
         )
     return sides[0], sides[1]
 

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dynsim.core.errors import DynsimError, no_such, suggestion
+from dynsim.fitting.result import Fit
 from dynsim.io.branches import Continued
 from dynsim.io.layout import Finding, Result
 from dynsim.multistability.attractor import Attractor
@@ -19,6 +20,7 @@ from dynsim.multistability.basin_map import Basins
 from dynsim.plotting.basin_maps import draw_basins
 from dynsim.plotting.branches import draw_continued
 from dynsim.plotting.charts import draw_exponents, draw_stability
+from dynsim.plotting.fits import draw_fit
 from dynsim.plotting.orbits import draw_orbit_series, draw_orbits
 from dynsim.plotting.portraits import draw_curves, draw_portrait
 from dynsim.plotting.resilience import RESILIENCE_PICTURES
@@ -28,7 +30,7 @@ from dynsim.plotting.trajectories import draw_dataset, draw_paths, draw_series
 from dynsim.stability.portrait import Portrait
 
 FIGURE_SIZE = (8.0, 7.5)
-View = Literal["series", "plane", "3d", "multipliers"]
+View = Literal["series", "plane", "3d", "multipliers", "residuals"]
 Drawing = Callable[[Axes], None]
 
 
@@ -45,7 +47,7 @@ def plot(
     Orbits and trajectories can be seen as a time `"series"`, in the `"plane"` of their first two states or in
     `"3d"`. The view `"multipliers"` puts multipliers or eigenvalues in the complex plane. `states` picks the
     states to show, in their order. A basin map takes one or more magnifications as an `inset`. Branches and curves
-    can be drawn over a scan, by passing its axes.
+    can be drawn over a scan, by passing its axes. A fit also has the view `"residuals"`.
     """
     items = result if isinstance(result, list) else [result]
     if (continued := [item for item in items if isinstance(item, Continued)]) and len(continued) == len(items):
@@ -104,6 +106,9 @@ def _views(result: Result) -> tuple[Drawing, dict[str, Drawing]]:
     """The result's usual picture, and those that can be asked for by name."""
     if isinstance(result, Basins):
         return lambda ax: draw_basins(ax, result), {}
+    if isinstance(result, Fit):
+        fitted = functools.partial(draw_fit, fit=result)
+        return fitted, {"series": fitted, "residuals": functools.partial(fitted, residuals=True)}
     if isinstance(result, Portrait):
         return lambda ax: draw_portrait(ax, result), {}
     found = result if isinstance(result, list) else [result]

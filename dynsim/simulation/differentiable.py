@@ -17,10 +17,12 @@ from dynsim.engine.steppers import terms_for, with_error_estimate, with_iteratio
 
 
 class Limits(NamedTuple):
-    rtol: Array
-    atol: Array | None
-    max_dt: Array
+    rtol: Array | np.ndarray
+    atol: Array | np.ndarray | None
+    max_dt: Array | np.ndarray
     max_steps: int
+    first_step: float = 1e-6
+    """As a share of the whole span."""
 
 
 @eqx.filter_jit
@@ -34,14 +36,33 @@ def integrate(
     probed: bool,
     progress: bool,
 ) -> Array:
-    """The states at `times`, NaN where they were not reached.
+    """The states at `times`, NaN where they were not reached."""
+    z = path(system, solver, limits, system.encode(y0), times, params, probed=probed, progress=progress)
+    reached = jnp.isfinite(z).all(axis=1, keepdims=True)
+    return jnp.where(reached, jax.vmap(system.decode)(jnp.where(reached, z, 0)), jnp.nan).at[0].set(y0)
+
+
+def path(
+    system: System,
+    solver: diffrax.AbstractSolver,
+    limits: Limits,
+    z0: State,
+    times: Array,
+    params: ParamValues,
+    *,
+    probed: bool,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+    progress: bool = False,
+) -> Array:
+    """The coordinates at `times`, NaN where they were not reached.
 
     Step control sees only the values, so near an equilibrium it allows steps on which derivatives are unstable.
     If `probed`, the derivative in one arbitrary direction is integrated alongside, only to be seen by it.
     """
-    rtol, z0 = limits.rtol, system.encode(y0)
+    rtol = jnp.asarray(limits.rtol)
     fixed, t0 = stop_gradient(z0), stop_gradient(times[0])
     atol = 0.01 * rtol * Equations(system).default_atol_factor(fixed, None) if limits.atol is None else limits.atol
+    atol = jnp.asarray(atol)
     # Dividing by the part of the tolerance that is fixed leaves diffrax one rtol and one atol to apply. It
     # would let a large logarithm or angle earn a large error, so those are measured from their start.
     origin = jnp.where(np.array(system.logarithmic) | (np.array(system.turns) > 0), fixed, 0)
@@ -79,19 +100,19 @@ def integrate(
         with_iteration_tolerance(with_error_estimate(solver)),
         t0=fractions[0],
         t1=fractions[-1],
-        dt0=1e-6,
+        dt0=limits.first_step,
         y0=jnp.concatenate([(z0 - origin) / floor, probe_size * _arbitrary(z0)[: system.size * probed]]),
         saveat=diffrax.SaveAt(ts=fractions),
         stepsize_controller=diffrax.PIDController(rtol, 1.0, safety=0.8, dtmax=longest, dtmin=1e-17, force_dtmin=False),
         max_steps=limits.max_steps,
+        adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(),
         throw=False,
         progress_meter=diffrax.TextProgressMeter() if progress else diffrax.NoProgressMeter(),
     )
     assert solution.ys is not None
-    path = solution.ys[:, : system.size]
-    reached = jnp.isfinite(path).all(axis=1, keepdims=True)
-    states = jax.vmap(system.decode)(origin + floor * jnp.where(reached, path, 0))
-    return jnp.where(reached, states, jnp.nan).at[0].set(y0)
+    scaled = solution.ys[:, : system.size]
+    reached = jnp.isfinite(scaled).all(axis=1, keepdims=True)
+    return jnp.where(reached, origin + floor * jnp.where(reached, scaled, 0), jnp.nan)
 
 
 def _arbitrary(like: Array) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
@@ -23,6 +24,10 @@ from dynsim.simulation.bulk import checked_times
 from dynsim.simulation.differentiable import Limits, integrate
 
 _DEFAULT_MAX_STEPS = 2**20
+_JUMPS = (
+    " switches on a state or a parameter. If its rate jumps there, the derivative misses the shift in the moment of "
+    "switching. Smooth the switch with jax.nn.sigmoid, or write a kink with jnp.maximum."
+)
 
 
 def solve(
@@ -45,7 +50,7 @@ def solve(
     ordered = ordered_state(system, start)
     y0 = jnp.atleast_1d(jnp.asarray(ordered if _is_traced(ordered) else single_state(system, ordered, "`start`")))
     check_state_shape(system, y0.shape, "`start`")
-    values = {name: jnp.asarray(value, settings.precision) for name, value in _params(model, params).items()}
+    values = {name: jnp.asarray(value, settings.precision) for name, value in overridden(model, params).items()}
     y0 = y0.astype(settings.precision)
 
     if system.is_map and _is_traced(times):
@@ -82,14 +87,17 @@ def _warning_if_differentiated(owner: str, values: PyTree) -> PyTree:
 
 @_warning_if_differentiated.defjvp
 def _(owner: str, primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
-    warn(
-        f"{owner} switches on a state or a parameter. If its rate jumps there, the derivative misses the shift "
-        "in the moment of switching. Smooth the switch with jax.nn.sigmoid, or write a kink with jnp.maximum."
-    )
+    warn(owner + _JUMPS)
     return primals[0], tangents[0]
 
 
-def _params(model: Model, overrides: Mapping[str, ArrayLike] | None) -> dict[str, ArrayLike]:
+def warn_of_jumps(system: System, jaxpr: Jaxpr) -> None:
+    """For a verb that differentiates trajectories."""
+    if not system.is_map and may_jump(jaxpr, slice(1, None)):
+        warn(system.owner + _JUMPS)
+
+
+def overridden(model: Model, overrides: Mapping[str, ArrayLike] | None) -> dict[str, ArrayLike]:
     if not isinstance(overrides, Mapping | None):
         raise DynsimError(f"`params` must be a dict of names and values, but is a {type(overrides).__name__}.")
     values: dict[str, ArrayLike] = dict(model.params)

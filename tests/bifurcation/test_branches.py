@@ -188,3 +188,38 @@ def test_a_family_of_neutral_cycles_is_refused():
     model = ds.flow(lotka_volterra.states, params={"a": 1.0}, per_capita=True)(lambda t, y, p: [p.a - y[1], y[0] - 1])
     with pytest.raises(ds.DynsimError, match="continuum"):
         ds.continuation(model, ds.periodic_orbit(model, [2, 1]), "a", (0.5, 2))
+
+
+def test_each_passage_of_a_value_has_one_row():
+    branch = ds.continuation(logistic.with_params(r=2.5), [0.6], "r", (1.5, 3.5), at=[2, 2, 2.5, 3, 3.5])
+    assert [np.count_nonzero(branch.params["r"] == r) for r in (2, 2.5, 3, 3.5)] == [1, 1, 1, 1]
+
+
+def test_a_double_hopf_point_has_no_criticality():
+    @ds.flow(list("xyuv"), params={"mu": -0.5})
+    def twins(t, state, p):
+        x, y, u, v = state
+        rate = p.mu - state @ state
+        return rate * x - y, rate * y + x, rate * u - 2.3 * v, rate * v + 2.3 * u
+
+    (point,) = ds.continuation(twins, np.zeros(4), "mu", (-1, 1)).special
+    assert point.kind == "hopf" and np.isnan(point.lyapunov_coefficient) and "degenerate" in repr(point)
+
+
+@pytest.mark.slow
+def test_a_food_chain_has_each_doubled_cycle_once():
+    """Hastings and Powell (1991). The laps of its doubled cycles lie close together where they are slow."""
+
+    @ds.flow(list("xyz"), params={"b1": 2.1}, per_capita=True, box={"x": (0, 1), "y": (0, 0.5), "z": (0, 12)})
+    def chain(t, state, p):
+        x, y, z = state
+        first, second = 5 / (1 + p.b1 * x), 0.1 / (1 + 2 * y)
+        return 1 - x - first * y, first * x - second * z - 0.4, second * y - 0.01
+
+    diagram = ds.bifurcation_diagram(chain, "b1", (2.0, 2.5))
+    keys = [
+        sorted((round(end.params["b1"], 5), round(b.period[i], 1)) for end, i in zip(b.ends, (0, -1), strict=True))
+        for b in diagram.branches
+        if b.kind == "cycle"
+    ]
+    assert len(keys) > 2 and all(keys.count(key) == 1 for key in keys)

@@ -141,3 +141,19 @@ def test_tracks_through_doublings_and_chaos():
 def test_bad_input(call, message):
     with pytest.raises(ds.DynsimError, match=message):
         call()
+
+
+def test_a_tracked_value_on_a_branch_point():
+    pitchfork = ds.flow(["x"], params={"mu": 0.0}, box={"x": (-2, 2)})(lambda t, y, p: p.mu * y - y**3)
+    members = ds.grid({"x": np.linspace(-2, 2, 8)})
+    with pytest.warns(ds.DynsimWarning, match=r"Of 40 members: 8 undecided \([^;]*;[^;]*;[^;]*$"):
+        result = ds.track_attractors(pitchfork, "mu", [-1, -0.5, 0, 0.5, 1], members)
+    assert result.birth.values.tolist() == ["", "branch", "branch"]
+    np.testing.assert_allclose([result.dies[0], *result.born[1:]], 0, atol=1e-8)
+
+
+def test_creeping_to_a_degenerate_equilibrium_is_no_failure(engine):
+    cubic = ds.flow(["x"], box={"x": (-2, 2)})(lambda t, y, p: -(y**3))
+    with pytest.warns(ds.DynsimWarning, match="undecided"):
+        result = ds.scan(cubic, ds.grid({"x": np.linspace(-2, 2, 40)}), engine=engine)
+    assert (result.status == ds.Status.UNDECIDED).all()

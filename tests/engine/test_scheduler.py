@@ -40,3 +40,13 @@ def test_working_memory_does_not_grow_with_the_ensemble(monkeypatch):
     monkeypatch.setattr("dynsim.engine.scheduler.thread_count", lambda: 2)
     beyond_the_result(2)
     assert beyond_the_result(2000) < 2 * beyond_the_result(500)
+
+
+def test_batches_of_large_matrices_do_not_deadlock_the_cores():
+    size = 24
+    matrix = np.eye(size) + np.diag(np.full(size - 1, 0.5), 1)
+    model = ds.flow([f"x{index}" for index in range(size)])(
+        lambda t, y, p: -jnp.linalg.solve(matrix * (1 + 0 * y[0]), y)
+    )
+    result = ds.simulate(model, ds.sample(dict.fromkeys(model.states, (1, 2)), n=2000), 1.0)
+    np.testing.assert_allclose(result.state[:, -1], result[model.states[-1]] / np.e, rtol=1e-7)

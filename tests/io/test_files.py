@@ -4,6 +4,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -38,6 +39,14 @@ def test_every_result_comes_back_whole(kind, tmp_path):
     ds.save(result(kind), tmp_path / "result.nc")
     assert_same(ds.load(tmp_path / "result.nc"), result(kind))
     assert [path.name for path in tmp_path.iterdir()] == ["result.nc"]
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_every_result_saves_as_a_table(kind, tmp_path):
+    ds.save(result(kind), tmp_path / "result.csv")
+    table = pd.read_csv(tmp_path / "result.csv")
+    assert (table["format_version"] == 1).all() and len(table.columns) < 40
+    assert len(table) or kind.startswith("no ")
 
 
 @given(st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0"), min_size=1, max_size=12))
@@ -96,7 +105,7 @@ def test_saving_through_a_link_keeps_the_link_and_the_permissions(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("missing/a.nc", "no folder"), (".", "is a folder"), ("a.csv", r"in \.nc"), ("x" * 300 + ".nc", "too long")],
+    [("missing/a.nc", "no folder"), (".", "is a folder"), ("a.xlsx", r"in \.nc"), ("x" * 300 + ".nc", "too long")],
 )
 def test_bad_paths(tmp_path, name, message):
     with pytest.raises(ds.DynsimError, match=message):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dynsim.bifurcation.branches.family import Solution
 from dynsim.bifurcation.branches.junctions import way_to_collapse
 from dynsim.bifurcation.branches.problem import Point, corrected
 from dynsim.bifurcation.branches.stride import Event, Stride
@@ -45,6 +46,11 @@ def follow(first: Point, marks: Sequence[float] = (), *, until_special: bool = F
     return trail
 
 
+def is_at(solution: Solution, mark: float) -> bool:
+    """Whether the first knob's coordinate is `mark`, as nearly as special points are located."""
+    return bool(abs(solution.x[0] - mark) < 1e-9 * solution.family.widths[0])
+
+
 def _room(point: Point) -> tuple[float, int, float]:
     """The step that would reach an end of a range, which knob's that is, and the share of its range that is left."""
     family, x, rates = point.solution.family, point.solution.x, point.heading.x
@@ -77,8 +83,9 @@ def _marked(stride: Stride, events: list[Event], marks: Sequence[float]) -> list
     """`events` with ordinary points at the marks."""
     points, added = [stride.first, *(event.point for event in events), stride.last], []
     for a, b in itertools.pairwise(points):
-        for mark in marks:
-            if (a.solution.x[0] - mark) * (b.solution.x[0] - mark) < 0:
+        for mark in set(marks):
+            is_between = (a.solution.x[0] - mark) * (b.solution.x[0] - mark) < 0
+            if is_between and not (is_at(a.solution, mark) or is_at(b.solution, mark)):
                 added.append(Event(stride.zero(lambda point, mark=mark: point.solution.x[0] - mark, a, b), ""))  # type: ignore[misc]
     return sorted(events + added, key=lambda event: stride.place(event.point))
 

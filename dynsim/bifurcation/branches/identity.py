@@ -70,11 +70,13 @@ def _distance_to_orbit(solution: Solution, z: np.ndarray) -> float:
     """Zoom in on the few nearest passages."""
     times = (solution.times[:, None] + solution.durations[:, None] * np.arange(24) / 24).ravel()
     reach = np.repeat(solution.durations / 24, 24)
-    for _ in range(4):
+    for _ in range(5):
         gaps = np.nan_to_num(distances(solution, states_at(solution, times % solution.period), z), nan=np.inf)
         if gaps.min() < 1e-3:
             break
-        best = np.argsort(gaps)[:8]
+        # One slow passage on another lap can have many samples that are nearer than any on the right one.
+        dips = np.flatnonzero((gaps <= np.roll(gaps, 1)) & (gaps <= np.roll(gaps, -1)))
+        best = np.sort(dips[np.argsort(gaps[dips])[:32]])
         times, reach = (
             (times[best, None] + reach[best, None] * np.linspace(-1, 1, 25)).ravel(),
             np.repeat(reach[best] / 12, 25),

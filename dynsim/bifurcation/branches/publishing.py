@@ -7,6 +7,7 @@ import numpy as np
 
 from dynsim.bifurcation.branches.charts import Evaluated
 from dynsim.bifurcation.branches.family import Family, Solution
+from dynsim.bifurcation.branches.follow import is_at
 from dynsim.bifurcation.branches.normal_forms import critical_pair, first_lyapunov_coefficient
 from dynsim.bifurcation.branches.one_parameter import is_cycle
 from dynsim.bifurcation.branches.rest import Rest
@@ -58,6 +59,8 @@ def special_point(event: Event, attributes: Attributes) -> SpecialPoint:
         z = states_at(solution, np.arange(count) * (solution.durations.sum() / count))
     if event.kind in ("hopf", "bautin") and isinstance(evaluated, Rest):
         period, coefficient = _hopf_period(evaluated), first_lyapunov_coefficient(evaluated, critical_pair(evaluated))
+        if np.count_nonzero(np.abs(evaluated.spectrum.inner.real) < 1e-8 * evaluated.pace) > 2:
+            coefficient = np.nan
     z, sizes = family.system.wrapped(z), np.where(family.promoted, family.own_coordinates(z[0]), 1)
     return SpecialPoint(
         kind=cast(SpecialKind, event.kind),
@@ -119,7 +122,7 @@ def branch(trace: Trace, attributes: Attributes, kind: str | None = None, marks:
     params = {label: np.array([place[label] for place in places]) for label in places[0]}
     knob = solutions[0].family.knobs[0]
     for mark in marks:
-        params[knob.label][np.abs(params[knob.label] - mark) < 1e-10 * (knob.high - knob.low)] = mark
+        params[knob.label][[is_at(event.point.solution, knob.coordinate(mark)) for event in events]] = mark
     first, last = (End(stop.reason, places[i], stop.detail) for stop, i in zip(trace.stops, (0, -1), strict=True))
     return Branch(
         kind=kind or ("cycle" if is_cycle(solutions[0]) else "equilibrium"),

@@ -38,7 +38,7 @@ class SpecialPoint:
     tangent: np.ndarray
     """The direction of the branch: the change of the first of `log_points`, and then of the `place`."""
     lyapunov_coefficient: float | None = None
-    """At a Hopf point: negative if it is supercritical."""
+    """At a Hopf point: negative if it is supercritical, and NaN if more than one pair of eigenvalues is neutral."""
     attrs: dict[str, str | float] = field(default_factory=dict)
     """The model and the solver settings."""
 

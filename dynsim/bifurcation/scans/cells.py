@@ -9,9 +9,9 @@ import xarray as xr
 from dynsim.bifurcation.scans.field import Fates, Field
 from dynsim.bifurcation.scans.settling import DEFAULT_MAX_STEPS, Settling
 from dynsim.core.checks import whole_number
-from dynsim.core.ensemble import Ensemble, MembersLike
+from dynsim.core.ensemble import Ensemble, MembersLike, members_for
 from dynsim.core.errors import DynsimError
-from dynsim.core.members import Columns, as_members
+from dynsim.core.members import Columns
 from dynsim.core.model import Model, Ranges, require_model
 from dynsim.core.regions import Region
 from dynsim.core.traits import check_members
@@ -30,7 +30,7 @@ class Cells:
     def __init__(
         self, verb: str, model: Model, members: MembersLike, starts: int | None, box: Ranges | None, options: Options
     ) -> None:
-        members, model = as_members(members), require_model(model)
+        members, model = members_for(model, members), require_model(model)
         is_charted = getattr(members, "chart", None) is not None
         self.drawn = np.array([not is_charted and name not in members.given for name in model.states])
         if not self.drawn.any() and (starts is not None or box):

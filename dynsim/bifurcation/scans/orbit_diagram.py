@@ -135,7 +135,10 @@ def _seen(
         np.zeros((len(rests), count)),
         np.where(rests[:, None, None], fates.z[:, None], np.full((count, 1), np.nan)),
     )
-    if len(rows := np.flatnonzero(~rests & np.isin(fates.status, (Status.OK, Status.UNDECIDED)))):
+    # An undecided member far outside the box is most likely escaping, and would flatten the picture.
+    is_near = np.abs(fates.z / cells.field.units).max(axis=1, where=system.plain, initial=0) < 1e3
+    is_shown = (fates.status == Status.OK) | ((fates.status == Status.UNDECIDED) & is_near)
+    if len(rows := np.flatnonzero(~rests & is_shown)):
         times[rows], z[rows] = section_points(cells.field, sections, fates.z[rows], rows_of(params, rows), count)
     y = system.to_values(system.wrapped(z)).reshape(-1, system.size)
     values = observable(times.ravel(), y, rows_of(params, np.repeat(np.arange(len(rests)), count)))

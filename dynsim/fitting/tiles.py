@@ -1,0 +1,30 @@
+"""Running a vmapped function over a batch of any size, with one compilation."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from dynsim.engine.scheduler import thread_count
+
+
+def in_tiles(work: Callable[[PyTree], PyTree], rows: PyTree, size: int, *, side_by_side: bool = False) -> PyTree:
+    """A CPU is fastest on small tiles, and an accelerator takes the whole batch.
+
+    Only work without linear algebra may run `side_by_side`: see `largest_factorisation`.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    size = size if jax.default_backend() == "cpu" else count
+
+    def run(first: int) -> PyTree:
+        chosen = np.minimum(np.arange(first, first + size), count - 1)
+        return jax.tree.map(np.asarray, work(jax.tree.map(lambda values: values[chosen], rows)))
+
+    parts, pool = [run(0)], ThreadPoolExecutor(thread_count() if side_by_side else 1)
+    try:
+        parts += pool.map(run, range(size, count, size))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)

@@ -1,0 +1,54 @@
+"""A fit against its data."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from dynsim.engine.provenance import model_options
+from dynsim.fitting.result import Fit
+from dynsim.plotting.style import colour, label, legend
+
+_MARKERS, _MOST_NAMED = "os^Dv<>p", 8
+
+
+def draw_fit(ax: Axes, fit: Fit, *, residuals: bool = False) -> None:
+    """Points are data and lines the model; dashed, a state that was not observed. Experiments differ by marker."""
+    table, names = fit.table, fit.table["quantity"].values.tolist()
+    in_logs, is_map = fit.attrs["loss"] == "log", model_options(fit.attrs)["kind"] == "map"
+    hidden = [] if residuals else [name for name in table["variable"].values.tolist() if name not in names]
+    size = float(np.clip(60 / np.sqrt(table.sizes["row"]), 2, 6))
+    for number in range(table.sizes["experiment"]):
+        own, marker = table.isel(experiment=number), _MARKERS[number % len(_MARKERS)]
+        for index in range(len(names)):
+            observed, fitted = own["observed"].values[:, index], own["fitted"].values[:, index]
+            shown = (np.log(observed / fitted) if in_logs else observed - fitted) if residuals else observed
+            ax.plot(
+                own["time"], shown, marker, color=colour(index), markersize=size, mec="black", mew=size / 12, zorder=3
+            )
+            if not residuals:
+                ax.plot(own["curve_time"], own["curve"][:, index], color=colour(index), lw=1 if is_map else 1.6)
+    limits = ax.get_ylim()
+    for index, name in enumerate(hidden, len(names)):
+        ax.plot(table["curve_time"].T, table["trajectory"].sel(variable=name).T, "--", color=colour(index), lw=1)
+    if in_logs and not residuals:
+        ax.set_yscale("log")
+        limits = float(table["observed"].min()) / 2, float(table["observed"].max()) * 2
+    if hidden:
+        # A state that nothing determines may be of any size, and must not flatten the data.
+        (low, high), reach = limits, limits[1] - limits[0]
+        widest = (low / 100, high * 100) if in_logs else (low - 2 * reach, high + 2 * reach)
+        ax.set_ylim(*np.clip(ax.get_ylim(), *widest))
+    if residuals:
+        ax.axhline(0, color="black", lw=0.8)
+    up = ("ln(observed / fitted)" if in_logs else "observed − fitted") if residuals else ", ".join(names[:4])
+    label(ax, fit.attrs["time"], up, f"{fit.attrs['model']}: {fit.attrs['loss']} loss {fit.loss:.6g}")
+    entries = [(name, Line2D([], [], color=colour(i), marker="o")) for i, name in enumerate(names)]
+    entries += [
+        (f"{name}, not observed", Line2D([], [], color=colour(i), ls="--")) for i, name in enumerate(hidden, len(names))
+    ]
+    if 1 < len(fit.experiments) <= _MOST_NAMED:
+        entries += [
+            (name, Line2D([], [], color="grey", marker=m, ls=""))
+            for name, m in zip(fit.experiments, _MARKERS, strict=False)
+        ]
+    legend(ax, [handle for _, handle in entries], [text for text, _ in entries])

@@ -1,0 +1,100 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dynsim as ds
+from dynsim.fitting.observations import observations_of
+
+NAMES = {"hare": ("hare",), "lynx": ("lynx",)}
+CLEAN = pd.DataFrame({"time": [1900, 1901, 1903, 1904], "hare": [30, 47.2, np.nan, 36.3], "lynx": [4, 6.1, 35.2, 59.4]})
+LONG = CLEAN.melt("time", var_name="Species", value_name="Count")
+
+
+def observed(table, columns=None, unit=None):
+    return observations_of(table, NAMES, columns or {}, unit)
+
+
+def assert_clean(found):
+    assert found.quantities == ["hare", "lynx"]
+    np.testing.assert_array_equal(found.times, [CLEAN["time"]])
+    np.testing.assert_array_equal(found.values, [CLEAN[["hare", "lynx"]]])
+
+
+@given(st.permutations(range(4)), st.permutations(range(3)), st.sampled_from(["{}", " {} ", "{} (1000s)", "{} [n]"]))
+def test_order_case_and_units_do_not_matter(tmp_path, rows, columns, form):
+    table = CLEAN.iloc[rows, columns].rename(columns=lambda name: form.format(name.title()))
+    table.to_csv(tmp_path / "counts.csv")
+    assert_clean(observed(table))
+    assert_clean(observed(tmp_path / "counts.csv"))
+
+
+@given(st.permutations(range(8)))
+def test_a_long_table(rows):
+    assert_clean(observed(LONG.iloc[rows]))
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda path: CLEAN.to_csv(path, header=False, index=False),
+        lambda path: CLEAN.T.to_csv(path, header=False),
+        lambda path: CLEAN.assign(time=[f"{year}-06-01" for year in CLEAN["time"]]).to_csv(path, index=False),
+        lambda path: CLEAN.assign(notes=["snow, deep", "", "", "late"]).to_excel(path, engine="openpyxl", startrow=2),
+    ],
+    ids=["no header", "turned", "dates", "workbook"],
+)
+def test_other_shapes(tmp_path, write):
+    write(tmp_path / "counts.xlsx")
+    assert_clean(observed(tmp_path / "counts.xlsx"))
+
+
+def test_columns_settle_names_that_differ():
+    table = CLEAN.rename(columns={"hare": "Hares"})
+    with pytest.raises(ds.DynsimError, match="is 'Hares' the state 'hare'"):
+        observed(table)
+    assert_clean(observed(table, {"hare": "Hares"}))
+    assert observed(table, {"hare": None}).quantities == ["lynx"]
+    with pytest.warns(ds.DynsimWarning, match="no hare, which is fitted as unobserved, and its Lepus is left out"):
+        observed(CLEAN.rename(columns={"hare": "Lepus"}))
+
+
+def test_dates_count_in_the_unit():
+    table = CLEAN.assign(time=pd.to_datetime(["2024-02-26", "2024-03-04", "2024-03-11", "2024-03-25"]))
+    assert observed(table).times.tolist() == [[0, 7, 14, 28]]
+    assert observed(table, unit="week").times.tolist() == [[0, 1, 2, 4]]
+
+
+def test_experiments():
+    both = pd.concat([CLEAN.assign(site="north"), CLEAN[:3].assign(site="south")])
+    for found in (observed(both), observed({"north": CLEAN, "south": CLEAN[:3]})):
+        assert found.experiments == ["north", "south"] and np.isfinite(found.values).sum(axis=(1, 2)).tolist() == [7, 5]
+    with pytest.raises(ds.DynsimError, match="column 'pond' tells them apart"):
+        observed(both.rename(columns={"site": "pond"}))
+
+
+@pytest.mark.parametrize(
+    ("value", "options", "message"),
+    [
+        (0, {"loss": "log"}, r"row 2, column 'hare': 0 has no logarithm.*poisson.*squares"),
+        (-1, {"loss": "poisson"}, "is no whole count"),
+        (1, {"loss": "logs"}, "Did you mean 'log'"),
+        (1, {"free": ["alhpa"]}, "Did you mean 'alpha'"),
+        (1, {"free": ["alpha"], "fixed": ["alpha"]}, "both"),
+        (1, {"bounds": {"alpha": (2, 1)}}, "low < high"),
+        (1, {"start": {"prey": -1}}, "positive state"),
+        (1, {"loss": lambda predicted, observed: (predicted - observed).max()}, "one number for each value"),
+        (1, {"optimizer": "adam"}, "optax"),
+        (1, {"columns": {"lynx": None}}, "6 unknowns.*3 values"),
+    ],
+)
+def test_refusals(value, options, message):
+    with pytest.raises(ds.DynsimError, match=message):
+        ds.fit(ds.models.lotka_volterra, CLEAN.assign(hare=[30, value, np.nan, 36]), **options)
+
+
+def test_the_published_series_load(reference_dir):
+    assert ds.read_table(reference_dir / "data/veilleux.txt").iloc[1].tolist() == [0.52, 53.57, 9.05]
+    found = observations_of(reference_dir / "data/blasius-C1.csv", {n: (n,) for n in ("algae", "rotifers")}, {}, None)
+    np.testing.assert_array_equal(found.values[0, :2], [[1.5, np.nan], [0.83, 5.42]])
