@@ -5,7 +5,7 @@ import platform
 import sys
 from importlib.metadata import version
 
-from benchmarks import basin_map, bifurcations, ensembles, pendulum, problems, stability
+from benchmarks import basin_map, bifurcations, ensembles, fitting, pendulum, problems, stability
 from benchmarks.solvers import CORES
 from dynsim.engine.simd.target import host
 
@@ -20,6 +20,7 @@ BENCHMARKS = {
     "pendulum": pendulum.run,
     "mathieu": stability.mathieu,
     "spectra": stability.spectra,
+    "fit": fitting.run,
 }
 
 

@@ -20,5 +20,5 @@ def engine(request):
 @pytest.fixture
 def reference_dir():
     if not os.environ.get("DYNSIM_REFERENCE_DIR"):
-        pytest.skip("DYNSIM_REFERENCE_DIR does not name the folder with the reference basin map")
+        pytest.skip("DYNSIM_REFERENCE_DIR does not name the folder with the reference map and the data")
     return Path(os.environ["DYNSIM_REFERENCE_DIR"])

@@ -60,7 +60,7 @@ def _minimise(problem: Problem, by_loss: bool, data: Data, stages: _Stage) -> tu
             # The user's loss may be meant to ignore outliers, so its stand-in must too.
             return values if loss.own is None else jnp.arcsinh(3 * values) / 3
 
-        def objective(x: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        def objective(x: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
             # optimistix sees the solve only through its value and its forward derivative, which makes it linear.
             fixed = jax.lax.stop_gradient(x)
             values, derivative = problem.linearised(fixed, shortened)
@@ -72,7 +72,7 @@ def _minimise(problem: Problem, by_loss: bool, data: Data, stages: _Stage) -> tu
             else:
                 result = jnp.append(residuals(predicted), tether * (x - stage.x))
             is_finite &= jnp.isfinite(result).all()
-            return jnp.where(is_finite, result, _HUGE), (jnp.where(is_finite, values, jnp.nan), derivative)
+            return jnp.where(is_finite, result, _HUGE), (fixed, jnp.where(is_finite, values, jnp.nan), derivative)
 
         solve: Callable[..., optimistix.Solution] = optimistix.least_squares
         if by_loss:
@@ -80,13 +80,14 @@ def _minimise(problem: Problem, by_loss: bool, data: Data, stages: _Stage) -> tu
         solver = optimistix.BFGS if by_loss else optimistix.LevenbergMarquardt
         steps = _STEPS * (20 if by_loss else 1)
         solution = solve(objective, solver(1e-7, 1e-7), stage.x, has_aux=True, max_steps=steps, throw=False)
-        predicted, derivative = solution.aux
+        # The auxiliary values can be a step older than `solution.value`, so they bring their own point.
+        x, predicted, derivative = solution.aux
         total = loss.total(predicted, stage.observed, seen)
         misses, slopes = jax.jvp(residuals, (predicted,), (jnp.ones_like(predicted),))
         gain = _gain(misses, slopes[:, None] * derivative.reshape(len(slopes), -1), seen.sum())
         gain = jnp.where(solution.result == optimistix.RESULTS.successful, 0, jnp.inf) if by_loss else gain
         total = jnp.where(jnp.isfinite(total), total, jnp.inf)
-        return Polished._make((solution.value, total, gain, predicted)), derivative
+        return Polished._make((x, total, gain, predicted)), derivative
 
     return jax.vmap(run)(stages)
 

@@ -120,7 +120,7 @@ def test_lynx_and_hare(reference_dir):
 def test_veilleuxs_ciliates(reference_dir):
     """The data drift in phase. A fit must keep oscillating, and SciPy must confirm that it is a minimum."""
     data = np.loadtxt(reference_dir / "data/veilleux.txt")
-    with pytest.warns(ds.DynsimWarning, match="hardly determine K"):
+    with pytest.warns(ds.DynsimWarning, match="cannot tell K and h apart|hardly determine K"):
         fit = ds.fit(ds.models.rosenzweig_macarthur, reference_dir / "data/veilleux.txt", loss="log")
 
     def residuals(x):

@@ -63,7 +63,7 @@ def test_spectra_keep_tiny_multipliers(seed, rate, angle):
     [
         (ds.models.two_predators, [0.3, 0.1, 0.0], "beta1"),
         (ds.models.lorenz, [-13.76, -19.58, 27.0], "rho"),
-        (ds.models.pendulum, [0.0, 0.0], next(iter(ds.models.pendulum.params))),
+        (ds.models.driven_pendulum.with_params(amplitude=0.5), [0.0, 0.0], "frequency"),
     ],
     ids=["on a face", "unstable", "forced"],
 )
@@ -74,8 +74,9 @@ def test_gradients_agree_with_differences_of_separate_solutions(model, guess, na
     def numbers(orbit):
         return jnp.append(orbit.log_multipliers.real, orbit.period)
 
+    period = None if model.period else orbit.period
     above, below = (
-        numbers(ds.periodic_orbit(model.with_params(**{name: value + shift}), orbit.points[0], orbit.period))
+        numbers(ds.periodic_orbit(model.with_params(**{name: value + shift}), orbit.points[0], period))
         for shift in (step, -step)
     )
     found, slopes = jax.jvp(lambda x: numbers(cycle({name: x})), (value,), (1.0,))

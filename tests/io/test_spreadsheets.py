@@ -15,7 +15,7 @@ import dynsim as ds
 def test_trajectories_keep_every_digit(tmp_path):
     result = ds.simulate(logistic, ds.grid({"r": [3.7, 3.9], "x": 0.3}), np.arange(5))
     ds.save(result, tmp_path / "run.csv")
-    table = pd.read_csv(tmp_path / "run.csv", float_precision="round_trip")
+    table = pd.read_csv(tmp_path / "run.csv", converters={"x": float})
     assert list(table) == ["r", "time", "x", "status", "format_version"]
     np.testing.assert_array_equal(table.pivot(index="r", columns="time", values="x"), result.state[..., 0])
     with pytest.raises(ds.DynsimError, match=r"pandas\.read_csv"):
