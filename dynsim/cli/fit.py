@@ -91,6 +91,7 @@ def _summary(result: "Fit") -> dict[str, object]:
         "loss_name": result.attrs["loss"],
         "loss": result.loss,
         "converged": result.converged,
+        "residuals_in_runs": bool(result.attrs["runs"]),
         "time": result.attrs["time"],
         "experiments": result.experiments,
         "params": result.params,

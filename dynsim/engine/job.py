@@ -191,7 +191,7 @@ class Job:
         trouble = jnp.where(self._runs_away(carry, context), Status.DIVERGED.value, Status.FAILED.value)
         if not self.equations.system.is_map:
             # Creeping towards a degenerate equilibrium, a member reaches times too coarse for the steps it began with.
-            is_late = 4 * _EPSILON * jnp.abs(carry.point.t - carry.t0) > carry.h0
+            is_late = 4 * _EPSILON * jnp.abs(carry.point.t - carry.t0) > jnp.minimum(carry.h0, 1)
             is_far = jnp.any((jnp.abs(carry.point.z) > 1) & (carry.point.z * carry.point.slope > 0))
             trouble = jnp.where(is_late & ~is_far, Status.UNDECIDED.value, trouble)
         status = jnp.where(carry.status == _STALLED, trouble, carry.status)

@@ -14,7 +14,7 @@ from dynsim.fitting.observations import Observations
 from dynsim.fitting.polishing import derivative_at, polished
 from dynsim.fitting.preparation import Setup
 from dynsim.fitting.search import Minima
-from dynsim.fitting.uncertainty import doubts, replicas, uncertainty
+from dynsim.fitting.uncertainty import doubts, has_runs, replicas, uncertainty
 from dynsim.fitting.unknowns import Scales, label_of
 from dynsim.simulation.simulate import simulate
 
@@ -92,6 +92,7 @@ class Report:
                 ensure_ascii=False,
             ),
             "converged": int(best.converged),
+            "runs": int(has_runs(problem.loss, data, best.predicted)),
             "dropped": minima.dropped,
             "freedom": int(data.seen.sum()) - len(u),
             "dispersion": found.dispersion,

@@ -141,4 +141,7 @@ class Fit:
         minima += [f"{rest} were not followed to a minimum"] * (rest > 0) + [f"{self.dropped} failed"] * bool(
             self.dropped
         )
-        return "\n".join([*lines, f"Of {attrs['starts']} starts: {'; '.join(minima)}"])
+        lines.append(f"Of {attrs['starts']} starts: {'; '.join(minima)}")
+        if attrs["runs"]:
+            lines.append("The residuals come in runs, so the errors and intervals are probably too narrow.")
+        return "\n".join(lines)

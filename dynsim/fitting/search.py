@@ -12,6 +12,7 @@ from dynsim.fitting.exploring import explored, node_rows
 from dynsim.fitting.polishing import Polished, grown, polished
 from dynsim.fitting.preparation import Setup
 from dynsim.fitting.problem import Problem
+from dynsim.fitting.uncertainty import has_runs
 
 _LEADERS, _NUDGED, _TOGETHER = 15, 32, 0.1
 
@@ -56,19 +57,23 @@ def search(setup: Setup, u: np.ndarray, plan: Plan, generator: np.random.Generat
 def _finished(
     setup: Setup, x: np.ndarray, sizes: np.ndarray, generator: np.random.Generator
 ) -> tuple[Polished, np.ndarray]:
-    """Polish each group's leader as it is, and over a growing horizon, and some of its other starts with a nudge.
+    """Polish each group's leader, as it is and over a growing horizon.
 
     Exploration brings starts together where the model fits piece by piece. If the data drift in phase, whole
-    trajectories have several minima around that place. A nudged start counts on its own only if it does better.
+    trajectories have several minima around that place, and leave residuals in runs. Then some of a group's other
+    starts are polished with a nudge, and those that do better count on their own.
     """
+    problem, data = setup.problem, setup.data
+    both = polished(problem, data, np.vstack([x, grown(problem, data, x)]))
+    found = both.rows(both.loss.reshape(2, -1).argmin(axis=0) * len(x) + np.arange(len(x)))
     owners = np.repeat(np.arange(len(x)), np.clip(sizes - 1, 0, _NUDGED))[:_NUDGED]
+    if not (len(owners) and has_runs(problem.loss, data, found.predicted[found.loss.argmin()])):
+        return found, sizes
     reach = np.geomspace(0.1, 0.4, 4)[np.arange(len(owners)) % 4, None]
-    nudged = x[owners] + reach * generator.normal(size=x[owners].shape)
-    found = polished(setup.problem, setup.data, np.vstack([x, grown(setup.problem, setup.data, x), nudged]))
-    best = found.loss[: 2 * len(x)].reshape(2, -1).argmin(axis=0) * len(x) + np.arange(len(x))
-    better = np.flatnonzero(found.loss[2 * len(x) :] < found.loss[best[owners]])
+    nudged = polished(problem, data, x[owners] + reach * generator.normal(size=x[owners].shape))
+    better = np.flatnonzero(nudged.loss < found.loss[owners])
     sizes = np.append(sizes - np.bincount(owners[better], minlength=len(x)), np.ones(len(better), int))
-    return found.rows(np.append(best, 2 * len(x) + better)), sizes
+    return Polished(*map(np.concatenate, zip(found, nudged.rows(better), strict=True))), sizes
 
 
 def _with_gap(setup: Setup, rows: np.ndarray) -> Problem:

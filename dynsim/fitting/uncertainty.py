@@ -56,6 +56,17 @@ def uncertainty(loss: Loss, data: Data, predicted: np.ndarray, derivative: np.nd
         return Uncertainty(errors, covariance / np.outer(deviations, deviations), float(dispersion))
 
 
+def has_runs(loss: Loss, data: Data, predicted: np.ndarray) -> bool:
+    """Whether neighbouring residuals are more alike than independent ones would be, and beyond the solver's error."""
+    misses = np.asarray(loss.residuals(np.where(data.seen, predicted, 1), data.observed)) / data.spreads
+    if not np.abs(misses[data.seen]).max() > 1e-4:
+        return False
+    series = zip(*(np.moveaxis(values, 1, 2).reshape(-1, values.shape[1]) for values in (misses, data.seen)), strict=True)
+    signs = [np.sign(values[seen]) for values, seen in series]
+    agreements = np.concatenate([values[1:] * values[:-1] for values in signs])
+    return bool(agreements.sum() > 2 * np.sqrt(len(agreements)))
+
+
 def doubts(labels: list[str], scales: Scales, u: np.ndarray, first: np.ndarray, found: Uncertainty) -> list[str]:
     """Sentences about the unknowns whose errors exceed a factor of e, or their own size. `first` is the guess."""
     is_loose, sentences, values = found.errors > 1, [], scales.values(u)

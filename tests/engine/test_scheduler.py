@@ -2,6 +2,7 @@ import _thread
 import threading
 import tracemalloc
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynsim.bifurcation.branches.family import Solution
-from dynsim.bifurcation.branches.junctions import way_to_collapse
+from dynsim.bifurcation.branches.junctions import slips_to_half, way_to_collapse
 from dynsim.bifurcation.branches.problem import Point, corrected
 from dynsim.bifurcation.branches.stride import Event, Stride
 from dynsim.bifurcation.branches.trail import Stop, Trail
@@ -70,6 +70,7 @@ def _stride(point: Point, length: float, room: float, knob: int) -> Stride:
         strays
         or last.tangent @ point.tangent < np.cos(_SHARPEST_TURN)
         or not last.solution.family.holds(last.solution.x)
+        or slips_to_half(point, last)
     ):
         raise Unconverged(0.0)
     return Stride(point, last, point.tangent)

@@ -72,16 +72,24 @@ def extinction(point: Point, lost: np.ndarray) -> Event | None:
     return _special_near(point.solution._replace(nodes=np.where(lost, ABSENT, point.solution.nodes)), "branch")
 
 
-def halved(solution: Solution) -> Solution | None:
+def halved(solution: Solution, tolerance: float = 1e-4) -> Solution | None:
     """The orbit of half the period, if this one goes round it twice."""
     half = solution.durations.sum() / 2
     if solution.is_rest or not (solution.has_free_period or round(2 * half) % 2 == 0):
         return None
     later = states_at(solution, (solution.times + half) % (2 * half))
-    if not distances(solution, later, solution.family.own_coordinates(solution.nodes)).max() < 1e-4:
+    if not distances(solution, later, solution.family.own_coordinates(solution.nodes)).max() < tolerance:
         return None
     kept = solution.times < half * (1 - 1e-6)
     return solution._replace(nodes=solution.nodes[kept], durations=np.diff(solution.times[kept], append=half))
+
+
+def slips_to_half(first: Point, last: Point) -> bool:
+    """Whether a step has jumped from a doubled orbit to its parent taken twice, which no test function would show."""
+    logs = last.evaluated.spectrum.inner
+    if last.solution.is_rest or len(last.solution.x) > 1 or not (np.abs(logs) < 1).any():
+        return False
+    return halved(last.solution, 1e-7) is not None and halved(first.solution, 1e-7) is None
 
 
 def undoubling(half: Solution) -> Event | None:
