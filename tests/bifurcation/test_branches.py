@@ -223,3 +223,7 @@ def test_a_food_chain_has_each_doubled_cycle_once():
         if b.kind == "cycle"
     ]
     assert len(keys) > 2 and all(keys.count(key) == 1 for key in keys)
+    # No doubling is stepped over: along a narrow window's cascade, the gaps shrink by nearly Feigenbaum's 4.669.
+    doublings = [point.params["b1"] for point in diagram.special if point.kind == "period_doubling"]
+    gaps = np.diff(sorted(b1 for b1 in doublings if 2.46 < b1 < 2.47))
+    assert len(gaps) == 3 and gaps[1:] / gaps[:-1] == pytest.approx(4.669, rel=0.1)

@@ -15,6 +15,7 @@ from dynsim.bifurcation.branches.one_parameter import Solutions, rate_scale
 from dynsim.bifurcation.branches.problem import Point, Problem, corrected, null_vector
 from dynsim.bifurcation.branches.rest import Rest
 from dynsim.bifurcation.branches.sensitivity import states_at
+from dynsim.bifurcation.branches.spectrum import leaps
 from dynsim.bifurcation.branches.two_parameters import HopfPoints
 from dynsim.stability.shooting import Unconverged
 
@@ -151,7 +152,14 @@ def _doubled(cycle: Evaluated) -> Point:
     mode = np.linalg.svd(cycle.flipped(chart))[2][-1]
     nodes = chart.heading(np.pad(mode, (0, len(chart.scales) - len(mode)))).nodes
     twice = solution._replace(nodes=np.tile(solution.nodes, (2, 1)), durations=np.tile(solution.durations, 2))
-    return _off(twice, Heading.of_nodes(np.vstack([nodes, -nodes]), twice), Solutions, _OFFSET)
+    direction = Heading.of_nodes(np.vstack([nodes, -nodes]), twice)
+    squares = 2 * cycle.spectrum.inner.real + 2j * cycle.spectrum.inner.imag
+    # Further out than the multipliers stay near the parent's squares may lie the next doubling, or another branch.
+    for offset in _OFFSET * 4.0 ** -np.arange(6):
+        point = _off(twice, direction, Solutions, offset)
+        if not leaps(squares, point.evaluated.spectrum.inner):
+            break
+    return point
 
 
 def _other_direction(special: Evaluated, old: Heading) -> Heading:

@@ -8,6 +8,7 @@ import numpy as np
 from dynsim.bifurcation.branches.family import Solution
 from dynsim.bifurcation.branches.junctions import slips_to_half, way_to_collapse
 from dynsim.bifurcation.branches.problem import Point, corrected
+from dynsim.bifurcation.branches.spectrum import leaps
 from dynsim.bifurcation.branches.stride import Event, Stride
 from dynsim.bifurcation.branches.trail import Stop, Trail
 from dynsim.stability.shooting import Unconverged
@@ -15,6 +16,8 @@ from dynsim.stability.shooting import Unconverged
 MOST_POINTS = 3000
 _LONGEST, _FIRST, _FINEST, _SHORTEST = 0.1, 0.004, 0.001, 1e-8
 """Steps. One of length 1 would cross a fifth of the range. Nearing a special point shortens them to the finest."""
+_HUNTED = 1e-7
+"""Multipliers that still leap in a step this short are left to do so."""
 _AIMED_TURN, _SHARPEST_TURN = 0.12, 0.35
 
 
@@ -70,10 +73,17 @@ def _stride(point: Point, length: float, room: float, knob: int) -> Stride:
         strays
         or last.tangent @ point.tangent < np.cos(_SHARPEST_TURN)
         or not last.solution.family.holds(last.solution.x)
+        or (length > _HUNTED and _outruns_multipliers(point, last))
         or slips_to_half(point, last)
     ):
         raise Unconverged(0.0)
     return Stride(point, last, point.tangent)
+
+
+def _outruns_multipliers(first: Point, last: Point) -> bool:
+    """A cascade of doublings can fit into a step that looks straight, since its orbits' laps lie close together."""
+    is_orbit = not first.solution.is_rest and len(first.solution.x) == 1
+    return is_orbit and leaps(first.evaluated.spectrum.inner, last.evaluated.spectrum.inner)
 
 
 def _blurs(stride: Stride) -> bool:

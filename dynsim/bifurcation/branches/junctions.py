@@ -20,10 +20,12 @@ from dynsim.stability.shooting import Unconverged
 
 def _special_near(guess: Solution, kind: str, problem_for: type[Problem] = Solutions) -> Event | None:
     """The nearest special point of a kind on the branch through `guess`, if it is close."""
+    # The doublings of a cascade crowd together.
+    reaches = (3e-7, 3e-6, 3e-5) * (kind == "period_doubling") + (3e-4, 3e-3, 3e-2)
     with contextlib.suppress(Unconverged):
         problem = problem_for(Chart(evaluated(guess)))
         middle = corrected(problem, problem.chart.origin, null_vector(problem), rough=True)
-        for reach in (3e-4, 3e-3, 3e-2) if np.linalg.norm(middle.u) < 0.1 else ():
+        for reach in reaches if np.linalg.norm(middle.u) < 0.1 else ():
             ends = (corrected(problem, middle.u + side * middle.tangent, middle.tangent) for side in (-reach, reach))
             if events := [
                 event for event in Stride(next(ends), next(ends), middle.tangent).events() if kind in event.kind
@@ -87,7 +89,7 @@ def halved(solution: Solution, tolerance: float = 1e-4) -> Solution | None:
 def slips_to_half(first: Point, last: Point) -> bool:
     """Whether a step has jumped from a doubled orbit to its parent taken twice, which no test function would show."""
     logs = last.evaluated.spectrum.inner
-    if last.solution.is_rest or len(last.solution.x) > 1 or not (np.abs(logs) < 1).any():
+    if last.solution.is_rest or len(last.solution.x) > 1 or not (np.abs(logs) < 3).any():
         return False
     return halved(last.solution, 1e-7) is not None and halved(first.solution, 1e-7) is None
 

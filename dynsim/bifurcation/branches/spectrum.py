@@ -29,6 +29,16 @@ class Spectrum(NamedTuple):
         return count if count or (growth < -self.noise).all() else -1
 
 
+def leaps(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether some multiplier, given by its logarithm, moves so far near the unit circle that crossings could hide."""
+
+    def squeezed(logs: np.ndarray) -> np.ndarray:
+        sizes = np.exp(np.minimum(logs.real, 50))
+        return np.sort(sizes * np.cos(logs.imag) / np.hypot(2, sizes))
+
+    return bool((np.abs(squeezed(after) - squeezed(before)) > 0.35).any())
+
+
 def in_order(values: np.ndarray) -> np.ndarray:
     return values[np.lexsort((-values.imag, -values.real))].astype(complex)
 
