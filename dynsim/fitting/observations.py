@@ -49,17 +49,22 @@ def observations_of(data: object, spellings: Spellings, choices: Choices, unit: 
         raise DynsimError(no_such("`time_unit`", "choice", unit, _SECONDS))
     choices = {owners.get(name, name): choice for name, choice in choices.items()}
     expected = [*owners, *HEADER_WORDS, *(str(choice) for choice in choices.values())]
-    parts, label = [], ""
+    parts, label, placed = [], "", set[str]()
     for name, source in _sources(data).items():
         table = _upright(Table.of(source, expected), expected)
         layout = layout_of(table, spellings, choices)
         parts.append(_records(table, layout, name))
+        placed |= layout.places.keys()
         label = label or table.labels[layout.time] or "time"
     if len({part["time"].dtype.kind for part in parts}) > 1:
         raise DynsimError("Some of the tables have dates and others have numbers as their times. Use one kind in all.")
     records = pd.concat(parts, ignore_index=True)
     if records.empty or len(records) > MOST_VALUES:
         raise DynsimError(f"The data have {len(records):,} values, and a fit takes from 1 to {MOST_VALUES:,}.")
+    for name in sorted(placed - set(records["quantity"])):
+        warn(
+            f"The data have no values for '{name}', so it is unobserved. Confirm it with columns={{\"{name}\": None}}."
+        )
     if records["time"].dtype.kind == "M":
         records["time"], label = _elapsed(pd.DatetimeIndex(records["time"]), unit)
     elif unit is not None:
@@ -159,6 +164,6 @@ def _arranged(records: pd.DataFrame, quantities: list[str], label: str) -> Obser
     )
     for name in np.array(experiments)[times[:, 0] == times[:, -1]][:1]:
         raise DynsimError(
-            f"{f'Experiment {name}' if name else 'The table'} has only one time. A fit needs at least two."
+            f"{f'Experiment {str(name)!r}' if name else 'The table'} has only one time. A fit needs at least two."
         )
     return Observations(quantities, experiments, times, values, label, records.sort_index())

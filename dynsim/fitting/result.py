@@ -131,7 +131,8 @@ class Fit:
         quantities, doubt = ", ".join(table["quantity"].values), "" if self.converged else ", not converged"
         lines = [
             f"Model '{attrs['model']}' fitted to {count:,} values of {quantities}{experiments}",
-            f"Loss ({attrs['loss']}) {self.loss:.7g}{doubt}; time: {attrs['time']}",
+            f"Loss ({attrs['loss']}) {self.loss:.7g}{doubt}"
+            + f"; time: {attrs['time']}" * (attrs["time"].lower() not in ("t", "time")),
             f"  {'':{width}}  {'estimate':>11}  {'std. error':>10}  95% interval, from {method}",
         ]
         for row in zip(labels, table["estimate"].values[0], table["stderr"].values, low, high, strict=True):

@@ -61,7 +61,9 @@ def has_runs(loss: Loss, data: Data, predicted: np.ndarray) -> bool:
     misses = np.asarray(loss.residuals(np.where(data.seen, predicted, 1), data.observed)) / data.spreads
     if not np.abs(misses[data.seen]).max() > 1e-4:
         return False
-    series = zip(*(np.moveaxis(values, 1, 2).reshape(-1, values.shape[1]) for values in (misses, data.seen)), strict=True)
+    series = zip(
+        *(np.moveaxis(values, 1, 2).reshape(-1, values.shape[1]) for values in (misses, data.seen)), strict=True
+    )
     signs = [np.sign(values[seen]) for values, seen in series]
     agreements = np.concatenate([values[1:] * values[:-1] for values in signs])
     return bool(agreements.sum() > 2 * np.sqrt(len(agreements)))

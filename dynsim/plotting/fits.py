@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from dynsim.engine.provenance import model_options
 from dynsim.fitting.result import Fit
@@ -38,6 +39,10 @@ def draw_fit(ax: Axes, fit: Fit, *, residuals: bool = False) -> None:
         (low, high), reach = limits, limits[1] - limits[0]
         widest = (low / 100, high * 100) if in_logs else (low - 2 * reach, high + 2 * reach)
         ax.set_ylim(*np.clip(ax.get_ylim(), *widest))
+    if ax.get_yscale() == "log" and ax.get_ylim()[1] < min(1e3 * ax.get_ylim()[0], 1e6):
+        ax.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
+    ax.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5, 10], integer=bool((table["time"] % 1 == 0).all())))
+    ax.ticklabel_format(axis="x", useOffset=False)
     if residuals:
         ax.axhline(0, color="black", lw=0.8)
     up = ("ln(observed / fitted)" if in_logs else "observed − fitted") if residuals else ", ".join(names[:4])

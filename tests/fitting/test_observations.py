@@ -98,3 +98,15 @@ def test_the_published_series_load(reference_dir):
     assert ds.read_table(reference_dir / "data/veilleux.txt").iloc[1].tolist() == [0.52, 53.57, 9.05]
     found = observations_of(reference_dir / "data/blasius-C1.csv", {n: (n,) for n in ("algae", "rotifers")}, {}, None)
     np.testing.assert_array_equal(found.values[0, :2], [[1.5, np.nan], [0.83, 5.42]])
+
+
+def test_an_empty_column_is_not_passed_over():
+    with pytest.warns(ds.DynsimWarning, match="no values for 'hare'"):
+        assert observed(CLEAN.assign(hare=np.nan)).quantities == ["lynx"]
+    assert observed(CLEAN.assign(hare=np.nan), {"hare": None}).quantities == ["lynx"]
+
+
+def test_an_experiment_keeps_its_spelling_however_its_accents_are_stored(tmp_path):
+    sites = ["\u00c5sele", "A\u030asele", *["\u0645\u06cc\u200c\u0631\u0648\u062f"] * 2]
+    CLEAN.assign(site=sites).to_csv(tmp_path / "sites.csv", index=False)
+    assert observed(tmp_path / "sites.csv").experiments == sites[::2]

@@ -24,7 +24,10 @@ def tidy(cell: str) -> str:
     """Without padding, invisible marks, and the wrappings that keep a spreadsheet from converting it."""
     cell = cell.strip()
     if not cell.isascii():
-        cell = "".join(letter for letter in cell if unicodedata.category(letter) != "Cf").strip()
+        # Between letters or pictographs, the two joiners are part of the spelling.
+        cell = unicodedata.normalize("NFC", cell)
+        kept = {joiner.start() for joiner in re.finditer(r"(?<=[^\0-\x7f])[\u200c\u200d](?=[^\0-\x7f])", cell)}
+        cell = "".join(c for i, c in enumerate(cell) if i in kept or unicodedata.category(c) != "Cf").strip()
     if cell[:1] in ("=", "'", '"') and (wrapped := re.fullmatch(r"""=?"(.*)"|'(.*?)'?""", cell)):
         return (wrapped[1] or wrapped[2] or "").strip()
     return cell

@@ -53,7 +53,7 @@ def _value_columns(rows: list[Row]) -> list[int]:
             values.update(index for index, cell in enumerate(cells) if is_value(cell))
             texts.update(index for index, cell in enumerate(cells) if is_text(cell))
     usual = max(values.values())
-    return [index for index in values if values[index] > texts[index] and values[index] > 0.2 * usual] or [*values]
+    return sorted([index for index in values if values[index] > max(texts[index], 0.2 * usual)] or values)
 
 
 def _at(cells: list[str], columns: list[int]) -> list[str]:
@@ -82,7 +82,8 @@ def _rows_above(rows: list[Row], numeric: list[int], wanted: set[str]) -> list[R
     for index in range(headers[-1] + 1 if headers else 0, clean):
         cells = head[index][1]
         # Without a header, a line with a number is a title unless it is shaped like the data.
-        is_shaped = clean == len(head) or (len(cells) == len(head[clean][1]) and is_value(cells[min(numeric)]))
+        is_numeric = is_value(_at(cells, numeric)[0]) or 2 * sum(map(is_value, _at(cells, numeric))) >= len(numeric)
+        is_shaped = clean == len(head) or (len(cells) == len(head[clean][1]) and is_numeric)
         if any(map(is_value, cells)) and (headers or is_shaped):
             return rows[:index]
     return rows[:clean]

@@ -20,7 +20,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "cp936", "mac_roman", "cp850")
-_COMMENT = re.compile(r'\s*"?(?:#(?!N/A)|%|//)+')
+_HASH = r"#(?!N/A|[A-ZÀ-Ý¡¿/0]+[!?]|#{4,}[,;\t])"
+"""One that opens a comment, and not a spreadsheet's mark of an error, such as #DIV/0!, or of a narrow column."""
+_COMMENT = re.compile(rf'\s*"?(?:{_HASH}|%|//)+')
 _WORD = re.compile(
     r'"[^"]*"|\d{4}-\d\d-\d\d \d\d:\d\d\S*|[^\s(\[]+(?: ?(?:\([^)]*\)|\[[^\]]*\]))+(?!\S)|\S+'
 )  # fmt: skip
@@ -71,7 +73,7 @@ def rows_of(name: str, text: str) -> tuple[list[Row], Row | None, str]:
 def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
     if delimiter == BLANKS:
         for number, line in enumerate(lines, 1):
-            yield number, [tidy(word) for word in _WORD.findall(re.sub(r"\s#(?!N/A).*", "", line))]
+            yield number, [tidy(word) for word in _WORD.findall(re.sub(rf"\s{_HASH}.*", "", line))]
         return
     reader, number = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True), 1
     for cells in reader:

@@ -78,6 +78,8 @@ def test_numbers_as_people_write_them(tmp_path, content, expected):
         ("t,x\n01/02/2024,1\n01/03/2024,2", "row 2, column 't'.*01 February or 02 January"),
         ("t,x\n2024-02-28,1\n2024-02-30,2", "row 3, column 't'.*not a date"),
         ('t,x\n1,"2\n2,3\n3,4', "never closed"),
+        ("#DIV/0!\t2\t3\n1\t4\t5\n2\t6\t7", "row 1, column 1.*not a finite number"),
+        ("t,x\n1,2\n########,3\n3,4\n4,5", "row 3, column 't'"),
         ("t,x\n", "no rows of numbers"),
         (b"\x89PNG\r\n\x1a\n\x01\x02\x03", "not a table"),
         (b"PK\x03\x04 and so on", "damaged"),
