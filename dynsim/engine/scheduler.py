@@ -70,7 +70,7 @@ class Task:
                     sink(chunk, Results(code.program.results.unpack(rows), records))
                     advance(size)
 
-            threads = thread_count() if choice.engine == "simd" or code.shares_cores else 1
+            threads = thread_count() if choice.engine == "simd" or jax.default_backend() == "cpu" else 1
             member_bytes = 8 * (self.slots * code.program.record_width + code.program.carry.width)
             largest = max(1, min(runner.largest_chunk, _CHUNK_BYTES // member_bytes))
             _run_all(work, _chunks(count, largest, threads), threads, stop)

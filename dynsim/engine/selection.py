@@ -8,7 +8,6 @@ import numpy as np
 
 from dynsim.core.errors import DynsimError
 from dynsim.core.functions import explaining
-from dynsim.core.inspection import largest_factorisation
 from dynsim.engine.job import Job
 from dynsim.engine.program import Layout, Program
 from dynsim.engine.simd import target
@@ -51,11 +50,6 @@ class Compiled:
             if isinstance(self.job.stepper, Delegated):
                 return f"{obstacle}, with the solver {type(self.job.stepper.solver).__name__}"
             return str(obstacle)
-
-    @functools.cached_property
-    def shares_cores(self) -> bool:
-        """Whether XLA may run a copy on each core at once. It splits only batches of larger matrices."""
-        return jax.default_backend() == "cpu" and largest_factorisation(self.program.step.jaxpr) <= 4
 
     def choose(self, engine: str, count: int) -> Choice:
         if engine == "xla":

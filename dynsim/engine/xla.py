@@ -1,5 +1,6 @@
 """The `xla` engine: the step vmapped over lanes, which take new members without leaving the device."""
 
+import functools
 import time
 from typing import NamedTuple
 
@@ -7,15 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Bool, Float, Int
 
+from dynsim.core.inspection import factorising_work
 from dynsim.engine.program import Program
 
 _STEPS_BETWEEN_REFILLS = 8
 _SECONDS_PER_CALL = 0.1
 """The loop returns to the host this often, so that it can be interrupted."""
 _RECORD_BYTES = 2**25
+_UNSHARED_WORK = 199_999
+"""XLA does a batch of factorisations up to this cost on one thread, and so cannot deadlock."""
 _KEEP_BARRIERS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cse_barrier_expander,optimization-barrier-expander"}
 """On a CPU, XLA drops the barriers between stages before it fuses, which can cost exponential time."""
 
@@ -48,10 +52,21 @@ class XlaBackend:
         lanes, capacity = (128, 4096) if jax.default_backend() == "cpu" else (2**16, 2**20)
         fitting = max(1, _RECORD_BYTES * (lanes // 128) // max(1, 8 * slots * self.program.record_width))
         limit = min(fitting, 8) if count <= 8 else fitting
-        shape = _Shape(min(lanes, limit), min(capacity, limit), slots)
+        shape = _Shape(_safe_batch(self.program.step, min(lanes, limit)), min(capacity, limit), slots)
         if shape not in self._loops:
             self._loops[shape] = _Loop(self.program, shape)
         return self._loops[shape]
+
+
+def _safe_batch(code: ClosedJaxpr, wanted: int) -> int:
+    work = factorising_work(code.jaxpr) if jax.default_backend() == "cpu" else 0
+    return wanted if wanted * work <= _UNSHARED_WORK else 1 << max(0, (_UNSHARED_WORK // work).bit_length() - 1)
+
+
+def _for_each(code: ClosedJaxpr, rows: Array, shared: Array) -> list[Array]:
+    if (batch := _safe_batch(code, len(rows))) == len(rows):
+        return jax.vmap(jaxpr_as_fun(code), (0, None))(rows, shared)
+    return jax.lax.map(lambda row: jaxpr_as_fun(code)(row, shared), rows, batch_size=batch)
 
 
 class _Loop:
@@ -63,7 +78,7 @@ class _Loop:
         self._begin = jax.jit(self._filled).lower(rows, shared).compile()
         pool, options = self._begin(rows, shared), _KEEP_BARRIERS if jax.default_backend() == "cpu" else None
         self._advance = jax.jit(self._advanced, donate_argnums=0).lower(pool, shared, 0, 0).compile(options)
-        self._finish = jax.jit(jax.vmap(jaxpr_as_fun(program.finish), (0, None))).lower(pool.table, shared).compile()
+        self._finish = jax.jit(functools.partial(_for_each, program.finish)).lower(pool.table, shared).compile()
 
     def run(self, rows: np.ndarray, shared: np.ndarray, slots: int, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count, common = len(rows), jnp.asarray(shared)
@@ -79,7 +94,7 @@ class _Loop:
 
     def _filled(self, rows: Array, shared: Array) -> _Pool:
         lanes, capacity, slots = self.shape
-        (table,) = jax.vmap(jaxpr_as_fun(self.program.start), (0, None))(rows, shared)
+        (table,) = _for_each(self.program.start, rows, shared)
         records = jnp.full((capacity, slots, self.program.record_width), jnp.nan, jnp.float64)
         owners = jnp.full(lanes, capacity, jnp.int32)
         return _Pool(table, records, table[:lanes].T, owners, jnp.zeros(lanes, bool), jnp.zeros((), jnp.int32))

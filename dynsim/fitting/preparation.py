@@ -9,7 +9,7 @@ import numpy as np
 from dynsim.bifurcation.knobs import Entry
 from dynsim.core.checks import real_number
 from dynsim.core.errors import DynsimError, no_such
-from dynsim.core.inspection import largest_factorisation, traced
+from dynsim.core.inspection import factorising_work, traced
 from dynsim.core.model import Model
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import System
@@ -77,7 +77,7 @@ class Setup(NamedTuple):
         from_zero = np.array([model.box.get(name, (-1,))[0] == 0 for name in model.states])
         populations = system.plain & np.where(is_observed.any(axis=0), loss.is_logarithmic, from_zero)
         gap = _longest_gap(observations) if model.is_map else 0
-        is_explicit = isinstance(settings.solver, diffrax.AbstractERK) and not largest_factorisation(traced(model))
+        is_explicit = isinstance(settings.solver, diffrax.AbstractERK) and not factorising_work(traced(model))
         problem = Problem(
             system, tuple(free[0]), outputs, tuple(populations.tolist()), loss, settings.solver, gap, is_explicit
         )

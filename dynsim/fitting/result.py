@@ -132,7 +132,7 @@ class Fit:
         lines = [
             f"Model '{attrs['model']}' fitted to {count:,} values of {quantities}{experiments}",
             f"Loss ({attrs['loss']}) {self.loss:.7g}{doubt}"
-            + f"; time: {attrs['time']}" * (attrs["time"].lower() not in ("t", "time")),
+            + f"; time: {attrs['time']}" * (str(attrs["time"]).lower() not in ("t", "time")),
             f"  {'':{width}}  {'estimate':>11}  {'std. error':>10}  95% interval, from {method}",
         ]
         for row in zip(labels, table["estimate"].values[0], table["stderr"].values, low, high, strict=True):

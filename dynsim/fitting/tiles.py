@@ -13,7 +13,7 @@ from dynsim.engine.scheduler import thread_count
 def in_tiles(work: Callable[[PyTree], PyTree], rows: PyTree, size: int, *, side_by_side: bool = False) -> PyTree:
     """A CPU is fastest on small tiles, and an accelerator takes the whole batch.
 
-    Only work without linear algebra may run `side_by_side`: see `largest_factorisation`.
+    Only work without linear algebra may run `side_by_side`: see `factorising_work`.
     """
     count = len(jax.tree.leaves(rows)[0])
     size = size if jax.default_backend() == "cpu" else count

@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 import tracemalloc
 
@@ -20,7 +21,10 @@ def test_chunks_cover_each_member_once(count, largest, threads):
     assert all(0 < chunk.stop - chunk.start <= largest for chunk in chunks)
 
 
-def test_interrupt_stops_a_run_that_would_never_end(engine):
+def test_interrupt_stops_a_run_that_would_never_end(engine, request):
+    # A job that a shell starts in the background ignores interrupts.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     members = ds.sample({"x": (0, 1), "v": 1}, n=100)
     ds.simulate(oscillator, members, 1.0, engine=engine)
     threading.Timer(0.5, _thread.interrupt_main).start()
