@@ -24,7 +24,7 @@ from dynsim.stability.orbit import PeriodicOrbit
 from dynsim.stability.portrait import Portrait
 
 Columns = list[tuple[str, object]]
-_ACROSS = ("variable", "exponent", "multiplier", "eigenvalue")
+_ACROSS = ("variable", "exponent", "multiplier", "eigenvalue", "species")
 """The dimensions that become columns."""
 
 
@@ -135,9 +135,14 @@ def _branch(branch: Branch) -> Columns:
 
 
 def _dataset(dataset: xr.Dataset) -> pd.DataFrame:
-    """A row for each place along the longest variable, with the states and the spectra side by side."""
+    """A row for each place along the longest variable, with the states and the spectra side by side.
+
+    Variables along other dimensions follow in rows of their own.
+    """
     downwards = [[name for name in array.dims if name not in _ACROSS] for array in dataset.data_vars.values()]
     dimensions = max(downwards, key=lambda names: math.prod(dataset.sizes[name] for name in names), default=[])
+    if apart := [name for name, own in zip(dataset.data_vars, downwards, strict=True) if {*own} - {*dimensions}]:
+        return _stacked([dataset[[name for name in dataset.data_vars if name not in apart]], dataset[apart]])
     sizes = {name: dataset.sizes[name] for name in dimensions}
     options = model_options(dataset.attrs)
     states = dataset["variable"].values.tolist() if "variable" in dataset.dims and "state" in dataset else []

@@ -158,7 +158,7 @@ def test_trouble_is_one_line_of_warning(run):
         ("basins soderbacka --solver tsit", "Did you mean 'Tsit5'"),
         ("basins soderbacka --engine gpu", "auto, simd, xla"),
         ("basins soderbacka -o no/a.nc", "no folder"),
-        ("basins soderbacka -o wells.py", "netCDF"),
+        ("basins soderbacka -o wells.py", "in .nc or .csv"),
         ("basins soderbacka --plot a.doc", ".png"),
         ("simulate lorenz -t 1 --set x=1", "--set y=1 --set z=1"),
         ("equilibria boxless.py", "--box y=0:1"),
