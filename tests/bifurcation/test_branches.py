@@ -58,6 +58,7 @@ def test_a_cycle_is_followed_back_into_its_hopf_point():
     assert places(cycles, "hopf") == pytest.approx([0], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_closed_branches():
     circle = ds.flow(["x"], params={"a": 0.0}, box={"x": (-2, 2)})(lambda t, x, p: 1 - x**2 - p.a**2)
     diagram = ds.bifurcation_diagram(circle, "a", (-2, 2))
@@ -74,6 +75,7 @@ def test_torus_points():
     assert places(ds.continuation(delayed, [0.3, 0.3], "r", (1.2, 2.1)), "torus") == pytest.approx([2], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_pitchfork_of_cycles():
     @ds.flow(["x", "y", "z"], params={"a": 0.0})
     def splitting(t, state, p):
@@ -87,6 +89,7 @@ def test_a_pitchfork_of_cycles():
     assert halves.points[0, 2] * halves.points[-1, 2] < 0 and (halves.unstable < 1).all()
 
 
+@pytest.mark.slow
 def test_a_rotation_ends_at_a_saddle_node():
     rotor = ds.flow(["x"], params={"a": 2.0}, wrap={"x": 2 * np.pi})(lambda t, x, p: p.a - jnp.sin(x))
     (cycles,) = [branch for branch in ds.bifurcation_diagram(rotor, "a", (0.5, 2)).branches if branch.kind == "cycle"]

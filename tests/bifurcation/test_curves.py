@@ -44,6 +44,7 @@ def test_folds_of_cycles_begin_and_end_at_a_bautin_point():
         assert curve.kind == "cycle_fold" and [point.kind for point in curve.special] == ["bautin"]
 
 
+@pytest.mark.slow
 def test_the_curves_of_a_map():
     model = ds.models.henon.with_params(a=0.2)
     for point in ds.continuation(model, [1.1, 0.3], "a", (-0.2, 1)).special:

@@ -74,6 +74,7 @@ def test_the_discrete_predator_prey_model(positive):
     assert doublings == pytest.approx([3, 1 + 6**0.5, 3.544090359552], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_allee_model():
     model = ds.models.allee
     diagram = ds.bifurcation_diagram(model, "c", (0.05, 1.1))
@@ -114,6 +115,7 @@ def test_a_scan_seeds_soderbackas_closed_branches():
         assert places(diagram, kind).count(pytest.approx(value, abs=1e-8)) == 1
 
 
+@pytest.mark.slow
 def test_the_two_predators_coexist_between_two_branch_points():
     diagram = ds.bifurcation_diagram(ds.models.two_predators, "beta2", (8.8, 9.05))
     (both,) = [branch for branch in diagram.branches if branch.kind == "cycle" and branch.maximum.max(axis=0).all()]

@@ -61,6 +61,7 @@ def test_parameters_that_the_data_cannot_tell_apart():
     assert np.isinf([fit.stderr["growth"], fit.stderr["twin"]]).all() and np.isfinite(fit.stderr["n"])
 
 
+@pytest.mark.slow
 def test_poisson_counts_with_zeros():
     counts = np.random.default_rng(1).poisson(0.5 * 1.4**TIMES)
     fit = ds.fit(geometric, {"time": TIMES, "n": counts}, ["growth"], loss="poisson")
@@ -68,6 +69,7 @@ def test_poisson_counts_with_zeros():
     assert (counts == 0).any() and [misses.sum(), misses @ TIMES] == pytest.approx([0, 0], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_loss_and_an_optimiser_of_ones_own():
     def cauchy(predicted, observed):
         return jnp.log1p((predicted - observed) ** 2)
@@ -80,6 +82,7 @@ def test_a_loss_and_an_optimiser_of_ones_own():
     assert [fit.start["n"], fit.params["growth"], fit.loss] == pytest.approx([*best.x, best.fun], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_experiments_share_parameters_and_have_conditions_of_their_own():
     tables = {
         "cold": pd.DataFrame({"time": TIMES, "traps": 0.5 * 3 * 1.3**TIMES}),
@@ -90,6 +93,7 @@ def test_experiments_share_parameters_and_have_conditions_of_their_own():
     assert [fit.params["growth"], *fit.start["n"]] == pytest.approx([1.3, 3, 7])
 
 
+@pytest.mark.slow
 def test_false_minima_are_listed():
     """Seen once in each unit of time, the frequencies w and 2π - w look alike but for the phase."""
     model = ds.discrete(["x"], params={"w": 1.0})(lambda t, y, p: jnp.cos(p.w * (t + 1)) + 0 * y)

@@ -12,6 +12,7 @@ def kinds(attractors):
     return [attractor.kind for attractor in attractors]
 
 
+@pytest.mark.slow
 def test_henons_attractor_and_the_starts_that_escape(engine):
     with pytest.warns(ds.DynsimWarning, match="diverged"):
         result = ds.basins(ds.models.henon, square(ds.models.henon, 200, -2, 2), engine=engine)
@@ -47,6 +48,7 @@ def test_an_equilibrium_a_cycle_and_chaos_side_by_side(three):
 
 
 @pytest.mark.parametrize(("size", "time"), [(1e6, 1.0), (1.0, 1e-3)])
+@pytest.mark.slow
 def test_rescaling_changes_no_attractor_and_no_label_away_from_the_boundaries(three, size, time):
     scaled = lorenz84_map(size, time)
     assert kinds(scaled.attractors) == kinds(three.attractors)
@@ -62,6 +64,7 @@ def test_rescaling_changes_no_attractor_and_no_label_away_from_the_boundaries(th
     np.testing.assert_array_equal(scaled.labels.values[inside], three.labels.values[inside])
 
 
+@pytest.mark.slow
 def test_lorenzs_two_wings_are_one_attractor():
     (chaos,) = ds.attractors(ds.models.lorenz)
     np.testing.assert_allclose(chaos.exponents, [0.9056, 0, -14.5723], atol=0.02)
@@ -151,12 +154,14 @@ def test_an_invariant_circle_of_a_map():
     )
 
 
+@pytest.mark.slow
 def test_chaos_in_a_forced_flow_with_an_angle():
     (chaos,) = ds.attractors(ds.models.driven_pendulum, ds.sample({"theta": (-3, 3), "omega": (-2, 2)}, n=300))
     assert chaos.kind == "chaotic" and chaos.exponents.sum() == pytest.approx(-0.5, abs=1e-5)
     assert np.ptp(chaos.points[:, 0]) <= 2 * np.pi
 
 
+@pytest.mark.slow
 def test_chaos_in_a_flow_that_switches():
     """Sprott's (2000) jerk equation with a sign, whose divergence is -1/2.
 

@@ -37,6 +37,7 @@ def test_the_point_at_a_hopf_bifurcation_is_not_verified():
         assert ds.attractors(hopf.with_params(mu=0), square(hopf, 2, 0.5, 1), max_steps=10_000) == []
 
 
+@pytest.mark.slow
 def test_an_angle_that_is_not_declared():
     unwrapped = ds.flow(pendulum.states, params=pendulum.params)(pendulum.function)
     with pytest.warns(ds.DynsimWarning, match="2 undecided.*`wrap`"):

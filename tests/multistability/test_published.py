@@ -24,6 +24,7 @@ def test_the_slow_cycle_on_which_two_predators_coexist():
     np.testing.assert_allclose(cycle.multipliers, [0.917648673681, 0.00640524543546], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_attractor_of_four_periods_beside_ortegas_state():
     model = ORTEGA_STATES["not global"][0]
     result = ds.basins(model, square(model, 24, 0.1, 3))
@@ -45,6 +46,7 @@ def test_uedas_five_cycles():
     assert (result.status == ds.Status.OK).all()
 
 
+@pytest.mark.slow
 def test_leipnik_and_newtons_two_strange_attractors():
     """Leipnik and Newton (1981) reach them from two starts 0.02 apart."""
 
@@ -60,6 +62,7 @@ def test_leipnik_and_newtons_two_strange_attractors():
     assert sorted(theirs.labels.values) == [0, 1] and len(theirs.attractors) == 2
 
 
+@pytest.mark.slow
 def test_a_point_a_cycle_and_hidden_chaos():
     """Sprott, Wang and Chen (2013), whose system has one equilibrium, and that a stable one."""
 
@@ -74,6 +77,7 @@ def test_a_point_a_cycle_and_hidden_chaos():
     np.testing.assert_allclose([cycle.exponents.sum(), chaos.exponents.sum()], -1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_twisted_states_on_a_ring_of_oscillators():
     """Wiley, Strogatz and Girvan (2006): q twists on a ring of 12 are stable for |q| < 3. One phase is held at 0."""
     names = [f"phase{index}" for index in range(1, 12)]
@@ -91,6 +95,7 @@ def test_twisted_states_on_a_ring_of_oscillators():
     np.testing.assert_allclose([attractor.exponents[0] for attractor in found], slowest)
 
 
+@pytest.mark.slow
 def test_the_magnetic_pendulum():
     magnets = np.array([np.cos(angles := np.arange(3) * 2 * np.pi / 3), np.sin(angles)])
 

@@ -31,6 +31,7 @@ def test_a_rejected_step_leaves_no_nan_in_the_gradient():
 
 
 @pytest.mark.parametrize("solver", [None, pytest.param(diffrax.Kvaerno5(), marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_gradient_of_a_trajectory_that_sits_at_an_equilibrium(solver):
     model, times = ds.flow(states=["x"], params={"a": 0.0})(lambda t, x, p: p.a - x), np.array([0, 1, 10, 100])
     slopes = jax.jacrev(lambda a: ds.solve(model, [0], times, {"a": a}, solver=solver)[:, 0])(0.0)
@@ -58,6 +59,7 @@ def test_no_absolute_time_scale(tau):
     assert ds.solve(decay, [1], [0, tau], {"tau": tau})[-1, 0] == pytest.approx(1 / np.e, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_gradient_with_a_species_absent():
     def prey(capacity):
         return ds.solve(lake, {"prey": 1, "predator": 0}, 5.0, {"K": capacity})

@@ -110,6 +110,7 @@ def test_maps_that_lose_a_direction():
     close(ds.lyapunov(logistic.with_params(r=3.2), {"x": 0.5}, 1000).exponents, [np.log(0.16) / 2])
 
 
+@pytest.mark.slow
 def test_implicit_solver_and_float32():
     close(ds.lyapunov(decay, {"y": 1}, 10, solver=diffrax.Kvaerno3(), rtol=1e-7).exponents, [-1], rtol=1e-5)
     close(ds.lyapunov(hopf, {"x": 1, "y": 0}, 1000, precision="float32").exponents, [0, -0.5], atol=1e-4)

@@ -14,6 +14,7 @@ def counts(orbits):
     return Counter(orbit.attrs["crossings"] for orbit in orbits)
 
 
+@pytest.mark.slow
 def test_soderbackas_seven_orbits_without_a_guess():
     orbits = ds.periodic_orbits(models.soderbacka, ds.Section.level("s", 0.2, "down"), 4)
     for period, _, multipliers in [*STABLE_CYCLES.values(), *SADDLE_CYCLES.values()]:
@@ -29,6 +30,7 @@ def test_both_boundary_cycles_and_the_interior_one():
     close([orbit.multipliers for orbit in orbits], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_lorenz_has_one_orbit_for_each_sequence_of_wings():
     orbits = ds.periodic_orbits(models.lorenz, ds.Section.level("z", 27, "down"), 5)
     assert counts(orbits) == {2: 1, 3: 2, 4: 3, 5: 6}
@@ -64,6 +66,7 @@ def test_nested_cycles_of_which_one_repels_strongly():
     assert len(ds.periodic_orbits(rings, box={"x": (1.5, 3)})) == 1
 
 
+@pytest.mark.slow
 def test_a_rotation():
     (orbit,) = ds.periodic_orbits(models.pendulum)
     assert orbit.log_multipliers[0] == pytest.approx(-0.1 * orbit.period)
@@ -75,6 +78,7 @@ def test_no_orbit_and_no_isolated_orbit():
         assert ds.periodic_orbits(lotka_volterra) == []
 
 
+@pytest.mark.slow
 def test_the_default_section_moves_on_where_its_species_is_missing():
     @ds.flow(["idle", "prey", "predator"], per_capita=True, box=dict.fromkeys(["idle", "prey", "predator"], (0, 5)))
     def with_an_idler(t, y, p):
