@@ -101,7 +101,7 @@ MAKERS = {
     "branches": lambda: result("diagram").branches,
     "special points": lambda: result("diagram").special,
     "special point": lambda: result("diagram of a flow").special[0],
-    "fit": lambda: ds.fit(halving, dict.fromkeys(["$a$", "=b"], COUNTS), ["rate"], bootstrap=8, starts=4),
+    "fit": lambda: ds.fit(halving, dict.fromkeys(["$a$", "=b"], COUNTS), ["rate"], bootstrap=40, starts=4),
     "array": lambda: ds.solve(logistic, [0.1], np.arange(9)),
 }
 

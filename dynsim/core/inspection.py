@@ -29,11 +29,11 @@ def traced(model: Model) -> Jaxpr:
 def _traced(system: System, shapes: tuple[tuple[int, ...], ...]) -> Jaxpr:
     params = {name: np.zeros(shape) for name, shape in zip(system.param_names, shapes, strict=True)}
     closed = jax.make_jaxpr(system.as_written)(np.float64(0), np.zeros(system.size), params)
-    _check_indices(closed, system.owner)
+    check_indices(closed, system.owner)
     return closed.jaxpr
 
 
-def _check_indices(traced: ClosedJaxpr | Jaxpr, owner: str) -> None:
+def check_indices(traced: ClosedJaxpr | Jaxpr, owner: str) -> None:
     """Refuse a constant index beyond an array's end. JAX would quietly read the last element, or write none."""
     jaxpr = getattr(traced, "jaxpr", traced)
     constants = dict(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=False))
@@ -59,7 +59,7 @@ def _check_indices(traced: ClosedJaxpr | Jaxpr, owner: str) -> None:
                     f"{owner} uses index {beyond} of an array of length {length}. Indices run from 0 to {length - 1}."
                 )
         if name == "jit":
-            _check_indices(params["jaxpr"], owner)
+            check_indices(params["jaxpr"], owner)
 
 
 def _dependents(jaxpr: Jaxpr, sources: list[Var]) -> set[Var]:

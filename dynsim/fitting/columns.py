@@ -88,7 +88,18 @@ def _time_column(table: Table, free: list[int]) -> int:
             return _only(table, candidates, "time")
     valued = [column for column in range(len(table.labels)) if table.holds_values(column)]
     first = [column for column in valued if not table.counts_rows(column)][:1]
-    return _only(table, [column for column in first if column in free and _is_ordered(table, column)], "time")
+    candidates = [column for column in first if column in free and _is_ordered(table, column)]
+    if candidates and any(table.labels) and (np.diff(table.numbers(candidates[0])) == 1).all():
+        # It may only number the samples.
+        candidates += [c for c in valued if c in free and c not in first and _rises(table, c)]
+    return _only(table, candidates, "time")
+
+
+def _rises(table: Table, column: int) -> bool:
+    try:
+        return bool((np.diff(table.numbers(column)) > 0).all())
+    except DynsimError:  # a column that may have no part need not be clean
+        return False
 
 
 def _is_ordered(table: Table, column: int) -> bool:

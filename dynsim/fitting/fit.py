@@ -11,7 +11,7 @@ import optax
 import pandas as pd
 
 from dynsim.core.checks import require_memory, whole_number
-from dynsim.core.errors import DynsimError
+from dynsim.core.errors import DynsimError, warn
 from dynsim.core.inspection import traced
 from dynsim.core.model import Model, require_model
 from dynsim.core.system import System
@@ -23,7 +23,7 @@ from dynsim.fitting.exploring import DEFAULT_ITERATIONS
 from dynsim.fitting.losses import Loss, LossFunction
 from dynsim.fitting.observations import TimeUnit, observations_of
 from dynsim.fitting.preparation import Known, Setup, known_values
-from dynsim.fitting.problem import Observable
+from dynsim.fitting.problem import Observable, checked_observables
 from dynsim.fitting.report import Report
 from dynsim.fitting.result import Fit
 from dynsim.fitting.search import Plan, search
@@ -31,6 +31,7 @@ from dynsim.fitting.unknowns import Bounds, free_entries, parameter_scales
 from dynsim.simulation.solve import warn_of_jumps
 
 TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, object]
+_FEWEST_REPLICAS = 40
 
 
 def fit(
@@ -39,7 +40,7 @@ def fit(
     free: Sequence[str] | None = None,
     *,
     loss: str | LossFunction = "squares",
-    fixed: Sequence[str] = (),
+    fixed: Sequence[str] | Known = (),
     positive: bool | Sequence[str] | None = None,
     bounds: Bounds | None = None,
     start: Known | None = None,
@@ -59,16 +60,22 @@ def fit(
     `data` is a path or a DataFrame, or a list or a dict of them for experiments that share the parameters.
     `loss` is "squares", "log", "poisson", or a function of (predicted, observed). `observe` has a function of
     (t, y, p) for each column that is no state. A parameter whose value in the model is positive stays so, unless
-    `positive` or `bounds` say otherwise. `start` has the states that are known, and `experiments` the states and
-    parameters that are known for each experiment.
+    `positive` or `bounds` say otherwise. `fixed` lists names, or is a dict of their values. `start` has the states
+    that are known, and `experiments` the states and parameters that are known for each experiment.
 
     The model's values are only the first of many `starts`. They take `iterations` steps of the optax `optimizer`
     by multiple shooting, and the best are then polished. `bootstrap` refits that many resampled data sets.
     """
-    system, observe = System.of(require_model(model)), _functions(observe)
-    jaxpr, quiet = traced(model), options | {"progress": False}
+    model = require_model(model).with_params(**(fixed if isinstance(fixed, Mapping) else {}))
+    system, jaxpr, quiet = System.of(model), traced(model), options | {"progress": False}
+    observe = checked_observables(model, observe)
     spellings = {name: (name, *model.aliases.get(name, ())) for name in model.states} | {n: (n,) for n in observe}
-    observations = observations_of(data, spellings, columns or {}, time_unit)
+    observations = observations_of(data, spellings, columns or {}, time_unit, in_steps=model.is_map)
+    for name in (label for label in observations.unused if label in model.params):
+        warn(
+            f"The column '{name}' does not set the parameter of that name. Give a known value in `fixed` or "
+            "`experiments`, and remove the column."
+        )
     for name in observe.keys() - set(observations.quantities):
         raise DynsimError(f"`observe` has '{name}', but the data have no such values. Name its column in `columns`.")
     settings = _settings(system, options, observations.times.shape[1])
@@ -81,10 +88,11 @@ def fit(
     plan = Plan(
         whole_number(starts, "`starts`"), optimizer, whole_number(iterations, "`iterations`"), settings.progress
     )
-    bootstrap, generator = (
-        whole_number(bootstrap, "`bootstrap`", least=0),
-        np.random.default_rng(whole_number(seed, "`seed`", least=0)),
-    )
+    if 0 < (bootstrap := whole_number(bootstrap, "`bootstrap`", least=0)) < _FEWEST_REPLICAS:
+        raise DynsimError(
+            f"`bootstrap` is a number of refits. A 95% interval needs {_FEWEST_REPLICAS} or more: try 200."
+        )
+    generator = np.random.default_rng(whole_number(seed, "`seed`", least=0))
 
     setup = Setup.of(model, observations, Loss.of(loss, observations), observe, (entries, scales), known, settings)
     report = Report(setup, observations)
@@ -104,16 +112,11 @@ def fit(
     attributes |= {
         "loss": setup.problem.loss.name,
         "time": observations.time_label,
+        "unused": ", ".join(observations.unused),
         "starts": plan.starts,
         "seed": seed,
     }
     return Fit(table.assign_attrs(attributes, experiments=json.dumps(given, ensure_ascii=False)))
-
-
-def _functions(observe: Mapping[str, Observable] | None) -> Mapping[str, Observable]:
-    if observe is not None and not (isinstance(observe, Mapping) and all(map(callable, observe.values()))):
-        raise DynsimError('`observe` has a function for each column, as in {"total": lambda t, y, p: y[0] + y[1]}.')
-    return observe or {}
 
 
 def _settings(system: System, options: Options, rows: int) -> Settings:

@@ -27,6 +27,8 @@ class Observations(NamedTuple):
     values: np.ndarray
     """NaN where there is none."""
     time_label: str
+    unused: list[str]
+    """The columns that have no part."""
     records: pd.DataFrame
     """A row for each value, with the `table`, `row` and `column` that it came from."""
 
@@ -38,8 +40,10 @@ class Observations(NamedTuple):
             raise DynsimError(f"{place}{others}: {record[field]:g} {problem}")
 
 
-def observations_of(data: object, spellings: Spellings, choices: Choices, unit: TimeUnit | None) -> Observations:
-    """`data` is a table, or a list or a dict of tables, which are experiments."""
+def observations_of(
+    data: object, spellings: Spellings, choices: Choices, unit: TimeUnit | None, *, in_steps: bool = False
+) -> Observations:
+    """`data` is a table, or a list or a dict of tables, which are experiments. A map's time goes `in_steps`."""
     if not isinstance(choices, Mapping):
         raise DynsimError('`columns` must be a dict, such as {"hare": "Hares", "time": "Year"}.')
     owners = {word: name for name, words in spellings.items() for word in words} | {name: name for name in spellings}
@@ -49,11 +53,14 @@ def observations_of(data: object, spellings: Spellings, choices: Choices, unit: 
         raise DynsimError(no_such("`time_unit`", "choice", unit, _SECONDS))
     choices = {owners.get(name, name): choice for name, choice in choices.items()}
     expected = [*owners, *HEADER_WORDS, *(str(choice) for choice in choices.values())]
-    parts, label, placed = [], "", set[str]()
+    parts, label, placed, unused = [], "", set[str](), list[str]()
     for name, source in _sources(data).items():
         table = _upright(Table.of(source, expected), expected)
         layout = layout_of(table, spellings, choices)
         parts.append(_records(table, layout, name))
+        if layout.experiment is None and "experiment" not in choices:
+            _warn_of_groups(table, layout, parts[-1])
+        unused += (table.labels[column] or f"column {column + 1}" for column in layout.spare)
         placed |= layout.places.keys()
         label = label or table.labels[layout.time] or "time"
     if len({part["time"].dtype.kind for part in parts}) > 1:
@@ -66,10 +73,11 @@ def observations_of(data: object, spellings: Spellings, choices: Choices, unit: 
             f"The data have no values for '{name}', so it is unobserved. Confirm it with columns={{\"{name}\": None}}."
         )
     if records["time"].dtype.kind == "M":
-        records["time"], label = _elapsed(pd.DatetimeIndex(records["time"]), unit)
+        records["time"], label = (_steps if in_steps else _elapsed)(pd.DatetimeIndex(records["time"]), unit)
     elif unit is not None:
         raise DynsimError("`time_unit` applies to dates, and these times are numbers. Leave it out.")
-    return _arranged(records, [name for name in spellings if name in set(records["quantity"])], label)
+    quantities = [name for name in spellings if name in set(records["quantity"])]
+    return _arranged(records, quantities, label, list(dict.fromkeys(unused)))
 
 
 def _sources(data: object) -> dict[str, object]:
@@ -132,6 +140,32 @@ def _check_repeats(table: Table, layout: Layout, records: pd.DataFrame) -> None:
     warn(f"{twice}. Such rows are fitted as repeated counts of one population.")
 
 
+def _warn_of_groups(table: Table, layout: Layout, records: pd.DataFrame) -> None:
+    """A column of a few words, each of which recurs through the same time, may name experiments."""
+    for column in (column for column in layout.spare if not table.holds_values(column)):
+        words = np.array(table.columns[column], object)[records["row"]]
+        spans = records.groupby(words)["time"].agg(["min", "max", "nunique"])
+        overlap = len(spans) > 1 and spans["nunique"].min() > 2 and spans["min"].max() < spans["max"].min()
+        if overlap and not any(map(is_missing, spans.index)):
+            warn(
+                f"In {table.name}, the groups in {table.title(column)} are fitted as one population. If they are "
+                f'experiments, pass columns={{"experiment": "{table.labels[column] or column + 1}"}}; '
+                'if not, columns={"experiment": None}.'
+            )
+
+
+def _steps(dates: pd.DatetimeIndex, unit: TimeUnit | None) -> tuple[np.ndarray, str]:
+    """A survey that is a little early or late still falls on its step."""
+    times, label = _elapsed(dates, unit)
+    if unit is None and label != "year" and (gap := np.diff(np.unique(times)).min(initial=np.inf)) > 1.5:
+        raise DynsimError(
+            f"The dates are at least {gap:g} days apart. Say how long one step of the map is, as in "
+            'time_unit="year", or number the rows by generation.'
+        )
+    whole = np.round(times - times.min())
+    return (whole + np.floor(times.min()) if np.abs(times - times.min() - whole).max() < 0.25 else times), label
+
+
 def _elapsed(dates: pd.DatetimeIndex, unit: TimeUnit | None) -> tuple[np.ndarray, str]:
     """Calendar years, or else the time since the first date."""
     first = dates.min()
@@ -147,7 +181,7 @@ def _elapsed(dates: pd.DatetimeIndex, unit: TimeUnit | None) -> tuple[np.ndarray
     return (months // 12 if is_regular and dates.month.nunique() == 1 else months / 12), "year"
 
 
-def _arranged(records: pd.DataFrame, quantities: list[str], label: str) -> Observations:
+def _arranged(records: pd.DataFrame, quantities: list[str], label: str, unused: list[str]) -> Observations:
     records = records.sort_values(["time", "value"], kind="stable")
     records["repeat"] = records.groupby(["experiment", "quantity", "time"]).cumcount()
     experiments = list(records.sort_index()["experiment"].unique())
@@ -166,4 +200,4 @@ def _arranged(records: pd.DataFrame, quantities: list[str], label: str) -> Obser
         raise DynsimError(
             f"{f'Experiment {str(name)!r}' if name else 'The table'} has only one time. A fit needs at least two."
         )
-    return Observations(quantities, experiments, times, values, label, records.sort_index())
+    return Observations(quantities, experiments, times, values, label, unused, records.sort_index())

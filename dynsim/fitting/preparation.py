@@ -43,6 +43,12 @@ def known_values(
             raise DynsimError(
                 no_such(f"Model '{model.name}'", "state or parameter", name, [*model.states, *model.params])
             )
+    for name in (name for name in model.params if any(name in values for values in own.values())):
+        for experiment in (experiment for experiment in names if name not in own.get(experiment, {})):
+            raise DynsimError(
+                f"`experiments` gives '{name}', but not for '{experiment}'. Give it for each experiment, "
+                "or for none to estimate one value for all."
+            )
     return [{**(start or {}), **own.get(name, {})} for name in names]
 
 
@@ -83,6 +89,11 @@ class Setup(NamedTuple):
         )
         nodes, units = _nodes(model, observations, states, populations | np.array(system.logarithmic))
         starts = np.array([[_start(model, name, values) for name in model.states] for values in known])
+        for _, index in np.argwhere((starts == 0) & np.array(system.logarithmic) & (states > 0).any(axis=1))[:1]:
+            raise DynsimError(
+                f"The positive state '{model.states[index]}' stays at 0 if it starts there, but the data have some. "
+                "Give it a start above 0, or none."
+            )
         models = [model.with_params(**{k: v for k, v in values.items() if k in model.params}) for values in known]
         observed, units = np.where(seen, observations.values, 1), np.where(system.plain, units, system.units(units))
         atol = 0.01 * settings.rtol * units if settings.atol is None else settings.atol
@@ -125,7 +136,7 @@ def _start(model: Model, name: str, known: Known) -> float:
 
 
 def _longest_gap(observations: Observations) -> int:
-    advice = "A map advances in whole steps: number the rows by generation, or for dates choose a `time_unit`."
+    advice = "A map advances in whole steps: number the rows by generation, or give dates whole `time_unit`s apart."
     times = observations.records["time"]
     observations.refuse((times - times.round()).abs() > 0, f"is no whole number. {advice}", field="time")
     if (gap := int(np.diff(observations.times).max())) > _LONGEST_GAP:

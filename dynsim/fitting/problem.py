@@ -4,7 +4,7 @@
 in units of their typical size. `x` is `u` followed by each experiment's start.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,6 +18,8 @@ from jaxtyping import PyTree
 
 from dynsim.bifurcation.knobs import Entry
 from dynsim.core.errors import DynsimError
+from dynsim.core.inspection import check_indices
+from dynsim.core.model import Model
 from dynsim.core.params import Params, State, Time
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import ParamValues, System
@@ -130,6 +132,25 @@ class Problem:
         blocks, values = jax.jacfwd(both, has_aux=True)(jnp.zeros(count + self.system.size))
         by_starts = jnp.einsum("erqs,ef->erqfs", blocks[..., count:], jnp.eye(experiments))
         return values, jnp.concatenate([blocks[..., :count], by_starts.reshape(*values.shape, -1)], axis=-1)
+
+
+def checked_observables(model: Model, observe: Mapping[str, Observable] | None) -> Mapping[str, Observable]:
+    form = 'as in {"total": lambda t, y, p: y[0] + y[1]}, where y is an array in the order of the states'
+    if observe is not None and not (isinstance(observe, Mapping) and all(map(callable, observe.values()))):
+        raise DynsimError(f"`observe` has a function for each column, {form}.")
+    system, params = System.of(model), {name: np.asarray(value) for name, value in model.params.items()}
+    for name, function in (observe or {}).items():
+
+        def value(t: Time, y: State, params: ParamValues, function: Observable = function) -> Array:
+            return _observed(Snapshot.of(function), t, y, system.named(params))
+
+        try:
+            check_indices(jax.make_jaxpr(value)(0.0, np.ones(system.size), params), f"The function for '{name}'")
+        except DynsimError as error:
+            if type(error.__cause__) is TypeError:
+                raise DynsimError(f"{error}\nWrite it {form}.") from error
+            raise
+    return observe or {}
 
 
 def _observed(snapshot: Snapshot[Observable], t: Time, y: State, params: Params) -> Array:

@@ -137,11 +137,15 @@ class Fit:
         ]
         for row in zip(labels, table["estimate"].values[0], table["stderr"].values, low, high, strict=True):
             lines.append(f"  {row[0]:{width}}  {row[1]:11.6g}  {row[2]:10.3g}  {row[3]:.4g} to {row[4]:.4g}")
+        given = {name for name, _ in json.loads(str(attrs["unknowns"]))}
+        given.update(*json.loads(str(attrs["experiments"])).values())
+        if held := [(name, value) for name, value in self.params.items() if name not in given]:
+            lines.append(f"Held: {', '.join(name if np.ndim(v) else f'{name} = {v:g}' for name, v in held)}")
+        if attrs.get("unused"):
+            lines.append(f"Columns not used: {attrs['unused']}")
         minima = [f"{minimum.reached} reached loss {minimum.loss:.6g}" for minimum in self.minima]
         rest = int(attrs["starts"]) - self.dropped - int(table["reached"].sum())
-        minima += [f"{rest} were not followed to a minimum"] * (rest > 0) + [f"{self.dropped} failed"] * bool(
-            self.dropped
-        )
+        minima += [f"{rest} not followed to a minimum"] * (rest > 0) + [f"{self.dropped} failed"] * bool(self.dropped)
         lines.append(f"Of {attrs['starts']} starts: {'; '.join(minima)}")
         if attrs["runs"]:
             lines.append("The residuals come in runs, so the errors and intervals are probably too narrow.")

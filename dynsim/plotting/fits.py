@@ -1,6 +1,9 @@
 """A fit against its data."""
 
+from typing import cast
+
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
@@ -10,6 +13,14 @@ from dynsim.fitting.result import Fit
 from dynsim.plotting.style import colour, label, legend
 
 _MARKERS, _MOST_NAMED = "os^Dv<>p", 8
+_RESIDUALS = {
+    "squares": ("observed − fitted", lambda observed, fitted: observed - fitted),
+    "log": ("ln(observed / fitted)", lambda observed, fitted: np.log(observed / fitted)),
+    "poisson": (
+        "(observed − fitted) / √fitted",
+        lambda observed, fitted: (observed - fitted) / np.sqrt(fitted + 1e-300),
+    ),
+}
 
 
 def draw_fit(ax: Axes, fit: Fit, *, residuals: bool = False) -> None:
@@ -17,35 +28,29 @@ def draw_fit(ax: Axes, fit: Fit, *, residuals: bool = False) -> None:
     table, names = fit.table, fit.table["quantity"].values.tolist()
     in_logs, is_map = fit.attrs["loss"] == "log", model_options(fit.attrs)["kind"] == "map"
     hidden = [] if residuals else [name for name in table["variable"].values.tolist() if name not in names]
+    formula, residual = _RESIDUALS.get(str(fit.attrs["loss"]), _RESIDUALS["squares"])
     size = float(np.clip(60 / np.sqrt(table.sizes["row"]), 2, 6))
     for number in range(table.sizes["experiment"]):
         own, marker = table.isel(experiment=number), _MARKERS[number % len(_MARKERS)]
         for index in range(len(names)):
             observed, fitted = own["observed"].values[:, index], own["fitted"].values[:, index]
-            shown = (np.log(observed / fitted) if in_logs else observed - fitted) if residuals else observed
+            shown = residual(observed, fitted) if residuals else observed
             ax.plot(
                 own["time"], shown, marker, color=colour(index), markersize=size, mec="black", mew=size / 12, zorder=3
             )
             if not residuals:
                 ax.plot(own["curve_time"], own["curve"][:, index], color=colour(index), lw=1 if is_map else 1.6)
-    limits = ax.get_ylim()
-    for index, name in enumerate(hidden, len(names)):
-        ax.plot(table["curve_time"].T, table["trajectory"].sel(variable=name).T, "--", color=colour(index), lw=1)
     if in_logs and not residuals:
         ax.set_yscale("log")
-        limits = float(table["observed"].min()) / 2, float(table["observed"].max()) * 2
     if hidden:
-        # A state that nothing determines may be of any size, and must not flatten the data.
-        (low, high), reach = limits, limits[1] - limits[0]
-        widest = (low / 100, high * 100) if in_logs else (low - 2 * reach, high + 2 * reach)
-        ax.set_ylim(*np.clip(ax.get_ylim(), *widest))
+        _draw_hidden(ax, table, hidden, len(names))
     if ax.get_yscale() == "log" and ax.get_ylim()[1] < min(1e3 * ax.get_ylim()[0], 1e6):
         ax.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
     ax.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5, 10], integer=bool((table["time"] % 1 == 0).all())))
     ax.ticklabel_format(axis="x", useOffset=False)
     if residuals:
         ax.axhline(0, color="black", lw=0.8)
-    up = ("ln(observed / fitted)" if in_logs else "observed − fitted") if residuals else ", ".join(names[:4])
+    up = formula if residuals else ", ".join(names[:4])
     label(ax, fit.attrs["time"], up, f"{fit.attrs['model']}: {fit.attrs['loss']} loss {fit.loss:.6g}")
     entries = [(name, Line2D([], [], color=colour(i), marker="o")) for i, name in enumerate(names)]
     entries += [
@@ -57,3 +62,15 @@ def draw_fit(ax: Axes, fit: Fit, *, residuals: bool = False) -> None:
             for name, m in zip(fit.experiments, _MARKERS, strict=False)
         ]
     legend(ax, [handle for _, handle in entries], [text for text, _ in entries])
+
+
+def _draw_hidden(ax: Axes, table: xr.Dataset, names: list[str], first_colour: int) -> None:
+    """States of another size than the data get an axis of their own, so that they do not flatten them."""
+    values, (low, high) = table["trajectory"].sel(variable=names), ax.get_ylim()
+    widest = (low / 10, high * 10) if ax.get_yscale() == "log" else (2 * low - high, 2 * high - low)
+    if values.min() < widest[0] or values.max() > widest[1]:
+        scale, ax = ax.get_yscale(), cast(Axes, ax.twinx())
+        ax.set_yscale(scale if values.min() > 0 else "linear")
+        ax.set_ylabel(f"{', '.join(names[:4])} (dashed)", parse_math=False)
+    for index, name in enumerate(names, first_colour):
+        ax.plot(table["curve_time"].T, values.sel(variable=name).T, "--", color=colour(index), lw=1)

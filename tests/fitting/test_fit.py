@@ -188,3 +188,12 @@ def test_the_explorations_gradient_agrees_with_differences(monkeypatch, tangents
     monkeypatch.setattr(search, "explored", check)
     with pytest.raises(StopIteration):
         ds.fit(ds.models.two_predators, two_predator_counts(0, 0.05), loss="log")
+
+
+def test_fixed_values_are_used_and_shown_and_a_column_sets_none():
+    model = ds.discrete(["n"], params={"r": 1.0, "supply": 0.0})(lambda t, y, p: p.r * y + p.supply)
+    data = {"time": np.arange(8), "n": 6 - 5 * 0.5 ** np.arange(8), "supply": np.full(8, 9)}
+    with pytest.warns(ds.DynsimWarning, match="'supply' does not set the parameter"):
+        fit = ds.fit(model, data, fixed={"supply": 3}, starts=4)
+    assert fit.params == pytest.approx({"r": 0.5, "supply": 3})
+    assert "Held: supply = 3\nColumns not used: supply" in repr(fit)

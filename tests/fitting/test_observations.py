@@ -85,6 +85,10 @@ def test_experiments():
         (1, {"bounds": {"alpha": (2, 1)}}, "low < high"),
         (1, {"start": {"prey": -1}}, "positive state"),
         (1, {"loss": lambda predicted, observed: (predicted - observed).max()}, "one number for each value"),
+        (1, {"start": {"prey": 0}}, "stays at 0"),
+        (1, {"bootstrap": True}, "40 or more"),
+        (1, {"observe": {"hare": lambda t, y, p: y[2]}}, "index 2 of an array of length 2"),
+        (1, {"observe": {"hare": lambda y: y[0]}}, "lambda t, y, p"),
         (1, {"optimizer": "adam"}, "optax"),
         (1, {"columns": {"lynx": None}}, "6 unknowns.*3 values"),
     ],
@@ -110,3 +114,36 @@ def test_an_experiment_keeps_its_spelling_however_its_accents_are_stored(tmp_pat
     sites = ["\u00c5sele", "A\u030asele", *["\u0645\u06cc\u200c\u0631\u0648\u062f"] * 2]
     CLEAN.assign(site=sites).to_csv(tmp_path / "sites.csv", index=False)
     assert observed(tmp_path / "sites.csv").experiments == sites[::2]
+
+
+def test_a_condition_is_given_for_every_experiment():
+    with pytest.raises(ds.DynsimError, match="gives 'alpha', but not for 'b'"):
+        ds.fit(ds.models.lotka_volterra, {"a": CLEAN, "b": CLEAN}, experiments={"a": {"alpha": 2}})
+
+
+def test_groups_at_staggered_times_are_not_pooled_silently():
+    ponds = pd.concat([CLEAN.assign(pond="A"), CLEAN.assign(pond="B", time=CLEAN["time"] + 0.1)])
+    with pytest.warns(ds.DynsimWarning, match="groups in column 'pond'"):
+        observed(ponds)
+    assert observed(ponds, {"experiment": None}).unused == ["pond"]
+
+
+def test_a_running_number_is_not_taken_for_the_time():
+    table = pd.DataFrame({"sample": [1, 2, 3, 4], "age": [0, 5, 10, 15], "hare": [4, 3, 5, 2], "lynx": 1})
+    with pytest.raises(ds.DynsimError, match="'sample' and column 'age' could each hold the time"):
+        observed(table)
+    assert observed(table.drop(columns="age")).times.tolist() == [[1, 2, 3, 4]]
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ["1990-06-03", "1991-06-20", "1993-05-29", "1994-06-11"],
+        ["1990-12-28", "1992-01-04", "1993-12-30", "1995-01-02"],
+    ],
+)
+def test_a_maps_yearly_surveys_fall_on_its_steps(dates):
+    with pytest.raises(ds.DynsimError, match="how long one step"):
+        observations_of(CLEAN.assign(time=dates), NAMES, {}, None, in_steps=True)
+    found = observations_of(CLEAN.assign(time=dates), NAMES, {}, "year", in_steps=True)
+    assert found.times.tolist() == [[1990, 1991, 1993, 1994]]

@@ -62,7 +62,7 @@ def from_file(path: str | os.PathLike[str], sheet: str | None, expected: Sequenc
 
 def from_frame(frame: pd.DataFrame) -> Sheet:
     """An index that has a name, or holds dates or times, is a column too."""
-    name = frame.attrs.get("source", "The DataFrame")
+    name = frame.attrs.get("source", "<DataFrame>")
     if frame.size > MOST_CELLS:
         raise _too_large(name)
     numbers = frame.index.tolist() if frame.index.name == "row" else range(1, len(frame) + 1)
