@@ -25,6 +25,8 @@ from dynsim.fitting.tiles import in_tiles
 
 DEFAULT_ITERATIONS = 100
 _MATCHING_ITERATIONS, _TILE, _MOST_NODES, _SEGMENT_STEPS, _MOST_TANGENTS = 1500, 16, 96, 64, 24
+_SAME_PLACE = 0.02
+"""Less than one step of the default optimiser."""
 
 
 class Guess(NamedTuple):
@@ -148,14 +150,30 @@ def explored(
     rough = data.limits._replace(rtol=np.asarray(1e-3), atol=None, max_steps=_SEGMENT_STEPS, first_step=0.5)
     data, is_map = data._replace(limits=rough), problem.system.is_map
 
-    def run(tile: Guess) -> tuple[Guess, Array]:
-        weights = np.geomspace(0.1, 3, _MATCHING_ITERATIONS)
-        tile = _descend(problem, _adam(0.1, len(weights)), not is_map, data, widths, weights, tile)[0]
-        weights = np.geomspace(3, 10, iterations)
-        result = jax.block_until_ready(
-            _descend(problem, optimizer or _adam(0.03, iterations), False, data, widths, weights, tile)
-        )
-        advance(len(tile.u))
-        return result
+    def stage(
+        guesses: Guess, method: optax.GradientTransformation, matching: bool, weights: np.ndarray, share: float
+    ) -> tuple[Guess, np.ndarray]:
+        def run(tile: Guess) -> tuple[Guess, Array]:
+            result = jax.block_until_ready(_descend(problem, method, matching, data, widths, weights, tile))
+            advance(round(share * len(tile.u)))
+            return result
 
-    return in_tiles(run, guesses, _TILE, side_by_side=problem.is_explicit)
+        return in_tiles(run, guesses, _TILE, side_by_side=problem.is_explicit)
+
+    weights = np.geomspace(0.1, 3, _MATCHING_ITERATIONS)
+    matched = stage(guesses, _adam(0.1, len(weights)), not is_map, weights, 0.5)[0]
+    leaders, owners = np.unique(_leaders(matched), return_inverse=True)
+    distinct, share = Guess(*(part[leaders] for part in matched)), 0.5 * len(owners) / len(leaders)
+    ends = stage(distinct, optimizer or _adam(0.03, iterations), False, np.geomspace(3, 10, iterations), share)
+    return jax.tree.map(lambda part: part[owners], ends)
+
+
+def _leaders(guesses: Guess) -> np.ndarray:
+    """For each start, the first that has come to the same place in every unknown. Those go on as one."""
+    places = np.hstack([guesses.u, guesses.nodes.reshape(len(guesses.nodes), -1)])
+    leaders = waiting = np.arange(len(places))
+    while len(waiting):
+        first, waiting = waiting[0], waiting[1:].copy()
+        is_near = np.abs(places[waiting] - places[first]).max(axis=1) < _SAME_PLACE
+        leaders[waiting[is_near]], waiting = first, waiting[~is_near]
+    return leaders
