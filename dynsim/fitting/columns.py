@@ -46,7 +46,7 @@ def layout_of(table: Table, spellings: Spellings, choices: Choices) -> Layout:
     found = {} if labels is not None else _wide(table, wanted, choices)
     taken = {*found.values(), *given.values(), labels}
     free = [c for c in range(len(table.labels)) if c not in taken and not table.counts_rows(c)]
-    time = given["time"] if "time" in given else _time_column(table, free)
+    time = given["time"] if "time" in given else _time_column(table, free, wanted)
     free = [column for column in free if column != time]
     experiment = given.get("experiment")
     if "experiment" not in choices and (groups := _with_role(table, free, _ROLES["experiment"])):
@@ -80,7 +80,7 @@ def _only(table: Table, columns: list[int], role: str) -> int:
     return columns[0]
 
 
-def _time_column(table: Table, free: list[int]) -> int:
+def _time_column(table: Table, free: list[int], wanted: Spellings) -> int:
     """By its name; or else the one with dates; or else the first, if it holds values and is no count."""
     dated = [column for column in free if table.holds_dates(column)]
     for candidates in (_with_role(table, free, _ROLES["time"]), dated, _with_role(table, free, _CLOCKS.split())):
@@ -91,7 +91,9 @@ def _time_column(table: Table, free: list[int]) -> int:
     candidates = [column for column in first if column in free and _is_ordered(table, column)]
     if candidates and any(table.labels) and (np.diff(table.numbers(candidates[0])) == 1).all():
         # It may only number the samples.
-        candidates += [c for c in valued if c in free and c not in first and _rises(table, c)]
+        words = [word for spellings in wanted.values() for word in spellings]
+        others = [c for c in free if c not in first and not any(resembles(word, table.labels[c]) for word in words)]
+        candidates += [c for c in others if c in valued and _rises(table, c)]
     return _only(table, candidates, "time")
 
 
