@@ -46,7 +46,8 @@ def layout_of(table: Table, spellings: Spellings, choices: Choices) -> Layout:
     found = {} if labels is not None else _wide(table, wanted, choices)
     taken = {*found.values(), *given.values(), labels}
     free = [c for c in range(len(table.labels)) if c not in taken and not table.counts_rows(c)]
-    time = given["time"] if "time" in given else _time_column(table, free, wanted)
+    unplaced = [word for name in wanted if labels is None and name not in found for word in wanted[name]]
+    time = given["time"] if "time" in given else _time_column(table, free, unplaced)
     free = [column for column in free if column != time]
     experiment = given.get("experiment")
     if "experiment" not in choices and (groups := _with_role(table, free, _ROLES["experiment"])):
@@ -80,8 +81,11 @@ def _only(table: Table, columns: list[int], role: str) -> int:
     return columns[0]
 
 
-def _time_column(table: Table, free: list[int], wanted: Spellings) -> int:
-    """By its name; or else the one with dates; or else the first, if it holds values and is no count."""
+def _time_column(table: Table, free: list[int], unplaced: list[str]) -> int:
+    """By its name; or else the one with dates; or else the first, if it holds values and is no count.
+
+    `unplaced` has the names of the states that lack a column. `_check_leftovers` asks about a column like one of them.
+    """
     dated = [column for column in free if table.holds_dates(column)]
     for candidates in (_with_role(table, free, _ROLES["time"]), dated, _with_role(table, free, _CLOCKS.split())):
         if candidates := [column for column in candidates if table.holds_values(column)] or candidates:
@@ -91,9 +95,8 @@ def _time_column(table: Table, free: list[int], wanted: Spellings) -> int:
     candidates = [column for column in first if column in free and _is_ordered(table, column)]
     if candidates and any(table.labels) and (np.diff(table.numbers(candidates[0])) == 1).all():
         # It may only number the samples.
-        words = [word for spellings in wanted.values() for word in spellings]
-        others = [c for c in free if c not in first and not any(resembles(word, table.labels[c]) for word in words)]
-        candidates += [c for c in others if c in valued and _rises(table, c)]
+        rising = [c for c in valued if c in free and c not in first and _rises(table, c)]
+        candidates += [c for c in rising if not any(resembles(word, table.labels[c]) for word in unplaced)]
     return _only(table, candidates, "time")
 
 

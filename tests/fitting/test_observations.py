@@ -135,6 +135,16 @@ def test_a_running_number_is_not_taken_for_the_time():
     assert observed(table.drop(columns="age")).times.tolist() == [[1, 2, 3, 4]]
 
 
+def test_a_rising_column_named_after_a_state_is_asked_about():
+    table = pd.DataFrame({"sample": [1, 2, 3, 4], "hare age": [0, 5, 10, 15], "hare": [4, 3, 5, 2], "lynx": 1})
+    long = table.drop(columns="lynx").melt(["sample", "hare age"], var_name="species")
+    for shape in (table, long):
+        with pytest.raises(ds.DynsimError, match="'sample' and column 'hare age' could each hold the time"):
+            observed(shape)
+    with pytest.raises(ds.DynsimError, match="is 'hare age' the state 'hare'"):
+        observed(table.drop(columns="hare"))
+
+
 @pytest.mark.parametrize(
     "dates",
     [
