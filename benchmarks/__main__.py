@@ -1,27 +1,32 @@
 """`python -m benchmarks [NAME ...]`. The exit status is 1 if a target is missed."""
 
 import argparse
+import pkgutil
 import platform
 import sys
-from importlib.metadata import version
+from importlib.metadata import distributions
 
-from benchmarks import basin_map, bifurcations, ensembles, fitting, pendulum, problems, stability
-from benchmarks.solvers import CORES
+from dynsim.engine.devices import thread_count
 from dynsim.engine.simd.target import host
 
-# Memory comes first: a child process's peak counts what it shares with its parent until it starts.
+# Each is imported when it runs, so that it needs only its own peers. Memory comes first: a child process's peak counts
+# what it shares with its parent until it starts.
 BENCHMARKS = {
-    "memory": basin_map.memory,
-    "scan": bifurcations.scan,
-    "diagram": bifurcations.diagram,
-    "soderbacka": lambda: ensembles.run(problems.soderbacka_ensemble()),
-    "lorenz": lambda: ensembles.run(problems.lorenz_sweep()),
-    "basins": basin_map.run,
-    "pendulum": pendulum.run,
-    "mathieu": stability.mathieu,
-    "spectra": stability.spectra,
-    "fit": fitting.run,
+    "memory": "basin_map:memory",
+    "store": "scale:stores",
+    "workers": "scale:workers",
+    "scan": "bifurcations:scan",
+    "diagram": "bifurcations:diagram",
+    "soderbacka": "ensembles:soderbacka",
+    "lorenz": "ensembles:lorenz",
+    "basins": "basin_map:run",
+    "pendulum": "pendulum:run",
+    "mathieu": "stability:mathieu",
+    "spectra": "stability:spectra",
+    "fit": "fitting:run",
+    "accelerator": "accelerator:run",
 }
+LIBRARIES = ("jax", "diffrax", "llvmlite", "heyoka", "scipy", "pynamicalsys", "zarr", "distributed")
 
 
 def main() -> None:
@@ -30,11 +35,11 @@ def main() -> None:
     names = parser.parse_args().names or list(BENCHMARKS)
     if unknown := set(names) - BENCHMARKS.keys():
         parser.error(f"there is no benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}")
-    libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("jax", "diffrax", "llvmlite", "heyoka", "scipy", "pynamicalsys")
-    )
-    print(f"{CORES} cores, {host().cpu} with {host().name}; Python {platform.python_version()}, {libraries}")
-    sys.exit(not all([run() for name, run in BENCHMARKS.items() if name in names]))  # noqa: C419
+    versions = {package.name: package.version for package in distributions()}
+    libraries = ", ".join(f"{name} {versions[name]}" for name in LIBRARIES if name in versions)
+    print(f"{thread_count()} cores, {host().cpu} with {host().name}; Python {platform.python_version()}, {libraries}")
+    met = [pkgutil.resolve_name(f"benchmarks.{run}")() for name, run in BENCHMARKS.items() if name in names]
+    sys.exit(not all(met))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from scipy.integrate import solve_ivp
 
 import dynsim as ds
 from benchmarks.problems import Field, Problem
-from dynsim.engine.scheduler import thread_count
+from dynsim.engine.devices import thread_count
 
 Integrator = Callable[[np.ndarray, float], np.ndarray]
 CORES = thread_count()

@@ -4,11 +4,12 @@ import resource
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from benchmarks.solvers import Contender
+if TYPE_CHECKING:
+    from benchmarks.solvers import Contender
 
 
 class Row(NamedTuple):
@@ -37,13 +38,13 @@ def peak_memory() -> float:
     return 1024 * float(status.read_text().partition("VmHWM:")[2].split()[0])
 
 
-def compile_time(contender: Contender, rows: np.ndarray) -> float:
+def compile_time(contender: "Contender", rows: np.ndarray) -> float:
     """What a first, very short run costs beyond a second one."""
     first, second = (seconds(lambda: contender.build(1e-9, contender.batches[0])(rows, 0.01)) for _ in range(2))
     return max(first - second, 0)
 
 
-def best_batch(contender: Contender, tolerance: float, rows: np.ndarray, end: float) -> int:
+def best_batch(contender: "Contender", tolerance: float, rows: np.ndarray, end: float) -> int:
     if len(contender.batches) == 1:
         return contender.batches[0]
     return min(contender.batches, key=lambda batch: seconds(contender.build(tolerance, batch), rows, end, repeats=2))

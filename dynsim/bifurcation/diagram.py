@@ -86,7 +86,9 @@ def _attractors(family: Family, longest: int, options: Options) -> Iterator[Solu
     cells = Cells(
         "bifurcation_diagram", family.model, members, _STARTS, None, options | {"rtol": None, "max_steps": _SCAN_STEPS}
     )
-    ((_, fates, params),) = cells.settled("Scanning")
+    cells.ensemble.check_starts()
+    with progress_bar("Scanning", len(xs), shown=cells.field.settings.progress) as advance:
+        _, fates, params = cells.settled(range(len(xs)), advance)
     fates = counted(cells, sections_for(system, None), fates, params)
     rows = np.flatnonzero((fates.kind == EQUILIBRIUM) | (fates.kind == CYCLE) & (fates.crossings <= longest))
     rows = rows[np.unique(fates.orbit[rows], return_index=True)[1]]

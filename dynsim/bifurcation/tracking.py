@@ -1,6 +1,7 @@
 """`track_attractors`."""
 
-from typing import Unpack
+from dataclasses import dataclass
+from typing import NamedTuple, Unpack, cast
 
 import numpy as np
 import xarray as xr
@@ -11,23 +12,29 @@ from dynsim.bifurcation.knobs import Entry, Knob, checked_values
 from dynsim.bifurcation.tracks import Change, Track, point_of
 from dynsim.core.ensemble import Ensemble, MembersLike
 from dynsim.core.errors import DynsimError
+from dynsim.core.members import Members
 from dynsim.core.model import Model
-from dynsim.core.status import Status, warn_of_trouble
-from dynsim.engine.progress import progress_bar
-from dynsim.engine.provenance import provenance
-from dynsim.engine.settings import Options
+from dynsim.core.status import Status, status_counts, trouble
+from dynsim.engine.progress import Advance, progress_bar
+from dynsim.engine.runs.run import Run, is_divided
+from dynsim.engine.runs.work import Call, Note, Piece, Work
+from dynsim.engine.selection import Choice
+from dynsim.engine.settings import BulkOptions, Options, Settings
 from dynsim.multistability.attractor import APERIODIC
+from dynsim.multistability.chunked import joined, report
 from dynsim.multistability.finds import Find
+from dynsim.multistability.gaps import explained
 from dynsim.multistability.measures import intervals
+from dynsim.multistability.preparation import begun, default_members, survey_settings, whole_survey
 from dynsim.multistability.survey import Survey
-from dynsim.multistability.verbs import default_members, prepared, rank
+from dynsim.multistability.verbs import rank
 from dynsim.stability.given import refinement_settings
 
 _PROBES = 32
 
 
 def track_attractors(
-    model: Model, name: str, values: ArrayLike, members: MembersLike | None = None, **options: Unpack[Options]
+    model: Model, name: str, values: ArrayLike, members: MembersLike | None = None, **options: Unpack[BulkOptions]
 ) -> xr.Dataset:
     """The attractors that `members` reach at each of the `values` of the parameter `name`, and their basins' shares.
 
@@ -50,22 +57,80 @@ def track_attractors(
     first = Ensemble(model, members)
     if knob.entry.name in first.members.given:
         raise DynsimError(f"The members set '{knob.entry.name}', which is to be tracked. Leave it out of them.")
-    exact: Options = options | {"rtol": None, "atol": None, "precision": None, "max_steps": None}
+    settings = survey_settings("track_attractors", first, options, known=BulkOptions)
+    exact: Options = {"solver": options.get("solver"), "engine": options.get("engine"), "max_dt": options.get("max_dt")}
     starts = first.take(np.arange(0, first.count, 1 + first.count // 1024))[0]
     family = Family.of(first.model, (knob,), refinement_settings("track_attractors", first.model, exact), starts)
+    run = Run(Call("track_attractors", first, settings, axis=(name, axis), fewest=1, most=1), options, {})
     tracker = _Tracker(family, np.array([knob.coordinate(value) for value in axis]))
-    with progress_bar("Tracking", len(axis), shown=family.settings.progress) as advance:
-        for x in tracker.xs:
-            survey = prepared(
-                "track_attractors", Ensemble(family.at(x[None]), members), options | {"progress": False}, []
+    models, quiet = (
+        [family.at(x[None]) for x in tracker.xs],
+        cast(Options, {k: v for k, v in options.items() if k in Options.__annotations__}),
+    )
+    values_of = _Values(models, first.members, quiet | {"progress": False})
+    with run:
+        if not run.is_finished:
+            # The surveys can be had in any order and anywhere. Linking them takes each value after the last.
+            reports = run.draft(Work("Surveying", {}, values_of.reports)) if is_divided(options) else None
+            reports = reports and [report for note in reports for report in note["reports"]]
+            with progress_bar("Tracking", len(axis), shown=settings.progress) as advance:
+                for index in range(len(axis)):
+                    tracker.add(
+                        values_of.surveyed(index) if reports is None else values_of.recalled(index, reports[index])
+                    )
+                    advance(1)
+            attributes = run.attributes([{"choice": choice} for choice in tracker.choices], [name])
+            result = _dataset(tracker, axis, first.count).assign_attrs(attributes, parameter=name, members=first.count)
+            run.finish(
+                result.drop_vars(name),
+                [trouble(np.sum(tracker.statuses, axis=0), "; ".join(filter(None, tracker.reasons)))],
             )
-            survey.run()
-            tracker.add(survey)
+    return run.result()["/"]
+
+
+class _Outcome(NamedTuple):
+    """At one value: a survey that knows the attractors, the members that reach each, and those with each status."""
+
+    survey: Survey
+    counts: np.ndarray
+    statuses: np.ndarray
+    reason: str
+    choice: Choice
+
+
+@dataclass(frozen=True)
+class _Values:
+    """The model at each value of the parameter."""
+
+    models: list[Model]
+    members: Members
+    options: Options
+
+    def surveyed(self, index: int) -> _Outcome:
+        survey = whole_survey(*self._prepared(index), [])
+        survey.run()
+        return _Outcome(survey, survey.counts(), status_counts(survey.status), survey.undecided_reason(), survey.choice)
+
+    def reports(self, indices: range, advance: Advance) -> Piece:
+        notes = []
+        for outcome in map(self.surveyed, indices):
+            notes.append(report(outcome.survey) | {"statuses": outcome.statuses.tolist(), "choice": outcome.choice})
             advance(1)
-    counts = np.array(tracker.statuses)
-    warn_of_trouble(np.repeat(list(Status), counts.sum(axis=0)), "; ".join(filter(None, tracker.reasons)))
-    attributes = provenance("track_attractors", first.model, survey.settings, survey.choice, [name])
-    return _dataset(tracker, axis, first.count).assign_attrs(attributes | {"parameter": name, "members": first.count})
+        return Piece({}, note={"reports": notes})
+
+    def recalled(self, index: int, note: Note) -> _Outcome:
+        """The outcome from its report. The attractors are verified again, and the members are not run."""
+        ensemble, settings = self._prepared(index)
+        nothing = Survey.of_states(begun(ensemble, settings, []), settings, np.empty((0, ensemble.system.size)))
+        whole, statuses = joined(nothing, [note]), np.array(note["statuses"])
+        statuses[Status.UNDECIDED] += statuses[Status.OK] - whole.counts.sum()
+        statuses[Status.OK] = whole.counts.sum()
+        reason = explained(whole.gaps) if statuses[Status.UNDECIDED] else ""
+        return _Outcome(whole.survey, whole.counts, statuses, reason, Choice(*note["choice"]))
+
+    def _prepared(self, index: int) -> tuple[Ensemble, Settings]:
+        ensemble = Ensemble(self.models[index], self.members)
+        return ensemble, survey_settings("track_attractors", ensemble, self.options)
 
 
 class _Tracker:
@@ -73,15 +138,17 @@ class _Tracker:
         self.family, self.xs, self.tracks = family, xs, list[Track]()
         self.counts: list[np.ndarray] = []
         self.statuses: list[np.ndarray] = []
+        self.choices: list[Choice] = []
         self.reasons: dict[str, None] = {}
         self._last: Survey | None = None
 
-    def add(self, survey: Survey) -> None:
-        """Take the survey at the next value."""
-        index, finds = len(self.counts), survey.discovery.finds
-        self.counts.append(np.bincount(survey.labels + 1, minlength=len(finds) + 1)[1:])
-        self.statuses.append(np.bincount(survey.status, minlength=len(Status)))
-        self.reasons[survey.undecided_reason()] = None
+    def add(self, outcome: _Outcome) -> None:
+        """Take the outcome at the next value."""
+        index, survey, finds = len(self.counts), outcome.survey, outcome.survey.discovery.finds
+        self.counts.append(outcome.counts)
+        self.statuses.append(outcome.statuses)
+        self.choices.append(outcome.choice)
+        self.reasons[outcome.reason] = None
         reached = sorted(np.flatnonzero(self.counts[-1]).tolist(), key=lambda label: rank(finds[label].attractor))
         for label in reached:
             find, point = finds[label], point_of(self.family, finds[label], self.xs[index])
@@ -123,7 +190,7 @@ def _goes_to(survey: Survey | None, find: Find, label: int) -> bool:
     assert survey is not None
     points = find.snapshots()
     z = survey.discovery.system.to_coordinates(points[:: -(-len(points) // _PROBES)])
-    probes = Survey(survey.discovery, survey.settings, len(z), lambda indices: z[indices])
+    probes = Survey.of_states(survey.discovery, survey.settings, z)
     probes.capture(np.arange(len(z)), int(survey.settings.max_steps))
     return bool(np.mean(probes.labels == label) > 0.9)
 

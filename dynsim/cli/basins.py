@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Annotated, cast
 from typer import Option
 
 from dynsim.cli import options
-from dynsim.cli.solving import solving
+from dynsim.cli.solving import in_bulk, unplaced
 from dynsim.core.errors import DynsimError
 
 if TYPE_CHECKING:
-    from dynsim.engine.settings import Options
+    from dynsim.engine.settings import BulkOptions
     from dynsim.multistability.basin_map import Basins
     from dynsim.multistability.known import Known
 
 
-@solving
+@in_bulk
 def basins(
     reference: options.ModelName,
     size: Annotated[int, Option("--size", help="Cells along each side of the model's default plane.")] = 256,
@@ -36,11 +36,11 @@ def basins(
     resume: Annotated[
         str | None, Option("--resume", metavar="FILE.nc", help="Give a saved map's undecided cells more time.")
     ] = None,
-    output: options.OutputPath = None,
+    output: options.BulkOutputPath = None,
     picture: options.PicturePath = None,
     as_json: options.AsJson = False,
     *,
-    settings: "Options",
+    settings: "BulkOptions",
 ) -> None:
     """Find the attractors and map their basins, on the model's default plane or along each --axis."""
     import dynsim as ds
@@ -64,11 +64,13 @@ def basins(
         members, fixed = basin_slice(model, size, axes, starts)
         detail = magnified(members, window) if window else None
         result = ds.basins(model, members, attractors=cast("Known", given), resume=cast("Basins", earlier), **settings)
-        inset = None if detail is None else ds.basins(model, detail, attractors=result, **settings)
-        wada = functools.partial(ds.wada, model, members, attractors=result, **settings)
+        beside = settings.copy()
+        beside.pop("store", None)
+        inset = None if detail is None else ds.basins(model, detail, attractors=result, **beside)
+        wada = functools.partial(ds.wada, model, members, attractors=result, **unplaced(settings))
         lines, figures = measured(result, wada) if measures or as_json else ([], {})
     held = ", ".join(f"{name} = {value:g}" for name, value in fixed.items())
-    summary = run_summary(result.attrs, result.status.values) | {"fixed": fixed} | _findings(result)
+    summary = run_summary(result.attrs, result.status) | {"fixed": fixed} | _findings(result)
     text = "\n".join([str(result), *[f"Every start has {held}."] * bool(held), *lines])
     outputs.deliver(result, text, summary | {"measures": figures}, inset=inset)
 

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from dynsim.cli import options
-from dynsim.cli.solving import solving
+from dynsim.cli.solving import stepping
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from dynsim.engine.settings import Options
+    from dynsim.engine.settings import SteppedOptions
 
 
-@solving
+@stepping
 def lyapunov(
     reference: options.ModelName,
     time: Annotated[float, Option("--time", "--t", "-t", help="The time to average over, after the transient.")],
@@ -23,11 +23,11 @@ def lyapunov(
     count: Annotated[int | None, Option("--count", help="How many exponents. Default: all.")] = None,
     assignments: options.Assignments = None,
     axis_ranges: options.AxisRanges = None,
-    output: options.OutputPath = None,
+    output: options.BulkOutputPath = None,
     picture: options.PicturePath = None,
     as_json: options.AsJson = False,
     *,
-    settings: "Options",
+    settings: "SteppedOptions",
 ) -> None:
     """Measure Lyapunov exponents for one start, or for a grid. Give each state with --set or --axis."""
     import dynsim as ds
@@ -45,21 +45,20 @@ def lyapunov(
 
 def _summaries(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
     """The run in words and for JSON: one member's exponents with their errors, or the range of many."""
-    from dynsim.cli.summaries import run_summary
-    from dynsim.core.status import Status
+    from dynsim.cli.summaries import extent, run_summary
 
-    status, times = result["status"].values, {name: result.attrs[name] for name in ("t", "transient")}
-    exponents, errors = (result[name].values[status == Status.OK] for name in ("exponents", "error"))
+    status, times = result["status"], {name: result.attrs[name] for name in ("t", "transient")}
+    exponents, errors = extent(result, "exponents"), extent(result, "error").greatest
     lines = [
-        f"Model '{result.attrs['model']}': exponents of {len(exponents):,} of {status.size:,}, "
+        f"Model '{result.attrs['model']}': exponents of {exponents.members:,} of {status.size:,}, "
         f"over t = {times['t']:g} after a transient of {times['transient']:g}"
     ]
     found: dict[str, object] = {"exponents": None, "error": None}
-    if status.size == len(exponents) == 1:
-        found = {"exponents": exponents[0], "error": errors[0]}
-        lines += [f"  {value:12.6g} ± {error:.2g}" for value, error in zip(exponents[0], errors[0], strict=True)]
-    elif len(exponents):
-        least, greatest, worst = exponents.min(axis=0), exponents.max(axis=0), errors.max(axis=0)
+    if status.size == exponents.members == 1:
+        found = {"exponents": exponents.mean, "error": errors}
+        lines += [f"  {value:12.6g} ± {error:.2g}" for value, error in zip(exponents.mean, errors, strict=True)]
+    elif exponents.members:
+        least, greatest, worst = exponents.least, exponents.greatest, errors
         found = {"exponents": {"min": least, "max": greatest}, "error": {"max": worst}}
         lines += [
             f"  from {a:.6g} to {b:.6g}, errors up to {e:.2g}" for a, b, e in zip(least, greatest, worst, strict=True)

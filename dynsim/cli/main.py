@@ -5,7 +5,7 @@ import warnings
 
 import typer
 
-from dynsim.cli import basins, branches, equilibria, fit, lyapunov, models, orbit, portrait, scan, simulate
+from dynsim.cli import basins, branches, devices, equilibria, fit, lyapunov, models, orbit, portrait, scan, simulate
 from dynsim.cli.remedies import for_the_shell
 from dynsim.core.errors import DynsimError, DynsimWarning
 from dynsim.core.version import __version__
@@ -21,6 +21,7 @@ app.command()(basins.basins)
 app.command()(scan.scan)
 app.command("continue")(branches.continue_branches)
 app.command()(fit.fit)
+app.command()(devices.devices)
 
 
 @app.callback(invoke_without_command=True)

@@ -18,6 +18,12 @@ AxisRanges = Annotated[
 OutputPath = Annotated[
     str | None, Option("--output", "-o", metavar="FILE.nc", help="Save the result as netCDF, or as FILE.csv.")
 ]
+BulkOutputPath = Annotated[
+    str | None,
+    Option(
+        "--output", "-o", metavar="FILE.nc", help="Save as netCDF or FILE.csv, or stream to RUN.zarr, which resumes."
+    ),
+]
 PicturePath = Annotated[str | None, Option("--plot", metavar="FILE.png", help="Draw the result (png, pdf, svg).")]
 AsJson = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 BoxRanges = Annotated[

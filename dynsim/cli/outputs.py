@@ -13,7 +13,8 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from dynsim.core.errors import DynsimError, no_such
-from dynsim.io.atomic import as_path, replacing, require_writable
+from dynsim.core.paths import as_path
+from dynsim.io.atomic import replacing, require_writable
 from dynsim.io.files import require_known_format, save
 from dynsim.io.layout import Result
 from dynsim.multistability.basin_map import Basins

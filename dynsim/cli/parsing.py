@@ -8,6 +8,7 @@ from typing import TypeVar, cast
 import diffrax
 import numpy as np
 
+from dynsim.core.axes import LONG, Even
 from dynsim.core.checks import real_array, require_memory
 from dynsim.core.errors import DynsimError, suggestion
 from dynsim.core.section import Direction, Section
@@ -98,7 +99,7 @@ def _value(text: str, what: str) -> np.ndarray:
 
 
 def spaced(text: str, what: str) -> np.ndarray:
-    """LOW:HIGH:COUNT as evenly spaced values, both ends included."""
+    """LOW:HIGH:COUNT as evenly spaced values, both ends included. Very many of them are never written out."""
     parts = text.split(":")
     if len(parts) != 3:
         raise DynsimError(f"{what}: cannot read {text!r}. Write LOW:HIGH:COUNT, like 0.1:18:512.")
@@ -110,6 +111,8 @@ def spaced(text: str, what: str) -> np.ndarray:
         )
     if not np.isfinite(high - low):
         raise DynsimError(f"{what}: the range {text!r} is too wide for a float. Narrow it.")
+    if LONG <= count < 2**53:
+        return cast(np.ndarray, Even(low, high, int(count)))
     require_memory(24 * count, f"Give {what} fewer values.")
     return np.linspace(low, high, int(count))
 

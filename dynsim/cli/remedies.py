@@ -4,11 +4,16 @@ import re
 import shlex
 
 _OPTIONS = (
-    "atol attractors bootstrap bounds count dates decimal doublings engine free loss max_dt max_steps period precision "
-    "resume rtol section seed sheet show solver starts time_unit transient"
+    "atol attractors bootstrap bounds chunk_size count dates decimal doublings dt engine free loss max_dt max_steps "
+    "period precision resume rtol section seed sheet show solver starts time_unit transient"
 )
 _PHRASES = {
     "`t`": "--time",
+    'store="run.zarr"': "-o run.zarr",
+    "as by ds.simulate with `store`": "by simulate, lyapunov, basins and scan",
+    "Make the same call": "Run the same command",
+    "repeat the call": "repeat the command",
+    "made by another call": "made by another command",
     "`columns`": "--column",
     "`free`, `fixed` or `start`": "--free, --fix or --set",
     "`fixed`": "--fix",

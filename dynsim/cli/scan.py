@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from dynsim.cli import options
-from dynsim.cli.solving import solving
+from dynsim.cli.solving import in_bulk
 from dynsim.core.errors import DynsimError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from dynsim.engine.settings import Options
+    from dynsim.engine.settings import BulkOptions
 
 _MOST_LINES = 20
 
 
-@solving
+@in_bulk
 def scan(
     reference: options.ModelName,
     axis_ranges: options.AxisRanges = None,
@@ -31,11 +31,11 @@ def scan(
     ] = None,
     sweep: Annotated[bool, Option("--sweep", help="Make an orbit diagram by sweeping up and down.")] = False,
     track: Annotated[bool, Option("--track", help="Track the attractors and their basins along one --axis.")] = False,
-    output: options.OutputPath = None,
+    output: options.BulkOutputPath = None,
     picture: options.PicturePath = None,
     as_json: options.AsJson = False,
     *,
-    settings: "Options",
+    settings: "BulkOptions",
 ) -> None:
     """Find the long-run behaviour over one or two parameter axes, from several starts in each cell."""
     import dynsim as ds
@@ -73,31 +73,45 @@ def scan(
 
 def _behaviours(result: "xr.Dataset", axes: list[str]) -> tuple[str, dict[str, object]]:
     """Each behaviour with its share of the members, and the range of each axis in which it turns up."""
-    import numpy as np
-
-    from dynsim.bifurcation.scans.behaviours import behaviours
     from dynsim.cli.summaries import run_summary
     from dynsim.multistability.basin_map import percentage
 
-    if "crossings" in result:
-        codes, names = behaviours(result)
-    else:
-        kinds, indices = np.unique(result["kind"].values, return_inverse=True)
-        codes, names = result["kind"].copy(data=indices), kinds.tolist()
-    found, lines = [], []
-    for code, behaviour in enumerate(names):
-        here = codes == code
-        places = {axis: result[axis].values[here.any([d for d in here.dims if d != axis]).values] for axis in axes}
-        ranges = {axis: (values.min(), values.max()) for axis, values in places.items()}
-        found.append({"behaviour": behaviour, "share": here.values.mean(), "ranges": ranges})
+    found, lines, total, places = [], [], result["status"].size, _places(result, axes)
+    for behaviour, (count, ranges) in places.items():
+        found.append({"behaviour": behaviour, "share": count / total, "ranges": ranges})
         where = ", ".join(f"{axis} from {low:.6g} to {high:.6g}" for axis, (low, high) in ranges.items())
-        lines.append((here.values.mean(), f"  {percentage(here.values.mean()):>7}  {behaviour}; {where}"))
+        lines.append((count, f"  {percentage(count / total):>7}  {behaviour}; {where}"))
+    names = list(places)
     commonest = sorted(range(len(lines)), key=lambda index: (names[index][0].isdigit(), -lines[index][0]))
     shown = [lines[index][1] for index in sorted(commonest[:_MOST_LINES])]
-    text = [f"Model '{result.attrs['model']}': {codes.size:,} members", *shown]
+    text = [f"Model '{result.attrs['model']}': {total:,} members", *shown]
     text += [f"  and {len(lines) - len(shown)} rarer behaviours"] * (len(lines) > len(shown))
-    summary = run_summary(result.attrs, result["status"].values) | {"section": result.attrs["section"]}
+    summary = run_summary(result.attrs, result["status"]) | {"section": result.attrs["section"]}
     return "\n".join(text), summary | {"behaviours": found}
+
+
+def _places(result: "xr.Dataset", axes: list[str]) -> dict[str, tuple[int, dict[str, tuple[float, float]]]]:
+    """How many members have each behaviour, and between which values of each axis."""
+    import numpy as np
+
+    from dynsim.bifurcation.scans.behaviours import behaviours
+    from dynsim.core.tiling import slabs
+
+    places: dict[str, tuple[int, dict[str, tuple[float, float]]]] = {}
+    for slab in slabs(result):
+        if "crossings" in slab:
+            codes, names = behaviours(slab)
+        else:
+            kinds, indices = np.unique(slab["kind"].values, return_inverse=True)
+            codes, names = slab["kind"].copy(data=indices), kinds.tolist()
+        for code, behaviour in enumerate(names):
+            here, (count, ranges) = codes == code, places.get(behaviour, (0, {}))
+            for axis in axes:
+                values = slab[axis].values[here.any([d for d in here.dims if d != axis]).values]
+                values = np.append(values, ranges.get(axis, ()))
+                ranges[axis] = values.min(), values.max()
+            places[behaviour] = count + int(here.sum()), ranges
+    return places
 
 
 def _tracks(result: "xr.Dataset") -> tuple[str, dict[str, object]]:

@@ -3,23 +3,23 @@
 import contextlib
 import sys
 import warnings
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 from typer import Option
 
 from dynsim.cli import options
-from dynsim.cli.solving import solving
+from dynsim.cli.solving import stepping, unplaced
 from dynsim.core.errors import DynsimWarning
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from dynsim.engine.settings import Options
+    from dynsim.engine.settings import SteppedOptions
 
 _TIMES_IN_A_PICTURE = 2001
 
 
-@solving
+@stepping
 def simulate(
     reference: options.ModelName,
     time: Annotated[
@@ -32,13 +32,13 @@ def simulate(
     ] = None,
     sheet: options.SheetName = None,
     decimal: options.DecimalMark = None,
-    output: options.OutputPath = None,
+    output: options.BulkOutputPath = None,
     picture: options.PicturePath = None,
     view: options.ViewName = None,
     as_json: options.AsJson = False,
     log: Annotated[bool, Option("--log", help="Give the logarithms of positive states.")] = False,
     *,
-    settings: "Options",
+    settings: "SteppedOptions",
 ) -> None:
     """Integrate one start, or many starts and parameters. Give each state with --set, --axis or --members."""
     import numpy as np
@@ -71,28 +71,27 @@ def simulate(
                     members,
                     np.unique(way.round()) if model.is_map else way,
                     log=log,
-                    **settings | {"progress": False},
+                    **cast("SteppedOptions", unplaced(settings) | {"progress": False}),
                 )
     outputs.deliver(result, *_summaries(result), drawn)
 
 
 def _summaries(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
     """The run in words and for JSON: one member's last state, or the range of many."""
-    from dynsim.cli.summaries import run_summary
-    from dynsim.core.status import Status
+    from dynsim.cli.summaries import extent, run_summary
 
-    status, names = result["status"].values, result["variable"].values.tolist()
-    last = result["state"].isel(time=-1) if "time" in result.dims else result["state"]
-    finished, end = last.values.reshape(-1, len(names))[status.ravel() == Status.OK], last["time"].item()
-    lines = [f"Model '{result.attrs['model']}': {len(finished):,} of {status.size:,} reached t = {end:g}"]
+    status, names = result["status"], result["variable"].values.tolist()
+    last = result.isel(time=-1) if "time" in result.dims else result
+    (finished, *figures), end = extent(last, "state"), last["time"].item()
+    lines = [f"Model '{result.attrs['model']}': {finished:,} of {status.size:,} reached t = {end:g}"]
     final: dict[str, object] = {}
-    for name, values in zip(names, finished.T, strict=True):
-        if status.size == len(values) == 1:
-            final[name] = values[0]
-            lines.append(f"  {name} = {values[0]:.9g}")
-        elif len(values):
-            final[name] = {"min": values.min(), "mean": values.mean(), "max": values.max()}
-            lines.append(f"  {name}: from {values.min():.6g} to {values.max():.6g}, mean {values.mean():.6g}")
+    for name, least, mean, greatest in zip(names, *figures, strict=True):
+        if status.size == finished == 1:
+            final[name] = mean
+            lines.append(f"  {name} = {mean:.9g}")
+        elif finished:
+            final[name] = {"min": least, "mean": mean, "max": greatest}
+            lines.append(f"  {name}: from {least:.6g} to {greatest:.6g}, mean {mean:.6g}")
     if result.attrs["log"]:
         lines.append("Positive states are given as natural logarithms.")
     summary = run_summary(result.attrs, status) | {"time": end, "log": bool(result.attrs["log"]), "state": final}

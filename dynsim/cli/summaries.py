@@ -2,25 +2,47 @@
 
 import json
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from dynsim.core.model import Model
-from dynsim.core.status import status_counts
+from dynsim.core.status import Status
+from dynsim.core.tiling import slabs, tally
 from dynsim.stability.equilibrium import Equilibrium
 from dynsim.stability.orbit import PeriodicOrbit
 
 
-def run_summary(attributes: Mapping[str, object], status: np.ndarray) -> dict[str, object]:
+def run_summary(attributes: Mapping[str, object], status: xr.DataArray) -> dict[str, object]:
     """For a command that runs an ensemble."""
-    settings = ("solver", "rtol", "precision", "engine", "engine_reason")
+    settings = ("solver", "rtol", "dt", "precision", "engine", "engine_reason")
     return {
         "model": attributes["model"],
         "params": json.loads(str(attributes["params"])),
-        **{name: attributes[name] for name in settings},
+        **{name: attributes[name] for name in settings if name in attributes},
         "members": status.size,
-        "status": {kind.name.lower(): count for kind, count in status_counts(status).items()},
+        "status": {kind.name.lower(): count for kind, count in zip(Status, tally(status, len(Status)), strict=True)},
     }
+
+
+class Extent(NamedTuple):
+    members: int
+    least: np.ndarray
+    mean: np.ndarray
+    greatest: np.ndarray
+
+
+def extent(result: xr.Dataset, name: str) -> Extent:
+    """Of each entry along a variable's last dimension, over the members that are OK."""
+    size, parts = result[name].shape[-1], []
+    for slab in slabs(result[[name, "status"]]):
+        rows = slab[name].values.reshape(-1, size)[slab["status"].values.ravel() == Status.OK].T.copy()
+        parts.append(
+            (rows.shape[1], rows.min(axis=1, initial=np.inf), rows.sum(axis=1), rows.max(axis=1, initial=-np.inf))
+        )
+    counts, least, sums, greatest = map(np.array, zip(*parts, strict=True))
+    return Extent(int(counts.sum()), least.min(axis=0), sums.sum(axis=0) / max(counts.sum(), 1), greatest.max(axis=0))
 
 
 def model_summary(model: Model) -> dict[str, object]:

@@ -13,6 +13,14 @@ BLOCK = 4096
 Batched = Callable[[Columns, Mapping[str, np.ndarray | np.float64], np.ndarray], Array]
 
 
+def host_device() -> jax.Device:
+    """The CPU, unless JAX has been told to leave it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
 def batched(function: Callable[[ParamValues], Array]) -> Batched:
     """`function` of named values, compiled for a block of rows. The last argument only counts them."""
     return jax.jit(jax.vmap(lambda own, shared, _: function({**shared, **own}), in_axes=(0, None, 0)))
@@ -21,9 +29,10 @@ def batched(function: Callable[[ParamValues], Array]) -> Batched:
 def in_blocks(
     function: Batched, columns: Columns, shared: Mapping[str, np.ndarray | np.float64], count: int
 ) -> np.ndarray:
-    """Call `function` on blocks of one size, so that it compiles once."""
+    """Call `function` on blocks of one size, so that it compiles once. They are too small for an accelerator."""
     blocks = []
-    for first in range(0, count, BLOCK):
-        rows = np.minimum(np.arange(first, first + BLOCK), count - 1)
-        blocks.append(np.asarray(function({name: v[rows] for name, v in columns.items()}, shared, rows)))
+    with jax.default_device(host_device()):
+        for first in range(0, count, BLOCK):
+            rows = np.minimum(np.arange(first, first + BLOCK), count - 1)
+            blocks.append(np.asarray(function({name: v[rows] for name, v in columns.items()}, shared, rows)))
     return np.concatenate(blocks)[:count]

@@ -3,12 +3,13 @@
 import functools
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dynsim.core.axes import Even
 from dynsim.core.batches import BLOCK, Batched, batched, in_blocks
 from dynsim.core.checks import real_array
 from dynsim.core.errors import DynsimError, no_such, warn
@@ -41,7 +42,9 @@ class Ensemble:
         self.shape = tuple(self.sizes.values())
         self.count = math.prod(self.shape)
         self.varying_params = [name for name in self.varying if name in model.params]
-        self.fixed = {name: value for name, value in given.items() if name not in self.varying}
+        self.fixed = {name: np.asarray(value) for name, value in given.items() if name not in self.varying}
+        self.axes = tuple(name for name in given if name not in model.params)
+        """The names that a chart reads as its coordinates."""
         self.model = model.with_params(**{k: v for k, v in self.fixed.items() if k in model.params})
         traced(self.model)
         self.shared_params = {
@@ -70,9 +73,8 @@ class Ensemble:
 
     def charted(self, columns: Columns, count: int) -> np.ndarray:
         """The chart's states at `count` rows of the varying names' values."""
-        axes = tuple(name for name in self.members.given if name not in self.model.params)
         assert self.chart is not None
-        compiled = _compiled_chart(Snapshot.of(self.chart), axes, self.system)
+        compiled = _compiled_chart(Snapshot.of(self.chart), self.axes, self.system)
         return in_blocks(compiled, columns, self.shared_params | self.fixed, count)
 
     def check_starts(self, t0: float = 0.0) -> None:
@@ -110,10 +112,17 @@ class Ensemble:
     def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
         """The varying values, as coordinates of a result. An array parameter's values are numbered."""
         if isinstance(self.members, Grid):
-            axes = {name: self.members.given[name] for name in self.varying}
-            return {name: (name, v.copy() if v.ndim == 1 else np.arange(len(v))) for name, v in axes.items()}
-        columns = self.members.columns(self.varying, np.arange(self.count))
-        return {name: ("member", values) for name, values in columns.items() if values.ndim == 1}
+            return {name: (name, np.array(self.axis(name))) for name in self.varying}
+        return {name: ("member", values) for name, values in self.member_coordinates(np.arange(self.count)).items()}
+
+    def axis(self, name: str) -> np.ndarray | Even:
+        values = self.members.given[name]
+        return values if values.ndim == 1 else np.arange(len(values))
+
+    def member_coordinates(self, indices: np.ndarray) -> Columns:
+        """Those with a value for each member, which a grid does without."""
+        columns = {} if isinstance(self.members, Grid) else self.members.columns(self.varying, indices)
+        return {name: values for name, values in columns.items() if values.ndim == 1}
 
     @property
     def coordinate_bytes(self) -> int:
@@ -205,8 +214,9 @@ def _require_every_state(system: System, given: Mapping[str, object]) -> None:
         )
 
 
-@functools.lru_cache(maxsize=32)
-def _compiled_chart(chart: Snapshot[Chart], axes: tuple[str, ...], system: System) -> Batched:
+def chart_function(chart: Snapshot[Chart], axes: tuple[str, ...], system: System) -> Callable[[ParamValues], Array]:
+    """The chart's state, from one member's coordinates and parameters."""
+
     def state(values: ParamValues) -> Array:
         coordinates = Params({name: values[name] for name in axes}, "The grid", "coordinate")
         with chart.calling("The chart") as function:
@@ -224,7 +234,12 @@ def _compiled_chart(chart: Snapshot[Chart], axes: tuple[str, ...], system: Syste
                 raise DynsimError(f"The chart never reads '{name}', so it would have no effect. {unknown}")
         return vector.astype(jnp.float64)
 
-    return batched(state)
+    return state
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled_chart(chart: Snapshot[Chart], axes: tuple[str, ...], system: System) -> Batched:
+    return batched(chart_function(chart, axes, system))
 
 
 @functools.lru_cache(maxsize=32)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dynsim.core.axes import Even
 from dynsim.core.checks import interval, real_array, whole_number
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Chart
@@ -19,7 +20,7 @@ Columns = dict[str, np.ndarray]
 class Members(ABC):
     """The members of an ensemble, made by `grid`, `sample` or `points`."""
 
-    given: Columns
+    given: dict[str, np.ndarray | Even]
 
     @abstractmethod
     def varying(self, ranks: Mapping[str, int]) -> list[str]:
@@ -52,8 +53,20 @@ class Grid(Listed):
         return {name: len(self.given[name]) for name in varying}
 
     def columns(self, varying: list[str], indices: np.ndarray) -> Columns:
-        positions = np.unravel_index(indices, tuple(self.sizes(varying).values())) if varying else ()
-        return {name: self.given[name][at] for name, at in zip(varying, positions, strict=True)}
+        return dict(zip(varying, self.generated(self.recipe(varying), indices), strict=True))
+
+    def recipe(self, varying: list[str]) -> list:
+        """The arrays from which `generated` makes the columns."""
+        return [self.given[name] for name in varying]
+
+    @staticmethod
+    def generated(recipe: list, indices: np.ndarray) -> list[np.ndarray]:
+        """The columns, from NumPy's arrays or from JAX's."""
+        columns = []
+        for axis in recipe[:0:-1]:
+            indices, position = divmod(indices, len(axis))
+            columns.append(axis[position])
+        return [axis[indices] for axis in recipe[:1]] + columns[::-1]
 
 
 class Points(Listed):
@@ -100,20 +113,25 @@ class Sample(Listed):
 
     def sizes(self, varying: list[str]) -> dict[str, int]:
         for name in varying:
-            if self.given[name].ndim == 1:
-                interval(self.given[name].tolist(), f"The range of '{name}'")
-            elif len(self.given[name]) != 2 or (self.given[name][0] > self.given[name][1]).any():
+            if (ends := np.asarray(self.given[name])).ndim == 1:
+                interval(ends.tolist(), f"The range of '{name}'")
+            elif len(ends) != 2 or (ends[0] > ends[1]).any():
                 raise DynsimError(f"The range of '{name}' must be a pair (low, high) with low ≤ high.")
         return {"member": self.count}
 
     def columns(self, varying: list[str], indices: np.ndarray) -> Columns:
-        columns = {}
-        for name in varying:
-            low, high = self.given[name]
-            # A stream for each name keeps its values whatever else is sampled, and in whatever order.
-            streams = np.random.SeedSequence([self.seed, *name.encode()]).generate_state(low.size, np.uint64)
-            columns[name] = low + (high - low) * _uniform(streams, indices).reshape(len(indices), *low.shape)
-        return columns
+        return dict(zip(varying, self.generated(self.recipe(varying), indices), strict=True))
+
+    def recipe(self, varying: list[str]) -> list:
+        """A stream for each name keeps its values whatever else is sampled, and in whatever order."""
+        ranges = [np.asarray(self.given[name]) for name in varying]
+        seeds = (np.random.SeedSequence([self.seed, *name.encode()]) for name in varying)
+        return [(*ends, seed.generate_state(ends[0].size, np.uint64)) for ends, seed in zip(ranges, seeds, strict=True)]
+
+    @staticmethod
+    def generated(recipe: list, indices: np.ndarray) -> list[np.ndarray]:
+        shares = [_uniform(streams, indices).reshape(len(indices), *low.shape) for low, _, streams in recipe]
+        return [low + (high - low) * share for (low, high, _), share in zip(recipe, shares, strict=True)]
 
 
 def _uniform(streams: np.ndarray, indices: np.ndarray) -> np.ndarray:
@@ -158,10 +176,10 @@ def as_members(members: object) -> Members:
     )
 
 
-def _columns(values: Mapping[str, ArrayLike], owner: str) -> Columns:
+def _columns(values: Mapping[str, ArrayLike], owner: str) -> dict[str, np.ndarray | Even]:
     if not hasattr(values, "items") or not all(isinstance(name, str) for name, _ in values.items()):
         raise DynsimError(f"{owner} takes a dict with the names of states or parameters as its keys.")
-    columns = {name: real_array(value, f"'{name}'") for name, value in values.items()}
+    columns = {name: Even.standing_for(value) or real_array(value, f"'{name}'") for name, value in values.items()}
     for name, column in columns.items():
         if column.size == 0:
             raise DynsimError(f"The axis '{name}' is empty. Give it at least one value.")

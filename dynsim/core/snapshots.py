@@ -8,6 +8,7 @@ import dis
 import functools
 import hashlib
 import sysconfig
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -22,7 +23,7 @@ from dynsim.core.functions import explaining
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-_LIBRARY_FOLDERS = tuple(sysconfig.get_paths()[name] for name in ("stdlib", "purelib", "platlib"))
+LIBRARY_FOLDERS = tuple(sysconfig.get_paths()[name] for name in ("stdlib", "purelib", "platlib"))
 _DEEPEST = 8
 _MOST_WATCHED = 256
 
@@ -57,7 +58,7 @@ class _Reading:
 def _parts(value: object) -> Mapping[str, object]:
     """What `value` holds or reads. Libraries, modules, classes and JAX arrays are taken as constant."""
     if isinstance(value, FunctionType):
-        return {} if value.__code__.co_filename.startswith(_LIBRARY_FOLDERS) else _variables(value)
+        return {} if value.__code__.co_filename.startswith(LIBRARY_FOLDERS) else _variables(value)
     if isinstance(value, functools.partial):
         return {"function": value.func, "arguments": value.args, "keywords": value.keywords}
     if isinstance(value, MethodType):
@@ -93,13 +94,18 @@ class Snapshot(Generic[Function]):
     @classmethod
     def of(cls, function: Function) -> "Snapshot[Function]":
         """The last snapshot of `function` if it still holds, or else a new one."""
-        reading, last = _Reading(function), _LATEST.pop(id(function), None)
-        if last is None or not reading.differences(last._reading) <= last._own:
-            last = cls(function, reading)
-        _LATEST[id(function)] = last
-        if len(_LATEST) > _MOST_WATCHED:
-            _LATEST.popitem(last=False)
+        with _WATCHING:
+            reading, last = _Reading(function), _LATEST.pop(id(function), None)
+            if last is None or not reading.differences(last._reading) <= last._own:
+                last = cls(function, reading)
+            _LATEST[id(function)] = last
+            if len(_LATEST) > _MOST_WATCHED:
+                _LATEST.popitem(last=False)
         return last
+
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[Function]]:
+        """In another process, the values have other addresses and are read afresh."""
+        return _unpickled, (self.call,)
 
     @contextmanager
     def calling(self, owner: str) -> Iterator[Function]:
@@ -110,4 +116,9 @@ class Snapshot(Generic[Function]):
         self._own.update(_Reading(self.call).differences(before))
 
 
+def _unpickled(function: Function) -> Snapshot[Function]:
+    return Snapshot.of(function)
+
+
 _LATEST: OrderedDict[int, Snapshot] = OrderedDict()
+_WATCHING = threading.RLock()

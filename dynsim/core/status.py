@@ -4,8 +4,6 @@ from enum import IntEnum
 
 import numpy as np
 
-from dynsim.core.errors import warn
-
 
 class Status(IntEnum):
     """How a member ended. Only `OK` members have a complete result."""
@@ -22,9 +20,9 @@ class Status(IntEnum):
 FAILURE_ADVICE = "the model gave NaN or is singular there; check its domain"
 
 
-def status_counts(status: np.ndarray) -> dict[Status, int]:
+def status_counts(status: np.ndarray) -> np.ndarray:
     """How many members ended in each way."""
-    return {kind: int(np.count_nonzero(status == kind.value)) for kind in Status}
+    return np.array([np.count_nonzero(status == kind.value) for kind in Status])
 
 
 def status_attributes() -> dict[str, object]:
@@ -32,15 +30,13 @@ def status_attributes() -> dict[str, object]:
     return {"flag_values": np.array(list(Status), np.int8), "flag_meanings": " ".join(kind.name for kind in Status)}
 
 
-def warn_of_trouble(status: np.ndarray, undecided_advice: str) -> None:
-    """Warn once, with counts, if any member did not end well."""
-    counts = status_counts(status)
+def trouble(counts: np.ndarray, undecided_advice: str) -> str:
+    """The warning for so many members of each status. Empty if all ended well."""
     phrases = {
         Status.DIVERGED: "diverged",
         Status.UNDECIDED: f"undecided ({undecided_advice})",
         Status.FAILED: f"failed ({FAILURE_ADVICE})",
     }
-    trouble = [f"{counts[kind]:,} {phrase}" for kind, phrase in phrases.items() if counts[kind]]
-    if trouble:
-        members = "member" if status.size == 1 else "members"
-        warn(f"Of {status.size:,} {members}: {'; '.join(trouble)}. The result's `status` says which.")
+    found = [f"{counts[kind]:,} {phrase}" for kind, phrase in phrases.items() if counts[kind]]
+    members = "member" if counts.sum() == 1 else "members"
+    return f"Of {counts.sum():,} {members}: {'; '.join(found)}. The result's `status` says which." if found else ""

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from dynsim.core.params import State, Time
 from dynsim.core.status import Status
+from dynsim.core.system import Field
 from dynsim.engine.equations import Context, Equations
 from dynsim.engine.steppers import Point, Stepper
 
@@ -115,19 +116,41 @@ class Job:
     stepper: Stepper
     observer: Observer
     precision: str
+    fixed: bool = False
+    """Whether every step has the length `max_dt`, except where the observer cuts it short."""
+
+    @property
+    def _state_type(self) -> str:
+        """An angle that keeps turning would soon outgrow float32's resolution, so its steps add up in float64."""
+        system = self.equations.system
+        return "float64" if any(system.turns) and not system.is_map else self.precision
+
+    def _field(self, start: State, context: Context) -> Field:
+        if self._state_type == self.precision:
+            return self.equations.field(start, context)
+        system, rounded = self.equations.system, self.equations.field(start.astype(self.precision), context)
+
+        def evaluate(t: Time, z: State) -> State:
+            near = jnp.append(system.shortest(z[: system.size]), z[system.size :])
+            return rounded(t, near.astype(self.precision)).astype(z.dtype)
+
+        return evaluate
 
     def start(self, member: Member, shared: Shared) -> Carry:
         system = self.equations.system
-        t, z = jnp.asarray(member.t), jnp.asarray(member.z, self.precision)
+        t, z = jnp.asarray(member.t), jnp.asarray(member.z, self._state_type)
         factor = jnp.where(
             jnp.asarray(shared.atol_is_default) > 0, self.equations.default_atol_factor(z, member.constants), 1.0
         )
         context = self._context(member, factor, shared)
         z = self.equations.begin(t, z, context)
-        slope = jnp.zeros_like(z) if system.is_map else self.equations.field(z, context)(t, z)
+        slope = jnp.zeros_like(z) if system.is_map else self._field(z, context)(t, z)
         point = Point(t, z, slope)
         watch = self.observer.start(point, member.own, context)
-        h = jnp.asarray(1.0) if system.is_map else self._first_step(point, watch, context, shared)
+        if system.is_map or self.fixed:
+            h = jnp.asarray(shared.max_dt if self.fixed else 1.0)
+        else:
+            h = self._first_step(point, watch, context, shared)
         zero = jnp.asarray(0.0)
         return Carry(point, h, t, h, zero, zero, zero, factor, member.params, member.constants, watch)
 
@@ -136,17 +159,18 @@ class Job:
         point, context = carry.point, self._context(carry, carry.atol_factor, shared)
         target = self.observer.target(point.t, carry.watch, context)
         remaining = target - point.t
-        landed = jnp.abs(remaining) <= carry.h
+        # Rounding in the sum of fixed steps must not leave a sliver before the target.
+        landed = jnp.abs(remaining) <= (1.0001 * carry.h if self.fixed else carry.h)
         t = jnp.where(landed, target, point.t + jnp.where(remaining < 0, -carry.h, carry.h))
         h = t - point.t
 
-        field = jax.jit(self.equations.field(point.z, context))
+        field = jax.jit(self._field(point.z, context))
         attempt = self.stepper.attempt(field, point, h, self.equations.tolerance(point.z, point.z, context))
         tolerance = self.equations.tolerance(point.z, attempt.z, context)
         error = jnp.mean(jnp.square(attempt.error / tolerance))
         finite = jnp.all(jnp.isfinite(attempt.z) & jnp.isfinite(attempt.slope))
         step = Step(point, Point(t, attempt.z, attempt.slope), attempt.probes, tolerance, landed)
-        if self.equations.system.is_map:
+        if self.equations.system.is_map or self.fixed:
             accepted, following, ideal, stalled = finite, carry.h, carry.ideal, ~finite
         else:
             accepted, following, ideal, stalled = self._control(carry, step, error, finite, context, shared)
@@ -189,7 +213,7 @@ class Job:
     def finish(self, carry: Carry, shared: Shared) -> dict[str, Array]:
         context = self._context(carry, carry.atol_factor, shared)
         trouble = jnp.where(self._runs_away(carry, context), Status.DIVERGED.value, Status.FAILED.value)
-        if not self.equations.system.is_map:
+        if not (self.equations.system.is_map or self.fixed):
             # Creeping towards a degenerate equilibrium, a member reaches times too coarse for the steps it began with.
             is_late = 4 * _EPSILON * jnp.abs(carry.point.t - carry.t0) > jnp.minimum(carry.h0, 1)
             is_far = jnp.any((jnp.abs(carry.point.z) > 1) & (carry.point.z * carry.point.slope > 0))
@@ -223,8 +247,9 @@ class Job:
         one = np.float32(1).view(np.int32)
         bounded = jnp.where(squared_error < 1e30, squared_error, 1e30).astype(jnp.float32)
         logarithm = jax.lax.bitcast_convert_type(bounded, jnp.int32) - one
-        scaled = logarithm.astype(jnp.float64) * (-0.5 / self.stepper.error_order) + (1.5 * 2**52 + int(one))
-        bits = jax.lax.bitcast_convert_type(scaled, jnp.int64).astype(jnp.int32)
+        scaled = logarithm.astype(jnp.float32) * (-0.5 / self.stepper.error_order / 2**10) + 1.5 * 2**23
+        # Adding 1.5 × 2²³ leaves an integer in the low bits, and the shift drops the others.
+        bits = (jax.lax.bitcast_convert_type(scaled, jnp.int32) << 10) + one
         return jax.lax.bitcast_convert_type(bits, jnp.float32).astype(jnp.float64)
 
     def _runs_away(self, carry: Carry, context: Context) -> Array:
@@ -234,6 +259,11 @@ class Job:
         logs = np.array(system.logarithmic)
         huge = float(jnp.finfo(z.dtype).max) ** 0.25
         enormous = jnp.any(jnp.where(logs, z > np.log(huge), jnp.abs(z) > huge))
+        if self.fixed:
+            # A step too long for the model overflows within itself, from a state that is merely large.
+            return enormous | jnp.any(
+                (jnp.abs(slope * carry.h) > 10 * jnp.where(logs, 1, jnp.abs(z))) & (jnp.abs(z) > 1)
+            )
         if system.is_map:
             following = self.equations.field(carry.point.z, context)(carry.point.t, carry.point.z)
             return enormous | jnp.any(jnp.isinf(following))

@@ -46,16 +46,20 @@ def provenance(
 ) -> Attributes:
     """`model_attributes`, and the solver settings."""
     atol = settings.atol
-    return model_attributes(verb, model, varying) | {
-        "solver": "iteration" if model.is_map else type(settings.solver).__name__,
-        "rtol": settings.rtol,
-        "atol": "automatic" if atol is None else json.dumps(atol.tolist()) if np.ptp(atol) else float(atol[0]),
-        "max_steps": float(settings.max_steps),
-        "max_dt": settings.max_dt,
-        "precision": settings.precision,
-        "engine": choice.engine,
-        "engine_reason": choice.reason,
-    }
+    return (
+        model_attributes(verb, model, varying)
+        | {
+            "solver": "iteration" if model.is_map else type(settings.solver).__name__,
+            "rtol": settings.rtol,
+            "atol": "automatic" if atol is None else json.dumps(atol.tolist()) if np.ptp(atol) else float(atol[0]),
+            "max_steps": float(settings.max_steps),
+            "max_dt": settings.max_dt,
+            "precision": settings.precision,
+            "engine": choice.engine,
+            "engine_reason": choice.reason,
+        }
+        | ({} if settings.dt is None else {"dt": settings.dt, "rtol": "none", "atol": "none"})
+    )
 
 
 def model_options(attributes: Mapping[Any, object]) -> dict[str, Any]:

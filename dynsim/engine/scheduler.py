@@ -1,10 +1,9 @@
-"""Running a job over many members, a chunk at a time, on every core."""
+"""Running a job over many members, a chunk at a time, on every core or device."""
 
 import functools
-import math
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,15 +11,15 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from dynsim.engine.devices import SINGLE_CORE
 from dynsim.engine.equations import Equations
 from dynsim.engine.job import Job, Member, Observer, Shared
 from dynsim.engine.program import Layout, pack_rows
-from dynsim.engine.progress import progress_bar
+from dynsim.engine.progress import Advance, ignore
 from dynsim.engine.selection import Choice, compiled
 from dynsim.engine.settings import Settings
+from dynsim.engine.sources import Listed, Source
 from dynsim.engine.steppers import stepper_for
-
-_CHUNK_BYTES = 2**25
 
 
 class Results(NamedTuple):
@@ -30,13 +29,7 @@ class Results(NamedTuple):
     records: np.ndarray
 
 
-Source = Callable[[slice], Member]
 Sink = Callable[[slice, Results], None]
-
-
-def thread_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclass(frozen=True)
@@ -51,46 +44,42 @@ class Task:
     slots: int = 0
     """The records that each member may write."""
 
-    def stream(self, count: int, source: Source, sink: Sink, label: str | None = None) -> Choice:
-        """Take `count` members from `source` and hand their results to `sink`, in chunks and in any order.
+    def stream(self, source: Source, sink: Sink, advance: Advance = ignore) -> Choice:
+        """Hand the members' results to `sink`, in chunks, in any order and from worker threads."""
+        shared = self._shared()
+        code = compiled(self._job, Layout.of(source.members(slice(0, 1)), batched=True), Layout.of(shared))
+        runner, choice = code.runner(self.settings.engine, source, self.slots)
+        common, given = pack_rows(shared, 1)[0], SINGLE_CORE.get()
+        stop = np.zeros(1, np.uint8) if given is None else given
 
-        Both are called from worker threads. A task with a `label` may show a progress bar.
-        """
-        settings, shared, job = self.settings, self._shared(), self._job
-        with progress_bar(label or "", count, shown=settings.progress and label is not None) as advance:
-            code = compiled(job, Layout.of(source(slice(0, 1)), batched=True), Layout.of(shared))
-            choice = code.choose(settings.engine, count)
-            runner = code.runner(choice, count, self.slots)
-            common, stop = pack_rows(shared, 1)[0], np.zeros(1, np.uint8)
+        def work(chunk: slice) -> None:
+            if (outcome := runner.run(source, chunk, common, self.slots, stop)) is None:
+                raise CancelledError
+            sink(chunk, Results(code.program.results.unpack(outcome[0]), outcome[1]))
+            advance(chunk.stop - chunk.start)
 
-            def work(chunk: slice) -> None:
-                size = chunk.stop - chunk.start
-                rows, records = runner.run(pack_rows(source(chunk), size), common, self.slots, stop)
-                if not stop:
-                    sink(chunk, Results(code.program.results.unpack(rows), records))
-                    advance(size)
-
-            threads = thread_count() if choice.engine == "simd" or jax.default_backend() == "cpu" else 1
-            member_bytes = 8 * (self.slots * code.program.record_width + code.program.carry.width)
-            largest = max(1, min(runner.largest_chunk, _CHUNK_BYTES // member_bytes))
-            _run_all(work, _chunks(count, largest, threads), threads, stop)
+        chunks = _chunks(len(source), runner.smallest_chunk, runner.largest_chunk, runner.threads)
+        if given is None:
+            _run_all(work, chunks, runner.threads, stop)
+        elif runner.threads == 1:
+            for chunk in chunks:
+                work(chunk)
+        else:
+            with ThreadPoolExecutor(runner.threads) as pool:
+                list(pool.map(work, chunks))
         return choice
 
     def collect(self, members: Member) -> tuple[dict[str, np.ndarray], np.ndarray, Choice]:
         """The reports and records of members that are already in memory, and the engine that ran them."""
         parts: dict[int, Results] = {}
-        choice = self.stream(
-            len(np.asarray(members.t)),
-            lambda chunk: jax.tree.map(lambda values: values[chunk], members),
-            lambda chunk, results: parts.update({chunk.start: results}),
-        )
+        choice = self.stream(Listed(members), lambda chunk, results: parts.update({chunk.start: results}))
         joined = jax.tree.map(lambda *pieces: np.concatenate(pieces), *(parts[first] for first in sorted(parts)))
         return joined.reports, joined.records, choice
 
     @functools.cached_property
     def _job(self) -> Job:
-        stepper = stepper_for(self.equations.system, self.settings.solver)
-        return Job(self.equations, stepper, self.observer, self.settings.precision)
+        stepper = stepper_for(self.equations.system, self.settings.solver, fixed=self.settings.dt is not None)
+        return Job(self.equations, stepper, self.observer, self.settings.precision, self.settings.dt is not None)
 
     def _shared(self) -> Shared:
         settings = self.settings
@@ -101,16 +90,16 @@ class Task:
             atol=default_atol if settings.atol is None else settings.atol,
             atol_is_default=settings.atol is None,
             max_steps=float(settings.max_steps),
-            max_dt=settings.max_dt,
+            max_dt=settings.dt or settings.max_dt,
             observed=self.observed,
         )
 
 
-def _chunks(count: int, largest: int, threads: int) -> Iterator[slice]:
+def _chunks(count: int, smallest: int, largest: int, threads: int) -> Iterator[slice]:
     """Chunks that shrink towards the end, so that the threads finish together."""
-    smallest, first = min(max(math.ceil(count / threads), 32), 1024), 0
+    first = 0
     while first < count:
-        size = min(max((count - first) // (2 * threads), smallest), largest)
+        size = min(max((count - first) // (2 * threads), smallest) if threads > 1 else count, largest)
         yield slice(first, min(first + size, count))
         first += size
 
@@ -136,7 +125,7 @@ def _run_all(work: Callable[[slice], None], chunks: Iterator[slice], threads: in
         raise
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=4)
 def _workers(threads: int, process: int) -> ThreadPoolExecutor:
     """Starting threads costs more than a small job, so they are kept. A forked process gets its own."""
     return ThreadPoolExecutor(threads, thread_name_prefix="dynsim")

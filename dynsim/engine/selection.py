@@ -1,32 +1,40 @@
 """Choosing an engine for a job, and keeping what has been compiled."""
 
 import functools
+import threading
 from typing import NamedTuple, Protocol
 
-import jax
 import numpy as np
 
 from dynsim.core.errors import DynsimError
 from dynsim.core.functions import explaining
+from dynsim.engine.devices import devices_for, listing
 from dynsim.engine.job import Job
 from dynsim.engine.program import Layout, Program
 from dynsim.engine.simd import target
-from dynsim.engine.simd.backend import SimdBackend
+from dynsim.engine.simd.backend import Cores, SimdBackend
 from dynsim.engine.simd.graph import Unsupported
+from dynsim.engine.sources import Source
 from dynsim.engine.steppers import Delegated
-from dynsim.engine.xla import XlaBackend
+from dynsim.engine.xla.backend import Fleet, XlaBackend
 
 _ALWAYS_WORTH_COMPILING = 40_000
 """Up to this effort, the SIMD engine compiles about as fast as XLA or faster."""
+_COMPILING = threading.RLock()
+"""Threads that meet the same job at once, as a Dask worker's do, compile it once."""
 
 
 class Runner(Protocol):
     """Compiled code that takes a chunk of members from start to finish."""
 
+    threads: int
+    smallest_chunk: int
     largest_chunk: int
 
-    def run(self, rows: np.ndarray, shared: np.ndarray, slots: int, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The members' results and records. It may return early, with nothing of use, once `stop` is set."""
+    def run(
+        self, source: Source, chunk: slice, shared: np.ndarray, slots: int, stop: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The members' results and records, or nothing once `stop` is set."""
 
 
 class Choice(NamedTuple):
@@ -51,11 +59,25 @@ class Compiled:
                 return f"{obstacle}, with the solver {type(self.job.stepper.solver).__name__}"
             return str(obstacle)
 
-    def choose(self, engine: str, count: int) -> Choice:
+    def runner(self, engine: str, source: Source, slots: int) -> tuple[Runner, Choice]:
+        """The code that is to run the members, compiled if need be, and how it was chosen."""
+        devices, passed_over = devices_for(self.job.precision, engine, source.whole)
+        system = self.job.equations.system
+        with _COMPILING, explaining(f"Compiling model '{system.name}'", system.function.call):
+            if engine == "auto" and devices[0].is_accelerator:
+                choice = Choice("xla", f"JAX sees {listing(devices)}")
+            else:
+                choice = self._on_cpu(engine, source.whole)
+            if passed_over and engine != "simd":
+                choice = choice._replace(reason=f"{passed_over}; {choice.reason}")
+            if choice.engine == "xla":
+                return Fleet(self._xla, devices, len(source), slots), choice
+            assert not isinstance(self._simd, str)
+            return Cores(self._simd, len(source), slots), choice
+
+    def _on_cpu(self, engine: str, count: int) -> Choice:
         if engine == "xla":
             return Choice("xla", "requested")
-        if engine == "auto" and jax.default_backend() != "cpu":
-            return Choice("xla", f"JAX's default device is a {jax.default_backend().upper()}")
         if isinstance(self._simd, str):
             if engine == "auto":
                 return Choice("xla", f"the simd engine does not support {self._simd}")
@@ -72,12 +94,10 @@ class Compiled:
             return Choice("xla", f"too few members to repay compiling a step of {operations:,} scalar operations")
         return Choice("simd", f"a CPU with {self._simd.target.name} vectors, and every primitive is supported")
 
-    def runner(self, choice: Choice, count: int, slots: int) -> Runner:
-        backend = self._simd if choice.engine == "simd" else self._xla
-        assert not isinstance(backend, str)
-        system = self.job.equations.system
-        with explaining(f"Compiling model '{system.name}'", system.function.call):
-            return backend.runner(count, slots)
+
+_kept = functools.lru_cache(maxsize=64)(Compiled)
 
 
-compiled = functools.lru_cache(maxsize=64)(Compiled)
+def compiled(job: Job, member: Layout, shared: Layout) -> Compiled:
+    with _COMPILING:
+        return _kept(job, member, shared)

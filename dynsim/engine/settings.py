@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, TypedDict
+from typing import TYPE_CHECKING, Literal, TypedDict
 
 import diffrax
 import numpy as np
@@ -11,7 +12,11 @@ from numpy.typing import ArrayLike
 
 from dynsim.core.checks import real_array, real_number, whole_number
 from dynsim.core.errors import DynsimError, no_such, suggestion
+from dynsim.core.paths import PathLike
 from dynsim.core.system import System
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Engine = Literal["auto", "simd", "xla"]
 Precision = Literal["float64", "float32"]
@@ -39,6 +44,28 @@ class Options(TypedDict, total=False):
     """The longest step. Set it below the length of any pulse that a step could jump over."""
 
 
+class Placement(TypedDict, total=False):
+    """Keyword arguments of every verb that takes many members."""
+
+    store: PathLike | None
+    """A Zarr folder that the result streams to, and from which the same call resumes."""
+    client: "Client | None"
+    """The Dask cluster to run on."""
+    chunk_size: int | None
+    """The most members in one piece of work for a store or a cluster."""
+
+
+class BulkOptions(Options, Placement, total=False):
+    pass
+
+
+class SteppedOptions(BulkOptions, total=False):
+    """Of the verbs that only integrate, and verify nothing."""
+
+    dt: float | None
+    """Take steps of this length, with no error control."""
+
+
 @dataclass(frozen=True, eq=False)
 class Settings:
     """`Options`, checked and with their defaults."""
@@ -51,15 +78,21 @@ class Settings:
     progress: bool
     max_steps: float
     max_dt: float
+    dt: float | None = None
 
     @classmethod
     def of(
-        cls, verb: str, system: System, options: Options, *, max_steps: float, rtol: float | None = None
+        cls,
+        verb: str,
+        system: System,
+        options: Options,
+        *,
+        max_steps: float,
+        rtol: float | None = None,
+        known: type = Options,
     ) -> "Settings":
-        """Check `options`. `max_steps` and `rtol` are the verb's own defaults."""
-        for name in options.keys() - Options.__annotations__.keys():
-            hint = f" To set a parameter, write model.with_params({name}=...)." * (name in system.param_names)
-            raise DynsimError(no_such(f"ds.{verb}", "option", name, Options.__annotations__) + hint)
+        """Check `options` against those `known`. `max_steps` and `rtol` are the verb's own defaults."""
+        check_option_names(verb, system, options, known)
         given = {name: value for name, value in options.items() if value is not None}
         precision = _choice("precision", given.get("precision", "float64"), list(_DEFAULT_RTOL))
         default_rtol = rtol if rtol is not None and precision == "float64" else _DEFAULT_RTOL[precision]
@@ -77,6 +110,21 @@ class Settings:
             progress=bool(given.get("progress")),
             max_steps=whole_number(given["max_steps"], "`max_steps`") if "max_steps" in given else max_steps,
             max_dt=real_number(given["max_dt"], "`max_dt`", positive=True) if "max_dt" in given else math.inf,
+            dt=_fixed_step(given, system) if "dt" in given else None,
+        )
+
+    def lasting(self, start: float, end: float, options: Options) -> "Settings":
+        """These settings for a run between two times. Fixed steps get as many as that takes."""
+        if self.dt is None:
+            return self
+        if self.dt < 1e-12 * max(abs(start), abs(end)):
+            raise DynsimError(
+                f"`dt` is {self.dt:g}, too short to move the time on from {max(start, end, key=abs):g}. Raise it."
+            )
+        return (
+            self
+            if options.get("max_steps")
+            else self.with_steps(self.max_steps + math.ceil(abs(end - start) / self.dt))
         )
 
     def with_steps(self, max_steps: float) -> "Settings":
@@ -93,6 +141,25 @@ class Settings:
     def with_units(self, units: np.ndarray) -> "Settings":
         """These settings with `atol`, unless the user gave one, following the states' natural lengths."""
         return self if self.atol is not None else dataclasses.replace(self, atol=0.01 * self.rtol * units)
+
+
+def check_option_names(verb: str, system: System, options: Mapping[str, object], known: type) -> None:
+    for name in options.keys() - known.__annotations__.keys():
+        hint = f" To set a parameter, write model.with_params({name}=...)." * (name in system.param_names)
+        if name in SteppedOptions.__annotations__.keys() - Options.__annotations__.keys() and not hint:
+            if options[name] is None:
+                continue
+            why = "needs error control" if name == "dt" else "is small enough to run in one piece"
+            raise DynsimError(f"ds.{verb} {why}, so it takes no `{name}`. Leave that out.")
+        raise DynsimError(no_such(f"ds.{verb}", "option", name, known.__annotations__) + hint)
+
+
+def _fixed_step(given: Mapping[str, object], system: System) -> float:
+    if system.is_map:
+        raise DynsimError(f"{system.owner} is a map, whose steps are its iterates. Leave out `dt`.")
+    for name in given.keys() & {"rtol", "atol", "max_dt"}:
+        raise DynsimError(f"`dt` fixes the steps, so `{name}` would have no effect. Keep one of them.")
+    return real_number(given["dt"], "`dt`", positive=True)
 
 
 def _choice(option: str, value: object, choices: list[str]) -> str:

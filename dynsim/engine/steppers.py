@@ -104,11 +104,10 @@ class Delegated:
         solver, origin = with_iteration_tolerance(self.solver), jnp.zeros_like(point.z)
         memory = solver.init(terms, zero, length, origin, None)
         moved, error, dense, _, result = solver.step(terms, zero, length, origin, None, memory, False)
-        assert error is not None
         inside = solver.interpolation_cls(t0=zero, t1=length, **dense)
         z = jnp.where(result == diffrax.RESULTS.successful, point.z + weights * moved, jnp.nan)
         probes = [(c, point.z + weights * inside.evaluate(c * length)) for c in _PROBE_FRACTIONS]
-        return Attempt(z, field(point.t + h, z), weights * error, probes)
+        return Attempt(z, field(point.t + h, z), weights * (origin if error is None else error), probes)
 
 
 @dataclass(frozen=True)
@@ -124,11 +123,12 @@ class Iterated:
         return Attempt(z, point.slope, jnp.zeros_like(z), [])
 
 
-def stepper_for(system: System, solver: diffrax.AbstractSolver) -> Stepper:
+def stepper_for(system: System, solver: diffrax.AbstractSolver, *, fixed: bool = False) -> Stepper:
+    """On `fixed` steps, a solver needs no error estimate."""
     if system.is_map:
         return Iterated(system)
-    solver = with_error_estimate(solver)
-    order = solver.error_order(terms_for(solver, lambda t, z: z))
+    solver = solver if fixed else with_error_estimate(solver)
+    order = 1 if fixed else solver.error_order(terms_for(solver, lambda t, z: z))
     assert order is not None
     tableau = getattr(type(solver), "tableau", None)
     plain = type(solver).step is diffrax.AbstractERK.step

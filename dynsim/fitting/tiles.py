@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from dynsim.engine.scheduler import thread_count
+from dynsim.engine.devices import thread_count
 
 
 def in_tiles(work: Callable[[PyTree], PyTree], rows: PyTree, size: int, *, side_by_side: bool = False) -> PyTree:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dynsim.bifurcation.branches.results import Branch, Diagram, End, SpecialPoint
-from dynsim.io.datasets import as_pairs, from_pairs
+from dynsim.core.storable import as_pairs, from_pairs
 
 Groups = dict[str, xr.Dataset]
 Continued = SpecialPoint | Branch | Diagram

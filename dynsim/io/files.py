@@ -5,16 +5,22 @@ import xarray as xr
 
 from dynsim.core.checks import require_memory
 from dynsim.core.errors import DynsimError
-from dynsim.io.atomic import PathLike, as_path, replacing
+from dynsim.core.paths import PathLike, as_path, names_store
+from dynsim.core.version import FORMAT_VERSION, require_readable_version
+from dynsim.io.atomic import replacing
 from dynsim.io.layout import Groups, Result, from_groups, to_groups
 from dynsim.io.spreadsheets import write_table
 
-FORMAT_VERSION = 1
-_OTHER_FORMATS = {".tsv", ".txt", ".json", ".xlsx", ".zarr", ".npy", ".npz", ".png", ".pdf", ".svg", ".py"}
+_OTHER_FORMATS = {".tsv", ".txt", ".json", ".xlsx", ".npy", ".npz", ".png", ".pdf", ".svg", ".py"}
 
 
 def require_known_format(path: PathLike) -> None:
     """Refuse a name that promises another format than the one that is written."""
+    if names_store(path):
+        raise DynsimError(
+            f"A store is only written while many members run, as by ds.simulate with `store`. End the name '{path}' "
+            "in .nc or .csv."
+        )
     if as_path(path).suffix.lower() in _OTHER_FORMATS:
         raise DynsimError(f"Results are not saved as {as_path(path).suffix}. End the name '{path}' in .nc or .csv.")
 
@@ -54,20 +60,17 @@ def save(result: Result, path: PathLike) -> None:
 
 
 def load(path: PathLike) -> Result:
-    """Read what `save` wrote. Nothing in the file is run as code."""
-    if not as_path(path).is_file():
+    """Read what `save` wrote, or open a finished store, whose arrays stay on the disk. Nothing is run as code."""
+    if not (as_path(path).is_file() or as_path(path).is_dir()):
         raise DynsimError(f"There is no file '{path}'. Check the name and the folder.")
     if is_csv(path):
         raise DynsimError(f"'{path}' is a table, not a whole result. Read it with pandas.read_csv, or save as .nc.")
     try:
-        groups = _read(path)
+        groups = _read(path) if as_path(path).is_file() else _opened(path)
         root = groups["/"].attrs
         if "dynsim_result" not in root:
             raise DynsimError(f"'{path}' was not written by ds.save. Open it with xarray.open_dataset.")
-        if (version := root.pop("format_version")) > FORMAT_VERSION:
-            raise DynsimError(
-                f"'{path}' has format version {version}, and this dynsim reads up to {FORMAT_VERSION}. Upgrade dynsim."
-            )
+        require_readable_version(path, root.pop("format_version"))
         return from_groups(root.pop("dynsim_result"), groups)
     except PermissionError as error:
         raise DynsimError(f"Cannot read '{path}': permission denied. Check the file's permissions.") from error
@@ -75,6 +78,12 @@ def load(path: PathLike) -> Result:
         raise DynsimError(
             f"'{path}' is damaged, or is not a file that ds.save wrote ({error}). Copy or compute it again."
         ) from error
+
+
+def _opened(path: PathLike) -> Groups:
+    from dynsim.engine.runs.store import Store  # Zarr is slow to import
+
+    return Store.at(path).groups()
 
 
 def _read(path: PathLike) -> Groups:

@@ -8,10 +8,11 @@ import xarray as xr
 
 from dynsim.bifurcation.branches.results import Branch, Diagram, SpecialPoint
 from dynsim.core.errors import DynsimError
+from dynsim.core.storable import restored, storable
 from dynsim.fitting.result import Fit
-from dynsim.io import branches, records
+from dynsim.io import branches
 from dynsim.io.branches import Continued, Groups
-from dynsim.io.datasets import restored, storable
+from dynsim.multistability import records
 from dynsim.multistability.attractor import Attractor
 from dynsim.multistability.basin_map import Basins
 from dynsim.stability.equilibrium import Equilibrium
@@ -40,12 +41,9 @@ def to_groups(result: Result) -> tuple[str, Groups]:
         case xr.DataArray():
             return "data_array", {"/": storable(result.to_dataset(name=result.name or _UNNAMED))}
         case Basins():
-            attributes = result.attrs | {"undecided_reason": result.undecided_reason}
-            groups = _numbered(map(_record, result.attractors))
-            for group, marks in zip(groups.values(), result.marks, strict=True):
-                group["marks"] = (("marks_point", "marks_axis"), marks)
-            root = xr.Dataset({"labels": result.labels, "status": result.status}, attrs=attributes)
-            return "basins", {"/": storable(root)} | groups
+            root = xr.Dataset({"labels": result.labels, "status": result.status}, attrs=result.attrs)
+            root.attrs["undecided_reason"] = result.undecided_reason
+            return "basins", {"/": storable(root)} | records.attractor_groups(result.attractors, result.marks)
         case Fit():
             return "fit", {"/": storable(result.table)}
         case Portrait():
@@ -89,9 +87,7 @@ def from_groups(kind: str, groups: Groups) -> Result:
             (array,) = restored(root).data_vars.values()
             return array.rename(None) if array.name == _UNNAMED else array
         case "basins":
-            root, attributes = restored(root), dict(root.attrs)
-            reason, marks = attributes.pop("undecided_reason"), [part["marks"].values for part in parts("attractor")]
-            return Basins(findings("attractor"), root["labels"], root["status"], marks, reason, attributes)
+            return records.read_basins(groups | {"/": restored(root)})
         case "fit":
             return Fit(restored(root))
         case "portrait":

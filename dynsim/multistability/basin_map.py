@@ -9,7 +9,8 @@ import xarray as xr
 
 from dynsim.core.checks import is_even
 from dynsim.core.errors import DynsimError
-from dynsim.core.status import FAILURE_ADVICE, Status, status_counts
+from dynsim.core.status import FAILURE_ADVICE, Status
+from dynsim.core.tiling import tally
 from dynsim.multistability import measures
 from dynsim.multistability.attractor import Attractor, place
 
@@ -67,10 +68,10 @@ class Basins:
         return measures.uncertainty(fates)
 
     def _counts(self) -> np.ndarray:
-        return np.bincount(self.labels.values.ravel() + 1, minlength=len(self.attractors) + 1)[1:]
+        return tally(self.labels, len(self.attractors) + 1, first=-1)[1:]
 
     def _unknown(self) -> int:
-        return int(np.isin(self.status.values, (Status.UNDECIDED, Status.FAILED)).sum())
+        return int(tally(self.status, len(Status))[[Status.UNDECIDED, Status.FAILED]].sum())
 
     def _fates(self, measure: str) -> np.ndarray:
         if self.labels.dims in ((), ("member",)) or self.labels.size == 1:
@@ -90,7 +91,7 @@ class Basins:
             Status.UNDECIDED: f": {self.undecided_reason}",
             Status.FAILED: f": {FAILURE_ADVICE}",
         }
-        for status, number in status_counts(self.status.values).items():
+        for status, number in zip(Status, tally(self.status, len(Status)), strict=True):
             if number and status in reasons:
                 lines.append(f"     {percentage(number / total):>7}  {number:,} {status.name.lower()}{reasons[status]}")
         if self.attrs["labels_changed"]:

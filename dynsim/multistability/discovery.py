@@ -1,5 +1,6 @@
 """Finding the attractors that scouts lead to, and keeping each once."""
 
+import copy
 import dataclasses
 
 import numpy as np
@@ -42,6 +43,11 @@ class Discovery:
         self._wanderers = np.empty((0, self.system.size))
         """Where those of the last scouts that still move have got to."""
         self._rejected: list[Cloud] = []
+
+    def copy(self) -> "Discovery":
+        other = copy.copy(self)
+        other.finds, other.gaps, other._rejected = self.finds[:], set(self.gaps), self._rejected[:]
+        return other
 
     def explore(self, starts: np.ndarray, steps: int) -> bool:
         """Follow scouts for about `steps` steps and refine what they approach. True if that found something."""

@@ -17,6 +17,7 @@ class Gap(Enum):
     UNCLOSED = "some seem to approach a periodic orbit on which Newton's method does not converge"
     UNMEASURED = "some never repeat themselves, but their Lyapunov exponents could not be measured"
     RIDDLED = "some are on a chaotic set that does not attract all its neighbours, as when its basin is riddled"
+    UNCONFIRMED = "some reach an attractor that one chunk verified, but that could not be verified a second time"
 
 
 _SLOW = "they may converge slowly, as near a bifurcation; if the model is stiff, try an implicit solver"

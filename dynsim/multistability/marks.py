@@ -37,7 +37,7 @@ def _on_chart(ensemble: Ensemble, propagator: Propagator, find: Find, z: np.ndar
     """Solve chart(coordinates) = state by Gauss-Newton steps, sliding along a cycle if it has to."""
     system, axes = ensemble.system, ensemble.varying
     loop = find.limit if isinstance(find.limit, Loop) else Loop(z[:1], np.zeros(1), 0.0)
-    low, high = np.array([(f(ensemble.members.given[name])) for f in (np.min, np.max) for name in axes]).reshape(2, -1)
+    low, high = np.array([(ensemble.members.given[name].min(), ensemble.members.given[name].max()) for name in axes]).T
     span = np.where(high > low, high - low, 1.0)
     slides = bool(loop.period) and system.is_autonomous_flow and system.size > len(axes)
 

@@ -1,9 +1,11 @@
 """Labelling an ensemble: scouts discover attractors, traps catch the members, and those left scout again."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
+from dynsim.core.ensemble import Ensemble
 from dynsim.core.status import Status
 from dynsim.core.system import ABSENT
 from dynsim.engine.equations import Equations
@@ -12,6 +14,7 @@ from dynsim.engine.progress import progress_bar
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.selection import Choice
 from dynsim.engine.settings import Settings
+from dynsim.engine.sources import Drawn, Listed, Source
 from dynsim.multistability.aperiodic.cloud import BRIEF, PATIENT, Cloud
 from dynsim.multistability.capture import capture_for
 from dynsim.multistability.discovery import Discovery
@@ -19,18 +22,18 @@ from dynsim.multistability.gaps import Gap, explained
 
 DEFAULT_MAX_STEPS = 2**17
 _SCOUTS = 256
-_RECHECKED = 1000
+RECHECKED = 1000
 _FIRST_BUDGET = 2048
 _FIRST_VISITS, _MOST_VISITS = 12, 3072
 
 
 class Survey:
-    """The label and status of `count` members, which `starts` gives by index. Labels index `discovery.finds`."""
+    """The label and status of `count` members, which `source` gives by index. Labels index `discovery.finds`."""
 
     def __init__(
-        self, discovery: Discovery, settings: Settings, count: int, starts: Callable[[np.ndarray], np.ndarray]
+        self, discovery: Discovery, settings: Settings, count: int, source: Callable[[np.ndarray], Source]
     ) -> None:
-        self.discovery, self.settings, self.starts = discovery, settings, starts
+        self.discovery, self.settings, self.source = discovery, settings, source
         self.labels = np.full(count, -1, np.int32)
         self.status = np.full(count, Status.UNDECIDED, np.int8)
         self.choice, self._random = Choice("", ""), np.random.default_rng(0)
@@ -38,12 +41,51 @@ class Survey:
         """The largest step budget that has been of use."""
         self.visits = _FIRST_VISITS
         """How often a member has to pass from one trap to another on a torus or a chaotic attractor."""
+        self._last_pass: tuple[int, int] | None = None
+
+    @classmethod
+    def of_states(cls, discovery: Discovery, settings: Settings, z: np.ndarray) -> "Survey":
+        return cls(discovery, settings, len(z), functools.partial(_listed, z))
+
+    @classmethod
+    def of_scouts(
+        cls, discovery: Discovery, settings: Settings, ensemble: Ensemble, among: np.ndarray | int
+    ) -> "Survey":
+        """A survey that has run, of only the first scouts from `among` the ensemble's indices."""
+        size = among if isinstance(among, int) else len(among)
+        indices = np.random.default_rng(0).choice(among, min(size, _SCOUTS), replace=False)
+        scouts = cls(discovery, settings, len(indices), lambda at: Drawn(ensemble, indices[at]))
+        with progress_bar("Finding attractors", None, shown=settings.progress):
+            scouts._settle(np.arange(len(indices)))
+        return scouts
+
+    def followed_by(self, count: int, source: Callable[[np.ndarray], Source]) -> "Survey":
+        """A survey of other members, which starts from what this one has learnt and leaves it as it is."""
+        other = Survey(self.discovery.copy(), self.settings.without_progress(), count, source)
+        other.needed, other.visits, other.choice = self.needed, self.visits, self.choice
+        return other
+
+    def probing(self, z: np.ndarray) -> "Survey":
+        return self.followed_by(len(z), functools.partial(_listed, z))
+
+    def starts(self, indices: np.ndarray) -> np.ndarray:
+        return np.asarray(self._members(indices).z)
+
+    def counts(self) -> np.ndarray:
+        """The members that have reached each find."""
+        return np.bincount(self.labels + 1, minlength=len(self.discovery.finds) + 1)[1:]
+
+    def sweep(self) -> None:
+        """Run all waiting members against the traps."""
+        self._last_pass = self._knowledge()
+        self.capture(np.flatnonzero(self.status == Status.UNDECIDED), self.needed, "Mapping basins")
 
     def run(self) -> None:
         """Label every waiting member, and again those of any aperiodic attractor whose traps caught a stray."""
         self._label_waiting()
         while (doubted := self._audit()).any():
             self.labels[doubted], self.status[doubted], self.visits = -1, Status.UNDECIDED, 4 * self.visits
+            self._last_pass = None
             if self.visits > _MOST_VISITS:
                 self.discovery.gaps.add(Gap.RIDDLED)
                 return
@@ -59,37 +101,40 @@ class Survey:
             self.status[indices[chunk]] = results.reports["status"]
 
         task = self._task(self.settings.with_steps(budget))
-        self.choice = task.stream(len(indices), lambda chunk: self._members(indices[chunk]), sink, label)
+        with progress_bar(label or "", len(indices), shown=self.settings.progress and label is not None) as advance:
+            self.choice = task.stream(self.source(indices), sink, advance)
         left = indices[self.status[indices] == Status.UNDECIDED]
         if len(left) < len(indices):
             self.needed = max(self.needed, budget)
         return left
 
-    def recheck(self) -> tuple[int, int]:
+    def recheck(self, count: int = RECHECKED) -> tuple[int, int]:
         """Run some labelled members again, a hundred times more accurately: how many, and how many changed.
 
         Chaotic transients and fractal boundaries can make a label depend on errors within the tolerance.
         """
-        if self.discovery.system.is_map or not (some := self._some(self.labels >= 0, _RECHECKED)).size:
+        if self.discovery.system.is_map or not (some := self._some(self.labels >= 0, count)).size:
             return 0, 0
         tighter = self.settings.tightened(100).with_steps(8 * self.needed)
         reports, _, _ = self._task(tighter).collect(self._members(some))
         return len(some), int(np.count_nonzero((reports["label"] != self.labels[some]) & (reports["label"] >= 0)))
 
     def undecided_reason(self) -> str:
+        return explained(self.open_gaps()) if (self.status == Status.UNDECIDED).any() else ""
+
+    def open_gaps(self) -> set[Gap]:
         if not (some := np.flatnonzero(self.status == Status.UNDECIDED)).size:
-            return ""
+            return set()
         gaps = self.discovery.gaps
         # With every species present, only ever longer stays at saddles lead to one that could be invaded.
         if Gap.INVADABLE in gaps and not any(
             (self.starts(part) <= ABSENT / 2).any() for part in np.array_split(some, 1 + len(some) // 2**16)
         ):
             gaps = gaps - {Gap.INVADABLE} | {Gap.HETEROCLINIC}
-        return explained(gaps)
+        return gaps
 
     def _label_waiting(self) -> None:
         """Alternate between scouts and all waiting members, until scouts stop getting anywhere."""
-        last_pass = None
         while (scouts := self._some(self.status == Status.UNDECIDED, _SCOUTS)).size:
             known = len(self.discovery.finds)
             with progress_bar("Finding attractors", None, shown=self.settings.progress):
@@ -98,11 +143,12 @@ class Survey:
             if len(np.unique(self.labels[scouts][self.labels[scouts] >= known])) > _SCOUTS // 32:
                 continue
             # A round that taught nothing new would only repeat the last pass over the waiting members.
-            state = (np.count_nonzero(np.bincount(self.labels + 1)[1:]), self.needed)
-            if len(scouts) < _SCOUTS or state == last_pass:
+            if len(scouts) < _SCOUTS or self._knowledge() == self._last_pass:
                 return
-            last_pass = state
-            self.capture(np.flatnonzero(self.status == Status.UNDECIDED), self.needed, "Mapping basins")
+            self.sweep()
+
+    def _knowledge(self) -> tuple[int, int]:
+        return int(np.count_nonzero(self.counts())), self.needed
 
     def _settle(self, scouts: np.ndarray) -> None:
         """Take the scouts to attractors, known or new, with ever more steps up to `max_steps`."""
@@ -150,10 +196,14 @@ class Survey:
         return self._random.choice(indices, min(len(indices), count), replace=False)
 
     def _members(self, indices: np.ndarray) -> Member:
-        return Member(np.zeros(len(indices)), self.starts(indices))
+        return self.source(indices).members(slice(None))
 
     def _task(self, settings: Settings) -> Task:
         discovery = self.discovery
         traps = [find.traps for find in discovery.finds]
         observer, observed = capture_for(discovery.system, traps, discovery.units, self.visits)
         return Task(Equations(discovery.system), observer, settings, discovery.propagator.params, observed)
+
+
+def _listed(z: np.ndarray, indices: np.ndarray) -> Source:
+    return Listed(Member(np.zeros(len(indices)), z[indices]))

@@ -1,46 +1,43 @@
 """`attractors` and `basins`."""
 
+import dataclasses
 import json
 from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from dynsim.core.checks import require_memory
 from dynsim.core.ensemble import Ensemble, MembersLike
 from dynsim.core.errors import DynsimError
-from dynsim.core.members import Members, sample
-from dynsim.core.model import Model, require_model
-from dynsim.core.regions import search_box
-from dynsim.core.status import warn_of_trouble
-from dynsim.engine.provenance import Attributes, model_attributes, provenance
-from dynsim.engine.settings import Options, Settings
+from dynsim.core.model import Model
+from dynsim.core.status import Status, trouble
+from dynsim.engine.provenance import Attributes, model_attributes
+from dynsim.engine.runs.run import Run, is_divided, statuses
+from dynsim.engine.runs.work import STATUS, Call, Column, Note, Piece, Work
+from dynsim.engine.settings import BulkOptions
 from dynsim.multistability.attractor import APERIODIC, KINDS, Attractor
 from dynsim.multistability.basin_map import Basins, require_same_members, require_same_starts
-from dynsim.multistability.discovery import Discovery
-from dynsim.multistability.faces import warn_of_crossed_zero
+from dynsim.multistability.chunked import Surveying, joined
+from dynsim.multistability.faces import crossed_zero
 from dynsim.multistability.finds import Find
-from dynsim.multistability.known import Given, Known, adopt, listed, published
+from dynsim.multistability.gaps import Gap, explained
+from dynsim.multistability.known import Given, Known, listed, published
 from dynsim.multistability.marks import marks
-from dynsim.multistability.survey import DEFAULT_MAX_STEPS, Survey
-from dynsim.simulation.bulk import labelled, labelled_status, members_at
+from dynsim.multistability.preparation import begun, default_members, survey_settings, whole_survey
+from dynsim.multistability.records import attractor_groups, read_basins
+from dynsim.multistability.survey import Survey
 
-_DEFAULT_STARTS = 4096
+_COLUMNS = {"labels": Column(np.int32), "status": STATUS}
 
 
-def attractors(model: Model, members: MembersLike | None = None, **options: Unpack[Options]) -> list[Attractor]:
+def attractors(model: Model, members: MembersLike | None = None, **options: Unpack[BulkOptions]) -> list[Attractor]:
     """The attractors that `members` reach: by default, 4,096 starts in the model's `box`.
 
     Equilibria come first, then cycles by rising period, tori and chaos. Starts that reach none are counted in
     a warning.
     """
     ensemble = Ensemble(model, default_members(model) if members is None else members)
-    survey = prepared("attractors", ensemble, options, [])
-    survey.run()
-    warn_of_trouble(survey.status, survey.undecided_reason())
-    warn_of_crossed_zero(survey)
-    attributes = provenance("attractors", ensemble.model, survey.settings, survey.choice)
-    return [published(find, attributes, number) for number, find in enumerate(_in_order(survey, 0))]
+    return _Mapping("attractors", ensemble, options, [], None).result().attractors
 
 
 def basins(
@@ -49,7 +46,7 @@ def basins(
     *,
     attractors: Known | None = None,
     resume: Basins | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[BulkOptions],
 ) -> Basins:
     """Find the attractors that `members` reach, and label each member with its own.
 
@@ -64,52 +61,66 @@ def basins(
     if resume is not None:
         _check_resumable(ensemble, resume, attractors)
         options["max_steps"] = options.get("max_steps") or 8 * int(resume.attrs["max_steps"])
-    given = listed(resume or attractors)
-    survey = prepared("basins", ensemble, options, given)
-    if resume is not None:
-        survey.labels[:], survey.status[:] = resume.labels.values.ravel(), resume.status.values.ravel()
-        survey.choice = survey.discovery.propagator.choice
-    survey.run()
-    advice = ". To give them more time, call ds.basins again with resume=result"
-    warn_of_trouble(survey.status, survey.undecided_reason() + advice)
-    warn_of_crossed_zero(survey)
-
-    attributes: Attributes = dict(zip(("labels_rechecked", "labels_changed"), survey.recheck(), strict=True))
-    attributes = provenance("basins", ensemble.model, survey.settings, survey.choice) | attributes
-    finds, coordinates = _in_order(survey, len(given)), ensemble.coordinates()
-    attributes |= _starts(ensemble)
-    return Basins(
-        attractors=[published(f, attributes, n) for f, n in zip(finds, _numbers(given, len(finds)), strict=True)],
-        labels=xr.DataArray(labelled(ensemble, survey.labels), coordinates, name="labels"),
-        status=xr.DataArray(labelled_status(ensemble, survey.status), coordinates, name="status"),
-        marks=[marks(ensemble, find) for find in finds],
-        undecided_reason=survey.undecided_reason(),
-        attrs=attributes,
-    )
+    return _Mapping("basins", ensemble, options, listed(resume or attractors), resume).result()
 
 
-def default_members(model: Model) -> Members:
-    return sample(search_box(require_model(model)), n=_DEFAULT_STARTS)
+class _Mapping:
+    """One call's basin map. It is surveyed whole, unless a store or a cluster calls for chunks."""
 
+    def __init__(
+        self, verb: str, ensemble: Ensemble, options: BulkOptions, given: list[Given], resume: Basins | None
+    ) -> None:
+        self.verb, self.ensemble, self.options, self.given = verb, ensemble, options, given
+        self.settings = survey_settings(verb, ensemble, options, known=BulkOptions)
+        self.earlier = None if resume is None else (resume.labels.values.ravel(), resume.status.values.ravel())
+        self.is_map = verb == "basins" or is_divided(options)
+        """Whether more than the attractors is wanted or kept."""
+        arguments = {"attractors": [item.points for item in given], "resume": self.earlier}
+        call = Call(verb, ensemble, self.settings, arguments, fewest=4096, divisible=is_divided(options))
+        self.run = Run(call, options, _COLUMNS)
 
-def prepared(verb: str, ensemble: Ensemble, options: Options, given: list[Given], rtol: float | None = None) -> Survey:
-    """A survey of the ensemble that has not run yet, whose first finds are the `given` attractors."""
-    settings = Settings.of(verb, ensemble.system, options, max_steps=DEFAULT_MAX_STEPS, rtol=rtol)
-    for name in ensemble.varying_params:
-        raise DynsimError(
-            f"Attractors belong to one set of parameters, but '{name}' varies between the members. "
-            f"Call ds.{verb} once for each value, with model.with_params({name}=...), or use ds.scan."
-        )
-    require_memory(ensemble.count * 24.0 + ensemble.coordinate_bytes, "Use fewer members, or map the region in parts.")
-    ensemble.check_starts()
-    some = np.random.default_rng(0).choice(ensemble.count, min(ensemble.count, 1024), replace=False)
-    sizes = np.abs(ensemble.take(some)[0]).max(axis=0)
-    boxes = [np.abs(ensemble.model.box.get(name, 0.0)).max() for name in ensemble.system.states]
-    units = ensemble.system.units(np.maximum(sizes, boxes))
-    settings = settings.with_units(units)
-    discovery = Discovery(ensemble.model, settings, units)
-    adopt(discovery, given)
-    return Survey(discovery, settings, ensemble.count, lambda indices: np.asarray(members_at(ensemble, indices).z))
+    def result(self) -> Basins:
+        found = None
+        if not self.run.is_finished:
+            found = self._in_chunks() if is_divided(self.options) else self._whole()
+        result = read_basins(self.run.result())
+        return result if found is None else dataclasses.replace(result, attractors=found)
+
+    def _whole(self) -> list[Attractor]:
+        survey = whole_survey(self.ensemble, self.settings, self.given)
+        if self.earlier is not None:
+            survey.labels[:], survey.status[:] = self.earlier
+            survey.choice = survey.discovery.propagator.choice
+        survey.run()
+        note = {"crossed_zero": crossed_zero(survey), "rechecked": survey.recheck() if self.is_map else (0, 0)}
+        finds, order = _in_order(survey.discovery.finds, survey.counts(), len(self.given))
+        piece = Piece({"labels": order[survey.labels], "status": survey.status}, survey.choice, note)
+        notes = self.run.fill(Work("", _COLUMNS, lambda members, advance: piece))
+        return self._finish(finds, notes, statuses(notes), survey.open_gaps())
+
+    def _in_chunks(self) -> list[Attractor]:
+        ensemble, discovery = self.ensemble, begun(self.ensemble, self.settings, self.given)
+        among = ensemble.count if self.earlier is None else np.flatnonzero(self.earlier[1] == Status.UNDECIDED)
+        with self.run as run:
+            scouts = Survey.of_scouts(discovery, self.settings, ensemble, among)
+            notes = run.draft(Work("Mapping basins", _COLUMNS, Surveying(ensemble, scouts, self.earlier)))
+            whole = joined(scouts, notes, len(self.given))
+            finds, order = _in_order(whole.survey.discovery.finds, whole.counts, len(self.given))
+            final = run.revise(_COLUMNS, lambda number, arrays: whole.relabelled(number, arrays, order))
+            return self._finish(finds, notes, statuses(final), whole.gaps)
+
+    def _finish(self, finds: list[Find], notes: list[Note], counts: np.ndarray, gaps: set[Gap]) -> list[Attractor]:
+        attributes, reason = self.run.attributes(notes), explained(gaps) if counts[Status.UNDECIDED] else ""
+        if self.is_map:
+            rechecked, changed = np.sum([note["rechecked"] for note in notes], axis=0).tolist()
+            attributes |= {"labels_rechecked": rechecked, "labels_changed": changed} | _starts(self.ensemble)
+        found = [published(f, attributes, n) for f, n in zip(finds, _numbers(self.given, len(finds)), strict=True)]
+        places = [marks(self.ensemble, find) if self.is_map else np.empty((0, 0)) for find in finds]
+        advice = ". To give them more time, call ds.basins again with resume=result" * (self.verb == "basins")
+        warnings = [trouble(counts, reason + advice), *dict.fromkeys(note["crossed_zero"] for note in notes)]
+        rest = xr.Dataset(attrs=attributes | {"undecided_reason": reason})
+        self.run.finish(rest, warnings, "basins", attractor_groups(found, places))
+        return found
 
 
 def _check_resumable(ensemble: Ensemble, earlier: object, attractors: object) -> None:
@@ -122,7 +133,7 @@ def _check_resumable(ensemble: Ensemble, earlier: object, attractors: object) ->
     for name, what in (words | {"fixed": "fixed starts"}).items():
         if earlier.attrs.get(name, now[name]) != now[name] and "unavailable" not in (earlier.attrs[name], now[name]):
             raise DynsimError(f"The result to resume differs from this model in its {what}. Leave out `resume`.")
-    members = xr.DataArray(labelled(ensemble, np.empty(ensemble.count, np.int8)), ensemble.coordinates())
+    members = xr.DataArray(np.empty(ensemble.shape, np.int8), ensemble.coordinates(), tuple(ensemble.sizes))
     require_same_members(earlier.labels, members, "The result to resume and this call")
     require_same_starts(earlier.attrs, now, "The result to resume and this call")
 
@@ -134,16 +145,13 @@ def _starts(ensemble: Ensemble) -> Attributes:
     return {"fixed": json.dumps(shared, ensure_ascii=False, sort_keys=True), "some_starts": json.dumps(some.tolist())}
 
 
-def _in_order(survey: Survey, given: int) -> list[Find]:
-    """The `given` finds and then those that were reached, with the survey's labels changed to index them."""
-    finds = survey.discovery.finds
-    counts = np.bincount(survey.labels + 1, minlength=len(finds) + 1)[1:]
+def _in_order(finds: list[Find], counts: np.ndarray, given: int) -> tuple[list[Find], np.ndarray]:
+    """The `given` finds and then those that were reached; and each find's place among them, followed by -1."""
     reached = [index for index in range(given, len(finds)) if counts[index]]
     order = [*range(given), *sorted(reached, key=lambda index: rank(finds[index].attractor))]
-    renumbered = np.full(len(finds) + 1, -1, np.int32)
-    renumbered[order] = np.arange(len(order))
-    survey.labels = renumbered[survey.labels]
-    return [finds[index] for index in order]
+    places = np.full(len(finds) + 1, -1, np.int32)
+    places[order] = np.arange(len(order))
+    return [finds[index] for index in order], places
 
 
 def _numbers(given: list[Given], count: int) -> list[int]:

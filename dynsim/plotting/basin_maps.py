@@ -8,7 +8,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.patches import Patch
 
 from dynsim.core.errors import DynsimError
-from dynsim.core.status import status_counts
+from dynsim.core.status import Status, status_counts
 from dynsim.multistability.attractor import Attractor
 from dynsim.multistability.basin_map import Basins, percentage
 from dynsim.plotting.cells import draw_colours, member_axes, middle_slice
@@ -95,7 +95,7 @@ def _draw_legend(ax: Axes, result: Basins, insets: Sequence[Basins]) -> None:
     further = {attractor.number: attractor for inset in insets for attractor in inset.attractors}
     for number in sorted(further.keys() - {attractor.number for attractor in result.attractors}):
         entries.append((colour(number), f"{further[number].title()} (in an inset)"))
-    for status, number in status_counts(result.status.values).items():
+    for status, number in zip(Status, status_counts(result.status.values), strict=True):
         if status in STATUS_SHADES and (number or any((inset.status == status).any() for inset in insets)):
             share = percentage(number / result.status.size) if number else "in an inset"
             entries.append((STATUS_SHADES[status], f"{status.name.lower()} ({share})"))

@@ -1,39 +1,18 @@
-"""What the bulk verbs share: feeding an ensemble to the engine, and labelling what comes back."""
+"""Checks on the times that go into a simulation, and on the values that come out."""
 
 import numpy as np
-import xarray as xr
 
 from dynsim.core.checks import real_array
-from dynsim.core.ensemble import Ensemble
 from dynsim.core.errors import DynsimError
-from dynsim.core.status import Status, status_attributes
+from dynsim.core.status import Status
 from dynsim.core.system import System
-from dynsim.engine.job import Member
-
-
-def members_at(ensemble: Ensemble, indices: slice | np.ndarray, t0: float = 0.0) -> Member:
-    """Some of the ensemble's members, as the engine takes them."""
-    chosen = np.arange(indices.start, indices.stop) if isinstance(indices, slice) else indices
-    starts, params = ensemble.take(chosen)
-    return Member(np.full(len(chosen), t0), ensemble.system.to_coordinates(starts), params)
 
 
 def without_overflow(values: np.ndarray, status: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Members' values and statuses, with a logarithm too large for its value to be a float counted as diverged."""
     overflowed = values == np.inf
-    diverged = overflowed.reshape(len(values), -1).any(axis=1)
+    diverged = overflowed.any(axis=tuple(range(1, values.ndim)))
     return np.where(overflowed, np.nan, values), np.where(diverged, Status.DIVERGED, status)
-
-
-def labelled(ensemble: Ensemble, values: np.ndarray, *further: str) -> xr.Variable:
-    """An array with a row for each member, given the ensemble's dimensions and then the `further` ones."""
-    return xr.Variable((*ensemble.sizes, *further), values.reshape(ensemble.shape + values.shape[1:]))
-
-
-def labelled_status(ensemble: Ensemble, status: np.ndarray) -> xr.Variable:
-    variable = labelled(ensemble, status)
-    variable.attrs = status_attributes()
-    return variable
 
 
 def checked_times(system: System, t: object, what: str) -> np.ndarray:

@@ -1,32 +1,36 @@
 """Where an ensemble crosses a section."""
 
+import functools
 import math
 from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from dynsim.core.checks import real_number, require_memory, whole_number
+from dynsim.core.checks import real_number, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.section import Section, describe_section, surface_of
-from dynsim.core.status import Status, warn_of_trouble
+from dynsim.core.status import Status, trouble
 from dynsim.core.system import System
 from dynsim.engine.equations import Equations
 from dynsim.engine.job import Observer
 from dynsim.engine.observers import Strobe
-from dynsim.engine.provenance import provenance
+from dynsim.engine.progress import Advance
+from dynsim.engine.runs.run import Run, statuses
+from dynsim.engine.runs.work import STATUS, Call, Column, Note, Piece, Work
 from dynsim.engine.scheduler import Results, Task
-from dynsim.engine.selection import Choice
-from dynsim.engine.settings import Options, Settings
-from dynsim.simulation.bulk import labelled, labelled_status, members_at, without_overflow
+from dynsim.engine.settings import Settings, SteppedOptions
+from dynsim.engine.sources import Drawn
+from dynsim.simulation.bulk import without_overflow
 from dynsim.simulation.crossings import Crossings
 from dynsim.simulation.simulate import DEFAULT_MAX_STEPS
 
 _PATIENCE = 100_000
 """Without `t_max`, the steps that a member may go without a crossing."""
 _FIRST_GUESS_AT_COUNT = 16
+_TOO_FEW = "too few crossings: check that the orbits meet the section, or raise t_max or max_steps"
 
 
 def poincare(
@@ -39,7 +43,7 @@ def poincare(
     t_max: float | None = None,
     *,
     log: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[SteppedOptions],
 ) -> xr.Dataset:
     """Each member's first `count` crossings of `section`, from the time `t0 + transient` up to `t_max`.
 
@@ -51,7 +55,7 @@ def poincare(
     """
     ensemble = Ensemble(model, members)
     system = ensemble.system
-    settings = Settings.of("poincare", system, options, max_steps=DEFAULT_MAX_STEPS)
+    settings = Settings.of("poincare", system, options, max_steps=DEFAULT_MAX_STEPS, known=SteppedOptions)
     observer, observed = _observer(system, section)
     t0 = real_number(t0, "`t0`")
     observed |= _window(t0, transient, t_max)
@@ -61,48 +65,61 @@ def poincare(
     observed |= {
         "count": wanted,
         "status_at_end": Status.OK if count is None else Status.UNDECIDED,
-        "patience": _PATIENCE if t_max is None and options.get("max_steps") is None else math.inf,
+        "patience": _PATIENCE if t_max is None and not (options.get("max_steps") or settings.dt) else math.inf,
     }
+    settings = settings if t_max is None else settings.lasting(t0, t_max, options)
 
-    def attempt(slots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Choice]:
-        require_memory(
-            ensemble.count * (8.0 * slots * (system.size + 1) + 9) + ensemble.coordinate_bytes,
-            "Ask for fewer members or fewer crossings, or run the ensemble in parts.",
-        )
-        ensemble.check_starts(t0)
-        times, states = np.empty((ensemble.count, slots)), np.empty((ensemble.count, slots, system.size))
-        found, status = np.empty(ensemble.count, np.int64), np.empty(ensemble.count, np.int8)
-
-        def sink(chunk: slice, results: Results) -> None:
-            found[chunk], status[chunk] = results.reports["found"], results.reports["status"]
-            records = np.where((np.arange(slots) < found[chunk, None])[..., None], results.records, np.nan)
-            times[chunk], values = records[..., 0], system.to_values(system.wrapped(records[..., 1:]), log=log)
-            states[chunk], status[chunk] = without_overflow(values, status[chunk])
-
+    def work(slots: int, label: str = "Finding crossings") -> Work:
         task = Task(Equations(system), observer, settings, ensemble.shared_params, observed, slots)
-        choice = task.stream(ensemble.count, lambda chunk: members_at(ensemble, chunk, t0), sink, "Finding crossings")
-        return times, states, found, status, choice
+        along = {"crossing": slots}
+        columns = {"time": Column(float, along), "state": Column(float, along | {"variable": system.size})}
+        compute = functools.partial(_crossings, ensemble, task, t0, log)
+        return Work(label, columns | {"found": Column(np.int64), "status": STATUS}, compute)
 
-    times, states, found, status, choice = attempt(_FIRST_GUESS_AT_COUNT if count is None else int(wanted))
-    if count is None:
-        most = int(found.max())
-        if most > _FIRST_GUESS_AT_COUNT:
-            times, states, found, status, choice = attempt(most)
-        times, states = times[:, :most], states[:, :most]
-    warn_of_trouble(status, "too few crossings: check that the orbits meet the section, or raise t_max or max_steps")
-
-    description = "once per period" if section is None else describe_section(section)
-    return xr.Dataset(
-        {
-            "time": labelled(ensemble, times, "crossing"),
-            "state": labelled(ensemble, states, "crossing", "variable"),
-            "found": labelled(ensemble, found),
-            "status": labelled_status(ensemble, status),
-        },
-        coords={**ensemble.coordinates(), "variable": list(system.states)},
-        attrs=provenance("poincare", ensemble.model, settings, choice, ensemble.varying)
-        | {"section": description, "t0": t0, "transient": float(transient), "log": int(log)},
+    arguments = {"section": section, "count": count and int(wanted), "t0": t0, "transient": transient, "t_max": t_max}
+    slots = _FIRST_GUESS_AT_COUNT if count is None else int(wanted)
+    run = Run(
+        Call("poincare", ensemble, settings, arguments | {"log": bool(log), "max_steps": options.get("max_steps")}),
+        options,
+        work(slots).columns,
     )
+    if run.is_finished:
+        return run.result()["/"]
+    ensemble.check_starts(t0)
+    with run:
+        # A store's arrays cannot grow, so their length is found first.
+        if count is None and run.path is not None:
+            slots = _most(run.draft(work(0, "Counting crossings")))
+        notes = run.fill(work(slots))
+        if count is None and run.path is None and _most(notes) > slots:
+            notes = run.fill(work(_most(notes)))
+        description = "once per period" if section is None else describe_section(section)
+        attributes = {"section": description, "t0": t0, "transient": float(transient), "log": int(log)}
+        rest = xr.Dataset(coords={"variable": list(system.states)}, attrs=run.attributes(notes) | attributes)
+        run.finish(rest, [trouble(statuses(notes), _TOO_FEW)])
+    return run.result()["/"].isel(crossing=slice(_most(notes) if count is None else None))
+
+
+def _crossings(ensemble: Ensemble, task: Task, t0: float, log: bool, members: range, advance: Advance) -> Piece:
+    """A member with more crossings than the task has slots is undecided."""
+    system, slots, count = ensemble.system, task.slots, len(members)
+    times, states = np.empty((count, slots)), np.empty((count, slots, system.size))
+    found, status = np.empty(count, np.int64), np.empty(count, np.int8)
+
+    def sink(chunk: slice, results: Results) -> None:
+        found[chunk], status[chunk] = results.reports["found"], results.reports["status"]
+        records = np.where((np.arange(slots) < found[chunk, None])[..., None], results.records, np.nan)
+        times[chunk], values = records[..., 0], system.to_values(system.wrapped(records[..., 1:]), log=log)
+        states[chunk], status[chunk] = without_overflow(values, status[chunk])
+
+    choice = task.stream(Drawn(ensemble, members, t0), sink, advance)
+    status[found > slots] = Status.UNDECIDED
+    arrays = {"time": times, "state": states, "found": np.minimum(found, slots), "status": status}
+    return Piece(arrays, choice, {"most": int(found.max())})
+
+
+def _most(notes: list[Note]) -> int:
+    return max(note["most"] for note in notes)
 
 
 def _observer(system: System, section: Section | None) -> tuple[Observer, dict[str, float]]:

@@ -8,21 +8,22 @@ import jax
 import numpy as np
 import xarray as xr
 
-from dynsim.core.checks import real_number, require_memory, whole_number
+from dynsim.core.checks import real_number, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.section import Section
-from dynsim.core.status import Status, warn_of_trouble
+from dynsim.core.status import Status
 from dynsim.core.traits import check_members
 from dynsim.engine.equations import Equations
 from dynsim.engine.job import Member
 from dynsim.engine.observers import Final
-from dynsim.engine.progress import progress_bar
-from dynsim.engine.provenance import provenance
+from dynsim.engine.progress import Advance
+from dynsim.engine.runs.run import run_whole
+from dynsim.engine.runs.work import STATUS, Call, Column, Piece, Work
 from dynsim.engine.scheduler import Task
-from dynsim.engine.settings import Options, Settings
-from dynsim.simulation.bulk import labelled, labelled_status, members_at
+from dynsim.engine.settings import BulkOptions, Settings
+from dynsim.engine.sources import Drawn
 from dynsim.simulation.simulate import DEFAULT_MAX_STEPS
 from dynsim.stability.frames import switches
 from dynsim.stability.guesses import Returns, section_for, whole_periods
@@ -42,7 +43,7 @@ def floquet(
     section: Section | None = None,
     crossings: int = 1,
     transient: float = 0.0,
-    **options: Unpack[Options],
+    **options: Unpack[BulkOptions],
 ) -> xr.Dataset:
     """The periodic orbit near each member's start, stable or not, and its Floquet multipliers.
 
@@ -54,53 +55,61 @@ def floquet(
     """
     ensemble = Ensemble(model, members)
     ensemble.reserve(*_NAMES)
-    system, count, crossings = ensemble.system, ensemble.count, whole_number(crossings, "`crossings`")
-    settings = Settings.of("floquet", system, options, max_steps=_STEPS_PER_LAP * crossings, rtol=1e-10)
+    system, crossings = ensemble.system, whole_number(crossings, "`crossings`")
+    settings = Settings.of(
+        "floquet", system, options, max_steps=_STEPS_PER_LAP * crossings, rtol=1e-10, known=BulkOptions
+    )
     require_float64(settings)
     if period is not None and (section is not None or crossings > 1):
         raise DynsimError("`period` already says where the orbit closes. Leave out `section` and `crossings`.")
     period = None if period is None else real_number(period, "`period`", positive=True)
     if (transient := real_number(transient, "`transient`")) < 0:
         raise DynsimError(f"`transient` is a length of time, but is {transient:g}. Give 0 or more.")
-    require_memory(count * (40.0 * system.size + 19) + ensemble.coordinate_bytes, "Use fewer members.")
-    ensemble.check_starts()
     check_members(ensemble)
     guesses = _Guesses(ensemble, settings, section_for(system, section), options.get("max_steps") or DEFAULT_MAX_STEPS)
+    size, noise = (
+        system.size - system.is_autonomous_flow,
+        math.sqrt(settings.rtol) if switches(model) else 3 * settings.rtol,
+    )
 
-    logs = np.full((count, system.size - system.is_autonomous_flow), complex(np.nan, np.nan))
-    states, (periods, errors) = np.full((count, system.size), np.nan), np.full((2, count), np.nan)
-    status, choice = np.empty(count, np.int8), None
-    with progress_bar("Closing orbits", count, shown=settings.progress) as advance:
-        for block in ensemble.blocks():
-            starts, durations, status[block] = guesses.of(members_at(ensemble, block), period, crossings, transient)
-            laps = Laps(ensemble.model, settings, ensemble.shared_params, starts, durations)
-            closed, choice = laps.closed(), laps.choice
-            status[block] = np.where(status[block] == Status.OK, closed.status, status[block])
-            rows: slice | np.ndarray = slice(block[0], block[-1] + 1)
-            if not (good := status[rows] == Status.OK).all():
-                rows, closed = block[good], jax.tree.map(operator.itemgetter(good), closed)
-            logs[rows] = graded_log_eigenvalues(closed.growth, closed.mixing)
-            states[rows] = system.to_values(system.wrapped(closed.z))
-            periods[rows], errors[rows] = closed.period, closed.trivial_error
-            advance(len(block))
-    warn_of_trouble(status, "no periodic orbit was closed: start nearer to one, or let a `transient` pass")
+    def compute(members: range, advance: Advance) -> Piece:
+        starts, durations, status = guesses.of(Drawn(ensemble, members).members(), period, crossings, transient)
+        laps = Laps(ensemble.model, settings, ensemble.shared_params, starts, durations)
+        closed = laps.closed()
+        status = np.where(status == Status.OK, closed.status, status).astype(np.int8)
+        rows: slice | np.ndarray = slice(None)
+        if not (good := status == Status.OK).all():
+            rows, closed = good, jax.tree.map(operator.itemgetter(good), closed)
+        logs, states = (
+            np.full((len(members), size), complex(np.nan, np.nan)),
+            np.full((len(members), system.size), np.nan),
+        )
+        periods, errors = np.full((2, len(members)), np.nan)
+        logs[rows] = graded_log_eigenvalues(closed.growth, closed.mixing)
+        states[rows] = system.to_values(system.wrapped(closed.z))
+        periods[rows], errors[rows] = closed.period, closed.trivial_error
+        leading, judged = logs.real[:, :1].max(axis=1, initial=-np.inf), errors < DOUBTFUL
+        margins = margin(np.maximum(errors, noise))
+        verdicts = {"stable": judged & (leading < -margins), "unstable": judged & (leading > margins)}
+        arrays = {"multipliers": multipliers_from(logs), "log_multipliers": logs, "state": states, "period": periods}
+        advance(len(members))
+        return Piece(arrays | verdicts | {"trivial_error": errors, "status": status}, laps.choice)
 
-    assert choice is not None
-    leading, judged = logs.real[:, :1].max(axis=1, initial=-np.inf), errors < DOUBTFUL
-    margins = margin(np.maximum(errors, math.sqrt(settings.rtol) if switches(model) else 3 * settings.rtol))
-    return xr.Dataset(
-        {
-            "multipliers": labelled(ensemble, multipliers_from(logs), "multiplier"),
-            "log_multipliers": labelled(ensemble, logs, "multiplier"),
-            "state": labelled(ensemble, states, "variable"),
-            "period": labelled(ensemble, periods),
-            "stable": labelled(ensemble, judged & (leading < -margins)),
-            "unstable": labelled(ensemble, judged & (leading > margins)),
-            "trivial_error": labelled(ensemble, errors),
-            "status": labelled_status(ensemble, status),
-        },
-        coords={**ensemble.coordinates(), "variable": list(system.states)},
-        attrs=provenance("floquet", ensemble.model, settings, choice, ensemble.varying) | {"transient": transient},
+    columns = {
+        **dict.fromkeys(("multipliers", "log_multipliers"), Column(complex, {"multiplier": size})),
+        "state": Column(float, {"variable": system.size}),
+        "period": Column(float),
+        **dict.fromkeys(("stable", "unstable"), Column(bool)),
+        "trivial_error": Column(float),
+        "status": STATUS,
+    }
+    arguments = {"period": period, "section": section, "crossings": crossings, "transient": transient}
+    return run_whole(
+        Call("floquet", ensemble, settings, arguments, fewest=256, most=2**15),
+        options,
+        Work("Closing orbits", columns, compute),
+        xr.Dataset(coords={"variable": list(system.states)}, attrs={"transient": transient}),
+        "no periodic orbit was closed: start nearer to one, or let a `transient` pass",
     )
 
 

@@ -10,23 +10,26 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from dynsim.core.checks import real_number, require_memory, whole_number
+from dynsim.core.checks import real_number, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.params import Time
-from dynsim.core.status import Status, warn_of_trouble
+from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.engine.equations import Context
 from dynsim.engine.job import Member, Observer, Sight, Step
-from dynsim.engine.provenance import provenance
+from dynsim.engine.progress import Advance, ignore
+from dynsim.engine.runs.run import run_whole
+from dynsim.engine.runs.work import STATUS, Call, Column, Piece, Work
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.selection import Choice
-from dynsim.engine.settings import Options, Settings
+from dynsim.engine.settings import Settings, SteppedOptions
+from dynsim.engine.sources import Drawn
 from dynsim.engine.steppers import Point
-from dynsim.simulation.bulk import checked_times, labelled, labelled_status, members_at
+from dynsim.simulation.bulk import checked_times
 from dynsim.simulation.simulate import DEFAULT_MAX_STEPS, OUT_OF_STEPS
-from dynsim.stability.frames import SWITCHING_RTOL, Frame, Metric, switches
+from dynsim.stability.frames import SWITCHING_RTOL, Frame, switches
 from dynsim.stability.scales import metrics
 
 _STRETCHES = 16
@@ -87,7 +90,7 @@ def lyapunov(
     transient: float | None = None,
     *,
     count: int | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[SteppedOptions],
 ) -> xr.Dataset:
     """Each member's Lyapunov exponents, averaged over the time `t` that follows a `transient` (by default t/10).
 
@@ -102,27 +105,32 @@ def lyapunov(
     if count > system.size:
         raise DynsimError(f"{system.owner} has {system.size} exponents, one for each state. Lower `count`.")
     budget = math.inf if system.is_map else DEFAULT_MAX_STEPS
-    settings = Settings.of("lyapunov", system, options, max_steps=budget, rtol=SWITCHING_RTOL if switching else None)
-    require_memory(
-        ensemble.count * (16.0 * count + 18 * system.size + 9) + ensemble.coordinate_bytes, "Use fewer members."
-    )
-    ensemble.check_starts()
+    rtol = SWITCHING_RTOL if switching else None
+    settings = Settings.of("lyapunov", system, options, max_steps=budget, rtol=rtol, known=SteppedOptions)
+    if switching and settings.dt is not None:
+        raise DynsimError(
+            f"{system.owner} may jump, and only error control finds the moment of a jump. Leave out `dt`."
+        )
+    settings, frame = settings.lasting(0, edges[-1], options), Frame(system, count, switching)
 
-    run = _Run(ensemble, Frame(system, count, switching), settings, edges)
-    choice = run.measure(np.arange(ensemble.count), "Measuring exponents")
-    # A species that dies out has the exponent 0 as a logarithm, and its rate of decline as a size.
-    if len(again := np.flatnonzero(run.drifting.any(axis=1))):
-        run.measure(again, "Measuring extinctions")
-    warn_of_trouble(run.status, OUT_OF_STEPS)
-    return xr.Dataset(
-        {
-            "exponents": labelled(ensemble, run.exponents, "exponent"),
-            "error": labelled(ensemble, run.errors, "exponent"),
-            "status": labelled_status(ensemble, run.status),
-        },
-        coords=ensemble.coordinates(),
-        attrs=provenance("lyapunov", ensemble.model, settings, choice, ensemble.varying)
-        | {"t": float(edges[-1] - edges[0]), "transient": float(edges[0])},
+    def compute(members: range, advance: Advance) -> Piece:
+        found = _Spectra(ensemble, members, frame, settings, edges)
+        choice = found.measure(np.arange(len(members)), advance)
+        # A species that dies out has the exponent 0 as a logarithm, and its rate of decline as a size.
+        if len(again := np.flatnonzero(found.drifting.any(axis=1))):
+            found.measure(again, ignore)
+        return Piece({"exponents": found.exponents, "error": found.errors, "status": found.status}, choice)
+
+    spectrum, times = (
+        Column(float, {"exponent": count}),
+        {"t": float(edges[-1] - edges[0]), "transient": float(edges[0])},
+    )
+    return run_whole(
+        Call("lyapunov", ensemble, settings, times | {"count": count}, most=2**20),
+        options,
+        Work("Measuring exponents", {"exponents": spectrum, "error": spectrum, "status": STATUS}, compute),
+        xr.Dataset(attrs=times),
+        OUT_OF_STEPS,
     )
 
 
@@ -143,29 +151,27 @@ def _edges(system: System, t: float | None, transient: float | None) -> np.ndarr
     return np.floor(edges) if system.is_map else edges
 
 
-class _Run:
-    """An ensemble's exponents, as far as they have been measured."""
+class _Spectra:
+    """Some members' exponents, as far as they have been measured."""
 
-    def __init__(self, ensemble: Ensemble, frame: Frame, settings: Settings, edges: np.ndarray) -> None:
-        self.ensemble, self.edges = ensemble, edges
+    def __init__(self, ensemble: Ensemble, members: range, frame: Frame, settings: Settings, edges: np.ndarray) -> None:
+        self.ensemble, self.members, self.edges = ensemble, members, edges
         self.task = Task(frame, _Growth(frame), settings, ensemble.shared_params, edges, len(edges))
-        self.exponents, self.errors = np.empty((2, ensemble.count, frame.count))
-        self.status = np.empty(ensemble.count, np.int8)
-        self.drifting = np.zeros((ensemble.count, ensemble.system.size), bool)
+        self.exponents, self.errors = np.empty((2, len(members), frame.count))
+        self.status = np.empty(len(members), np.int8)
+        self.drifting = np.zeros((len(members), ensemble.system.size), bool)
 
-    def measure(self, indices: np.ndarray, label: str) -> Choice:
+    def measure(self, rows: np.ndarray, advance: Advance) -> Choice:
         ensemble, parts = self.ensemble, []
-        for block in np.array_split(indices, -(-len(indices) // 2**16)):
-            members, ends = members_at(ensemble, block), np.full(len(block), self.edges[-1])
+        for block in np.array_split(rows, -(-len(rows) // 2**16)):
+            members, ends = Drawn(ensemble, self.members.start + block).members(), np.full(len(block), self.edges[-1])
             parts.append(
                 metrics(ensemble.model, self.task.settings, ensemble.shared_params, members, ends, self.drifting[block])
             )
         metric = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
-
-        def source(chunk: slice) -> Member:
-            return members_at(ensemble, indices[chunk])._replace(constants=Metric(*(part[chunk] for part in metric)))
-
-        return self.task.stream(len(indices), source, lambda chunk, results: self._keep(indices[chunk], results), label)
+        indices = self.members if len(rows) == len(self.members) else self.members.start + rows
+        source = Drawn(ensemble, indices, constants=metric)
+        return self.task.stream(source, lambda chunk, results: self._keep(rows[chunk], results), advance)
 
     def _keep(self, rows: np.ndarray, results: Results) -> None:
         self.status[rows], count = results.reports["status"], self.exponents.shape[1]

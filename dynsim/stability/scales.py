@@ -1,6 +1,6 @@
 """A natural length for each coordinate of each member, from the model's box or else from a short run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,7 +53,7 @@ def metrics(
     system, widths, z = System.of(model), box_widths(model), np.asarray(members.z)
     sizes = np.nan_to_num(widths) / 2
     if (system.plain & np.isnan(widths)).any():
-        pilot = Task(Equations(system), _Extent(), settings.with_steps(_PILOT_STEPS), params)
+        pilot = Task(Equations(system), _Extent(), replace(settings, max_steps=_PILOT_STEPS, dt=None), params)
         reached = pilot.collect(members._replace(own=ends))[0]["sizes"]
         # A member that runs away would otherwise take its scale from its flight.
         reached = np.minimum(reached, 1e6 * system.units(np.abs(z))) if system.is_map else reached

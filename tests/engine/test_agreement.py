@@ -70,7 +70,7 @@ def test_chunks_threads_and_order_change_nothing(chunk, threads, order):
     for engine in ("simd", "xla"):
         plain = ds.simulate(lake, ds.points({"prey": prey, "predator": 1}), [0, 3, 10], engine=engine)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(scheduler, "thread_count", lambda: threads)
+            patch.setattr(f"dynsim.engine.{engine}.backend.thread_count", lambda: threads)
             patch.setattr(scheduler, "_chunks", lambda n, *_: (slice(i, min(i + chunk, n)) for i in range(0, n, chunk)))
             split = ds.simulate(lake, ds.points({"prey": prey[order], "predator": 1}), [0, 3, 10], engine=engine)
         np.testing.assert_allclose(split.state, plain.state[order], rtol=1e-12)

@@ -16,7 +16,7 @@ from dynsim.engine.scheduler import _chunks
 
 @given(st.integers(1, 10**6), st.integers(100, 10**5), st.integers(1, 64))
 def test_chunks_cover_each_member_once(count, largest, threads):
-    chunks = list(_chunks(count, largest, threads))
+    chunks = list(_chunks(count, 32, largest, threads))
     assert [chunk.start for chunk in chunks] + [count] == [0] + [chunk.stop for chunk in chunks]
     assert all(0 < chunk.stop - chunk.start <= largest for chunk in chunks)
 
@@ -42,7 +42,7 @@ def test_working_memory_does_not_grow_with_the_ensemble(monkeypatch):
         tracemalloc.stop()
         return peak - result.nbytes
 
-    monkeypatch.setattr("dynsim.engine.scheduler.thread_count", lambda: 2)
+    monkeypatch.setattr("dynsim.engine.simd.backend.thread_count", lambda: 2)
     beyond_the_result(2)
     assert beyond_the_result(2000) < 2 * beyond_the_result(500)
 

@@ -1,10 +1,8 @@
 """The members of a scan: the user's cells, each with some starts for the states that the cells leave out."""
 
 import dataclasses
-from collections.abc import Iterator
 
 import numpy as np
-import xarray as xr
 
 from dynsim.bifurcation.scans.field import Fates, Field
 from dynsim.bifurcation.scans.settling import DEFAULT_MAX_STEPS, Settling
@@ -15,13 +13,15 @@ from dynsim.core.members import Columns
 from dynsim.core.model import Model, Ranges, require_model
 from dynsim.core.regions import Region
 from dynsim.core.traits import check_members
-from dynsim.engine.progress import progress_bar
-from dynsim.engine.settings import Options, Settings
+from dynsim.engine.progress import Advance
+from dynsim.engine.runs.work import Call
+from dynsim.engine.settings import BulkOptions, Options, Settings
 from dynsim.stability.scales import box_widths
 
 DEFAULT_STARTS = 16
 _BLOCK = 3 * 2**20
 """The coordinates in one block of members."""
+_FEWEST = 1024
 
 
 class Cells:
@@ -42,13 +42,13 @@ class Cells:
         first = {name: np.asarray(self.points[0, i]) for i, name in enumerate(model.states) if self.drawn[i]}
         self.ensemble = Ensemble(model, dataclasses.replace(members, given=members.given | first))
         self.ensemble.reserve("start")
-        self.count = self.ensemble.count * self.starts
-        self.sizes = self.ensemble.sizes | ({"start": self.starts} if self.drawn.any() else {})
+        self.within = {"start": self.starts} if self.drawn.any() else {}
+        """The dimension that follows the cells' own."""
         self.field = self._field(verb, options)
 
     def _field(self, verb: str, options: Options) -> Field:
         ensemble, system = self.ensemble, self.ensemble.system
-        settings = Settings.of(verb, system, options, max_steps=DEFAULT_MAX_STEPS)
+        settings = Settings.of(verb, system, options, max_steps=DEFAULT_MAX_STEPS, known=BulkOptions)
         check_members(ensemble)
         some = np.random.default_rng(0).integers(ensemble.count, size=min(ensemble.count, 1024))
         sizes = np.abs(np.where(self.drawn, np.abs(self.points).max(axis=0), ensemble.take(some)[0])).max(axis=0)
@@ -62,18 +62,25 @@ class Cells:
         y, params = self.ensemble.take(indices // self.starts)
         return self.ensemble.system.to_coordinates(np.where(self.drawn, self.points[indices % self.starts], y)), params
 
-    def settled(self, label: str, weight: int = 1) -> Iterator[tuple[slice, Fates, Columns]]:
-        """All members' fates, whole cells at a time. Members `weight` times as large come in smaller blocks."""
-        self.ensemble.check_starts()
-        size = max(_BLOCK // (self.ensemble.system.size * weight * self.starts), 1) * self.starts
-        with progress_bar(label, self.count, shown=self.field.settings.progress) as advance:
-            for first in range(0, self.count, size):
-                block = slice(first, min(first + size, self.count))
-                z, params = self.take(np.arange(block.start, block.stop))
-                yield block, Settling(self.field, z, params, advance).run(), params
+    def call(self, verb: str, arguments: dict[str, object], weight: int = 1) -> Call:
+        """A chunk holds whole cells. Members `weight` times as large come in smaller ones."""
+        most = max(_BLOCK // (self.ensemble.system.size * weight * self.starts), 1)
+        arguments = {"starts": self.starts, "box": self.points[:, self.drawn]} | arguments
+        return Call(verb, self.ensemble, self.field.settings, arguments, fewest=-(-_FEWEST // self.starts), most=most)
 
-    def labelled(self, values: np.ndarray, *further: str) -> xr.Variable:
-        return xr.Variable((*self.sizes, *further), values.reshape((*self.sizes.values(), *values.shape[1:])))
+    def settled(self, cells: range, advance: Advance) -> tuple[Field, Fates, Columns]:
+        """The fates of some cells' members, and the field that has run them."""
+        field, done = dataclasses.replace(self.field), 0
+
+        def report(members: int) -> None:
+            nonlocal done
+            advance((done + members) // self.starts - done // self.starts)
+            done += members
+
+        z, params = self.take(np.arange(cells.start * self.starts, cells.stop * self.starts))
+        fates = Settling(field, z, params, report).run()
+        report(len(z) - done)
+        return field, fates, params
 
 
 def _spread(model: Model, box: Ranges | None, drawn: np.ndarray, count: int) -> np.ndarray:

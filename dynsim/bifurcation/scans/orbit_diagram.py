@@ -1,5 +1,6 @@
 """`orbit_diagram`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Unpack
@@ -13,24 +14,25 @@ from numpy.typing import ArrayLike
 from dynsim.bifurcation.knobs import Entry, assigned, checked_values
 from dynsim.bifurcation.scans.cells import Cells
 from dynsim.bifurcation.scans.counting import section_points, sections_for
-from dynsim.bifurcation.scans.field import Fates, rows_of
+from dynsim.bifurcation.scans.field import Fates, Field, rows_of
 from dynsim.bifurcation.scans.returns import Wish
-from dynsim.bifurcation.scans.scan import UNSETTLED, kind_names, status_variable
+from dynsim.bifurcation.scans.scan import UNSETTLED, kind_names
 from dynsim.bifurcation.scans.settling import FIRST_WINDOW, Settling
 from dynsim.bifurcation.scans.verification import EQUILIBRIUM
 from dynsim.core.batches import Batched, batched, in_blocks
-from dynsim.core.checks import require_memory, whole_number
+from dynsim.core.checks import whole_number
 from dynsim.core.ensemble import single_state
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.members import Columns, grid
 from dynsim.core.model import Model, Ranges
 from dynsim.core.section import Section, SectionFunction, describe_section
 from dynsim.core.snapshots import Snapshot
-from dynsim.core.status import Status, warn_of_trouble
+from dynsim.core.status import Status
 from dynsim.core.system import ABSENT, ParamValues, System
-from dynsim.engine.progress import progress_bar
-from dynsim.engine.provenance import provenance
-from dynsim.engine.settings import Options
+from dynsim.engine.progress import Advance
+from dynsim.engine.runs.run import run_whole
+from dynsim.engine.runs.work import STATUS, Column, Piece, Work
+from dynsim.engine.settings import BulkOptions
 
 _STARTS, _SWEEP_STEPS, _KICK = 8, 8192, 1e-4
 Observable = Callable[[np.ndarray, np.ndarray, Columns], np.ndarray]
@@ -48,7 +50,7 @@ def orbit_diagram(
     start: dict[str, float] | ArrayLike | None = None,
     starts: int | None = None,
     box: Ranges | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[BulkOptions],
 ) -> xr.Dataset:
     """`count` section points of each attractor that is reached, at each of the `values` of the parameter `name`.
 
@@ -71,60 +73,58 @@ def orbit_diagram(
     starts = starts if given or starts is not None else 1 if sweep else _STARTS
     cells = Cells("orbit_diagram", model, grid({entry.name: column} | given), starts, box, options)
     cells.ensemble.reserve("value", "kind", "direction")
-    cells.sizes = {name: len(axis)} | ({"direction": 2} if sweep else {"start": cells.starts})
     shown = system.states[0] if show is None else show
-    observable = _observable(cells, shown)
+    _observable(cells, shown)  # a faulty one is refused before the work starts
     sections = sections_for(system, section, shown if isinstance(shown, str) else None)
-    total = 2 * len(axis) if sweep else cells.count
-    require_memory(total * (8.0 * count + 32 + 8 * system.size), "Use fewer values, starts or crossings.")
-
-    fates, seen = Fates.unknown(np.empty((total, system.size))), np.full((total, count), np.nan)
-    for block, found, params in [_swept(cells, axis)] if sweep else cells.settled("Settling", weight=2 * count):
-        fates.put(block, found)
-        seen[block] = _seen(cells, sections, observable, found, params, count)
-    warn_of_trouble(fates.status, UNSETTLED)
     words = {
         "parameter": name,
         "shown": shown if isinstance(shown, str) else getattr(shown, "__name__", "value").strip("<>"),
         "section": describe_section(sections[0]) if sections else "once per period",
     }
-    return xr.Dataset(
-        {
-            "value": cells.labelled(seen, "crossing"),
-            "kind": cells.labelled(kind_names(fates)),
-            "status": status_variable(cells, fates),
-        },
-        coords={name: axis} | ({"direction": ["up", "down"]} if sweep else {}),
-        attrs=provenance("orbit_diagram", cells.field.model, cells.field.settings, cells.field.choice, [name]) | words,
+
+    def compute(chosen: range, advance: Advance) -> Piece:
+        field, fates, params = _swept(cells, axis, advance) if sweep else cells.settled(chosen, advance)
+        seen = _seen(cells, sections, _observable(cells, shown), fates, params, count)
+        return Piece({"value": seen, "kind": kind_names(fates), "status": fates.status}, field.choice)
+
+    within = {"direction": 2} if sweep else {"start": cells.starts}
+    columns = {"value": Column(float, within | {"crossing": count}), "kind": Column(object, within)}
+    call = cells.call(
+        "orbit_diagram", {"show": shown, "section": section, "count": count, "sweep": bool(sweep)}, 2 * count
+    )
+    return run_whole(
+        dataclasses.replace(call, axis=(name, axis), divisible=not sweep),
+        options,
+        Work("Sweeping" if sweep else "Settling", columns | {"status": STATUS._replace(further=within)}, compute),
+        xr.Dataset(coords={"direction": ["up", "down"]} if sweep else {}, attrs=words),
+        UNSETTLED,
     )
 
 
-def _swept(cells: Cells, axis: np.ndarray) -> tuple[slice, Fates, Columns]:
+def _swept(cells: Cells, axis: np.ndarray, advance: Advance) -> tuple[Field, Fates, Columns]:
     """Where the sweep has got to at each value, on the way up and on the way down.
 
     A small kick at each value takes it off an attractor that has lost its stability, and brings back lost species.
     """
-    cells.ensemble.check_starts()
     field, order, generator = cells.field, np.argsort(axis), np.random.default_rng(0)
     (first, params), ends = cells.take(np.arange(len(axis))), np.empty((len(axis), 2, cells.field.system.size))
     z, wish = first[:1], Wish(max(_KICK / 100, 30 * field.settings.rtol), FIRST_WINDOW, np.inf)
-    with progress_bar("Sweeping", 2 * len(axis), shown=field.settings.progress) as advance:
-        for direction, index in [(0, i) for i in order] + [(1, i) for i in order[::-1]]:
-            reports = field.watch(
-                z, rows_of(params, np.array([index])), wish, min(_SWEEP_STEPS, field.settings.max_steps), 1e-6
-            )
-            is_ok = reports["status"][0] == Status.OK
-            ends[index, direction] = (reports["z"] if is_ok else z)[0]
-            kicked = reports["z"] + _KICK * field.units * generator.uniform(-1, 1, z.shape)
-            # A state that is 0, or on its way there, stays on its side.
-            kicked = np.where(
-                field.system.plain & (np.abs(reports["z"]) < _KICK * field.units), np.copysign(kicked, first[0]), kicked
-            )
-            revived = np.where(reports["dying"] & (first[0] > ABSENT / 2), field.ceilings + np.log(_KICK), kicked)
-            z = revived if is_ok else first[:1]
-            advance(1)
+    for direction, index in [(0, i) for i in order] + [(1, i) for i in order[::-1]]:
+        reports = field.watch(
+            z, rows_of(params, np.array([index])), wish, min(_SWEEP_STEPS, field.settings.max_steps), 1e-6
+        )
+        is_ok = reports["status"][0] == Status.OK
+        ends[index, direction] = (reports["z"] if is_ok else z)[0]
+        kicked = reports["z"] + _KICK * field.units * generator.uniform(-1, 1, z.shape)
+        # A state that is 0, or on its way there, stays on its side.
+        kicked = np.where(
+            field.system.plain & (np.abs(reports["z"]) < _KICK * field.units), np.copysign(kicked, first[0]), kicked
+        )
+        revived = np.where(reports["dying"] & (first[0] > ABSENT / 2), field.ceilings + np.log(_KICK), kicked)
+        z = revived if is_ok else first[:1]
+        advance(direction ^ int(index) % 2)  # half of the values on the way up, and the others on the way down
     params = rows_of(params, np.repeat(np.arange(len(axis)), 2))
-    return slice(None), Settling(field, ends.reshape(2 * len(axis), -1), params).run(), params
+    return field, Settling(field, ends.reshape(2 * len(axis), -1), params).run(), params
 
 
 def _seen(

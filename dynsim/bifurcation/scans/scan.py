@@ -9,15 +9,16 @@ from dynsim.bifurcation.scans.cells import Cells
 from dynsim.bifurcation.scans.counting import crossings_per_period, sections_for
 from dynsim.bifurcation.scans.field import Fates, rows_of
 from dynsim.bifurcation.scans.verification import CYCLE
-from dynsim.core.checks import require_memory
 from dynsim.core.ensemble import MembersLike
 from dynsim.core.members import Columns
 from dynsim.core.model import Model, Ranges
 from dynsim.core.section import Section, describe_section
-from dynsim.core.status import Status, status_attributes, warn_of_trouble
+from dynsim.core.status import Status
 from dynsim.core.system import ABSENT
-from dynsim.engine.provenance import provenance
-from dynsim.engine.settings import Options
+from dynsim.engine.progress import Advance
+from dynsim.engine.runs.run import run_whole
+from dynsim.engine.runs.work import STATUS, Column, Piece, Work
+from dynsim.engine.settings import BulkOptions
 from dynsim.multistability.attractor import KINDS
 from dynsim.multistability.finds import populations
 
@@ -31,7 +32,7 @@ def scan(
     starts: int | None = None,
     box: Ranges | None = None,
     section: Section | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[BulkOptions],
 ) -> xr.Dataset:
     """Each member's long-run behaviour, over any parameter axes. A member stops as soon as it has settled.
 
@@ -46,30 +47,32 @@ def scan(
     cells = Cells("scan", model, members, starts, box, options)
     ensemble, system, sections = cells.ensemble, cells.field.system, sections_for(cells.field.system, section)
     ensemble.reserve("kind", "period", "crossings", "exponent", "persists", "species")
-    require_memory(cells.count * (32.0 + 18 * system.size) + ensemble.coordinate_bytes, "Use fewer cells or starts.")
-    fates = Fates.unknown(np.empty((cells.count, system.size)))
-    for block, found, params in cells.settled("Scanning"):
-        fates.put(block, counted(cells, sections, found, params))
-    warn_of_trouble(fates.status, UNSETTLED)
+    species = populations(ensemble.model)
 
-    species, is_ok = populations(ensemble.model), fates.status == Status.OK
-    persists = np.where(system.logarithmic, fates.z > ABSENT / 2, np.abs(fates.z) > 1e-10 * cells.field.units)
-    state = system.to_values(system.wrapped(fates.z))
-    state[~is_ok & (fates.status != Status.UNDECIDED)] = np.nan
+    def compute(chosen: range, advance: Advance) -> Piece:
+        field, fates, params = cells.settled(chosen, advance)
+        fates, is_ok = counted(cells, sections, fates, params), fates.status == Status.OK
+        persists = np.where(system.logarithmic, fates.z > ABSENT / 2, np.abs(fates.z) > 1e-10 * field.units)
+        state = system.to_values(system.wrapped(fates.z))
+        state[~is_ok & (fates.status != Status.UNDECIDED)] = np.nan
+        arrays = {name: getattr(fates, name) for name in ("period", "crossings", "exponent", "status")}
+        arrays |= {"kind": kind_names(fates), "persists": persists[:, species] & is_ok[:, None], "state": state}
+        return Piece(arrays, field.choice)
+
+    names = np.array(system.states)[species]
+    types = {"kind": object, "period": float, "crossings": np.int32, "exponent": float}
+    columns = {name: Column(kind, cells.within) for name, kind in types.items()} | {
+        "persists": Column(bool, cells.within | {"species": len(names)}),
+        "state": Column(float, cells.within | {"variable": system.size}),
+        "status": STATUS._replace(further=cells.within),
+    }
     description = describe_section(section) if section else "maxima" if sections else "once per period"
-    return xr.Dataset(
-        {
-            "kind": cells.labelled(kind_names(fates)),
-            "period": cells.labelled(fates.period),
-            "crossings": cells.labelled(fates.crossings),
-            "exponent": cells.labelled(fates.exponent),
-            "persists": cells.labelled(persists[:, species] & is_ok[:, None], "species"),
-            "state": cells.labelled(state, "variable"),
-            "status": status_variable(cells, fates),
-        },
-        coords=ensemble.coordinates() | {"variable": list(system.states), "species": np.array(system.states)[species]},
-        attrs=provenance("scan", ensemble.model, cells.field.settings, cells.field.choice, ensemble.varying)
-        | {"section": description},
+    return run_whole(
+        cells.call("scan", {"section": section}),
+        options,
+        Work("Scanning", columns, compute),
+        xr.Dataset(coords={"variable": list(system.states), "species": names}, attrs={"section": description}),
+        UNSETTLED,
     )
 
 
@@ -92,9 +95,3 @@ def kind_names(fates: Fates) -> np.ndarray:
     """The attractors' kinds, and for the other members their statuses, as strings that the members share."""
     names = np.array([*KINDS, *(status.name.lower() for status in Status)], object)
     return names[np.where(fates.kind >= 0, fates.kind, len(KINDS) + fates.status)]
-
-
-def status_variable(cells: Cells, fates: Fates) -> xr.Variable:
-    variable = cells.labelled(fates.status)
-    variable.attrs = status_attributes()
-    return variable

@@ -1,13 +1,19 @@
 """The `simd` engine: a program's three functions as vector kernels."""
 
+import math
+
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from dynsim.engine.program import Program
+from dynsim.engine.devices import thread_count
+from dynsim.engine.program import Program, pack_rows
 from dynsim.engine.simd.graph import BOOL, Graph
 from dynsim.engine.simd.kernel import Body, Kernel
 from dynsim.engine.simd.lowering import lower_rows
 from dynsim.engine.simd.target import Target
+from dynsim.engine.sources import Source
+
+_LARGEST_CHUNK, _CHUNK_BYTES = 16_384, 2**25
 
 
 def body_of(traced: ClosedJaxpr, target: Target) -> Body:
@@ -24,9 +30,7 @@ def body_of(traced: ClosedJaxpr, target: Target) -> Body:
 
 
 class SimdBackend:
-    """Building one raises `Unsupported` if the program cannot be compiled. `runner` makes the machine code."""
-
-    largest_chunk = 16_384
+    """Building one raises `Unsupported` if the program cannot be compiled. `kernels` makes the machine code."""
 
     def __init__(self, program: Program, target: Target) -> None:
         self.program, self.target = program, target
@@ -37,14 +41,27 @@ class SimdBackend:
         """A measure of compile time. A branch, as in a sine, troubles the register allocator far more than a sum."""
         self._kernels: list[Kernel] = []
 
-    def runner(self, count: int, slots: int) -> "SimdBackend":
+    def kernels(self) -> list[Kernel]:
         if not self._kernels:
             copies = self.target.copies(self.operations)
             self._kernels = [Kernel(body, self.target, n) for body, n in zip(self._bodies, (1, copies, 1), strict=True)]
-        return self
+        return self._kernels
 
-    def run(self, rows: np.ndarray, shared: np.ndarray, slots: int, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+
+class Cores:
+    """The cores of one job."""
+
+    def __init__(self, backend: SimdBackend, count: int, slots: int) -> None:
+        self.program, self._kernels, self.threads = backend.program, backend.kernels(), thread_count()
+        member_bytes = 8 * (slots * self.program.record_width + self.program.carry.width)
+        self.largest_chunk = max(1, min(_LARGEST_CHUNK, _CHUNK_BYTES // member_bytes))
+        self.smallest_chunk = min(max(math.ceil(count / self.threads), 32), 1024)
+
+    def run(
+        self, source: Source, chunk: slice, shared: np.ndarray, slots: int, stop: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        rows = pack_rows(source.members(chunk), chunk.stop - chunk.start)
         records = np.full((len(rows), slots, self.program.record_width), np.nan)
         for kernel in self._kernels:
             rows = kernel(rows, shared, records, stop)
-        return rows, records
+        return None if stop else (rows, records)

@@ -12,8 +12,8 @@ from dynsim.core.status import Status
 from dynsim.engine.provenance import Attributes, provenance
 from dynsim.engine.settings import Options
 from dynsim.multistability.known import Given, require_states
+from dynsim.multistability.preparation import survey_settings, whole_survey
 from dynsim.multistability.survey import Survey
-from dynsim.multistability.verbs import prepared
 
 UNKNOWN, ESCAPE = -1, -2
 _FRUITLESS_SEARCHES = 2
@@ -33,12 +33,13 @@ class Fates:
             raise DynsimError(f"ds.{verb} needs attractors, and there are none. Look for them with ds.attractors.")
         require_states(require_model(model), given)
         members = points(dict(zip(model.states, np.vstack([item.points for item in given]).T, strict=True)))
-        return cls(prepared(verb, Ensemble(model, members), options, given, rtol))
+        ensemble = Ensemble(model, members)
+        return cls(whole_survey(ensemble, survey_settings(verb, ensemble, options, rtol=rtol), given))
 
     def of(self, z: np.ndarray) -> np.ndarray:
         """The fates of coordinates at t = 0, along the last axis of `z`."""
         rows = z.reshape(-1, self.system.size)
-        survey = Survey(self.discovery, self.settings.without_progress(), len(rows), rows.__getitem__)
+        survey = Survey.of_states(self.discovery, self.settings.without_progress(), rows)
         survey.needed, survey.visits, survey.choice = self._last.needed, self._last.visits, self._last.choice
         left = survey.capture(np.arange(len(rows)), survey.needed)
         # A search that ends without an attractor is costly, and would end so again.

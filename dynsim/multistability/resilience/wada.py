@@ -11,10 +11,11 @@ from dynsim.core.model import Model
 from dynsim.core.system import ABSENT
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.settings import Options
+from dynsim.engine.sources import Drawn
 from dynsim.multistability.known import Known, listed
+from dynsim.multistability.preparation import begun, default_members, survey_settings
 from dynsim.multistability.resilience.fates import UNKNOWN, Fates, between, fates_in
 from dynsim.multistability.survey import Survey
-from dynsim.multistability.verbs import default_members, prepared
 
 _POINTS, _CUTS, _LEVELS, _COARSE_LEVELS = 200, 32, 8, 2
 _CLOSER_LOOKS = (256, 2048)
@@ -35,9 +36,11 @@ def wada(
     of them meet, and `is_wada`: there are three or more, and that share is at least 0.99.
     """
     ensemble = Ensemble(model, default_members(model) if members is None else members)
-    whole, generator = prepared("wada", ensemble, options, listed(attractors)), np.random.default_rng(0)
-    z = whole.starts(generator.choice(ensemble.count, min(ensemble.count, _MOST_MEMBERS), replace=False))
-    survey = Survey(whole.discovery, whole.settings, len(z), z.__getitem__)
+    settings, generator = survey_settings("wada", ensemble, options), np.random.default_rng(0)
+    discovery = begun(ensemble, settings, listed(attractors))
+    some = generator.choice(ensemble.count, min(ensemble.count, _MOST_MEMBERS), replace=False)
+    z = np.asarray(Drawn(ensemble, some).members().z)
+    survey = Survey.of_states(discovery, settings, z)
     survey.run()
     fates, labels = Fates(survey), fates_in(survey)
     ends = _straddling(z, labels, generator)

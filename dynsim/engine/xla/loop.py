@@ -1,12 +1,9 @@
-"""The `xla` engine: the step vmapped over lanes, which take new members without leaving the device."""
+"""A chunk's loop: lanes that advance members, and take new ones without leaving the device."""
 
-import functools
-import time
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Bool, Float, Int
@@ -15,16 +12,13 @@ from dynsim.core.inspection import factorising_work
 from dynsim.engine.program import Program
 
 _STEPS_BETWEEN_REFILLS = 8
-_SECONDS_PER_CALL = 0.1
-"""The loop returns to the host this often, so that it can be interrupted."""
-_RECORD_BYTES = 2**25
 _UNSHARED_WORK = 199_999
 """XLA does a batch of factorisations up to this cost on one thread, and so cannot deadlock."""
 _KEEP_BARRIERS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cse_barrier_expander,optimization-barrier-expander"}
 """On a CPU, XLA drops the barriers between stages before it fuses, which can cost exponential time."""
 
 
-class _Shape(NamedTuple):
+class Shape(NamedTuple):
     lanes: int
     capacity: int
     slots: int
@@ -41,60 +35,46 @@ class _Pool(NamedTuple):
     waiting: Int[Array, ""]
 
 
-class XlaBackend:
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        self._loops: dict[_Shape, _Loop] = {}
-
-    def runner(self, count: int, slots: int) -> "_Loop":
-        """Compiled code for a job of `count` members. Shapes come in few sizes, so that similar calls share it."""
-        slots = slots and max(16, 1 << (slots - 1).bit_length())
-        lanes, capacity = (128, 4096) if jax.default_backend() == "cpu" else (2**16, 2**20)
-        fitting = max(1, _RECORD_BYTES * (lanes // 128) // max(1, 8 * slots * self.program.record_width))
-        limit = min(fitting, 8) if count <= 8 else fitting
-        shape = _Shape(_safe_batch(self.program.step, min(lanes, limit)), min(capacity, limit), slots)
-        if shape not in self._loops:
-            self._loops[shape] = _Loop(self.program, shape)
-        return self._loops[shape]
-
-
-def _safe_batch(code: ClosedJaxpr, wanted: int) -> int:
-    work = factorising_work(code.jaxpr) if jax.default_backend() == "cpu" else 0
+def safe_batch(code: ClosedJaxpr, wanted: int) -> int:
+    """The most members that a CPU may take through `code` at once."""
+    work = factorising_work(code.jaxpr)
     return wanted if wanted * work <= _UNSHARED_WORK else 1 << max(0, (_UNSHARED_WORK // work).bit_length() - 1)
 
 
-def _for_each(code: ClosedJaxpr, rows: Array, shared: Array) -> list[Array]:
-    if (batch := _safe_batch(code, len(rows))) == len(rows):
-        return jax.vmap(jaxpr_as_fun(code), (0, None))(rows, shared)
-    return jax.lax.map(lambda row: jaxpr_as_fun(code)(row, shared), rows, batch_size=batch)
+class Loop:
+    """The code for chunks of one shape: `begin`, then `advance` by some rounds of steps, then `finish`."""
 
+    def __init__(self, program: Program, shape: Shape, *, on_cpu: bool) -> None:
+        self.program, self.shape, self.on_cpu = program, shape, on_cpu
 
-class _Loop:
-    """The compiled code for chunks of one shape."""
+    def traced(self, sharding: jax.sharding.Sharding | None = None) -> list[jax.stages.Traced]:
+        def placed(array: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding)
 
-    def __init__(self, program: Program, shape: _Shape) -> None:
-        self.program, self.shape, self.largest_chunk = program, shape, shape.capacity
-        rows, shared = np.zeros((shape.capacity, program.member.width)), np.zeros(program.shared.width)
-        self._begin = jax.jit(self._filled).lower(rows, shared).compile()
-        pool, options = self._begin(rows, shared), _KEEP_BARRIERS if jax.default_backend() == "cpu" else None
-        self._advance = jax.jit(self._advanced, donate_argnums=0).lower(pool, shared, 0, 0).compile(options)
-        self._finish = jax.jit(functools.partial(_for_each, program.finish)).lower(pool.table, shared).compile()
+        sizes = (self.shape.capacity, self.program.member.width), (self.program.shared.width,)
+        rows, shared = (jax.ShapeDtypeStruct(size, jnp.float64, sharding=sharding) for size in sizes)
+        begin = jax.jit(self._filled).trace(rows, shared)
+        pool = jax.tree.map(placed, begin.out_info)
+        advance = jax.jit(self._advanced, donate_argnums=0).trace(pool, shared, 0, 0)
+        return [begin, advance, jax.jit(self._finished).trace(pool.table, shared)]
 
-    def run(self, rows: np.ndarray, shared: np.ndarray, slots: int, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count, common = len(rows), jnp.asarray(shared)
-        pool = self._begin(np.pad(rows, [(0, self.shape.capacity - count), (0, 0)], mode="edge"), common)
-        rounds, unfinished = 4, True
-        while unfinished and not stop:
-            began = time.perf_counter()
-            pool, flag = self._advance(pool, common, count, rounds)
-            unfinished = bool(flag)
-            rounds = max(1, int(rounds * min(8, _SECONDS_PER_CALL / (time.perf_counter() - began))))
-        (results,) = self._finish(pool.table, common)
-        return np.asarray(results)[:count], np.asarray(pool.records)[:count, :slots]
+    def compiled(self, device: jax.Device) -> Self:
+        begin, advance, finish = (code.lower() for code in self.traced(jax.sharding.SingleDeviceSharding(device)))
+        self.begin, self.finish = begin.compile(), finish.compile()
+        self.advance = advance.compile(_KEEP_BARRIERS if device.platform == "cpu" else None)
+        return self
+
+    def _for_each(self, code: ClosedJaxpr, rows: Array, shared: Array) -> Array:
+        if not self.on_cpu or (batch := safe_batch(code, len(rows))) == len(rows):
+            return jax.vmap(jaxpr_as_fun(code), (0, None))(rows, shared)[0]
+        return jax.lax.map(lambda row: jaxpr_as_fun(code)(row, shared), rows, batch_size=batch)[0]
+
+    def _finished(self, table: Array, shared: Array) -> Array:
+        return self._for_each(self.program.finish, table, shared)
 
     def _filled(self, rows: Array, shared: Array) -> _Pool:
         lanes, capacity, slots = self.shape
-        (table,) = _for_each(self.program.start, rows, shared)
+        table = self._for_each(self.program.start, rows, shared)
         records = jnp.full((capacity, slots, self.program.record_width), jnp.nan, jnp.float64)
         owners = jnp.full(lanes, capacity, jnp.int32)
         return _Pool(table, records, table[:lanes].T, owners, jnp.zeros(lanes, bool), jnp.zeros((), jnp.int32))

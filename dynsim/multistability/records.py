@@ -1,13 +1,15 @@
-"""An orbit, an attractor or an equilibrium as one dataset."""
+"""An orbit, an attractor or an equilibrium as one dataset, and a basin map as several."""
 
 import json
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
+from dynsim.core.storable import as_pairs, from_pairs
 from dynsim.engine.provenance import model_options
-from dynsim.io.datasets import as_pairs, from_pairs
 from dynsim.multistability.attractor import Attractor
+from dynsim.multistability.basin_map import Basins
 from dynsim.stability.equilibrium import Equilibrium
 from dynsim.stability.orbit import PeriodicOrbit
 
@@ -86,6 +88,20 @@ def read_attractor(dataset: xr.Dataset, index: int = 0) -> Attractor:
         number=int(attributes.pop("number", index)),
         attrs=attributes,
     )
+
+
+def attractor_groups(attractors: list[Attractor], marks: list[np.ndarray]) -> dict[str, xr.Dataset]:
+    return {
+        f"/attractor_{index}": attractor_dataset(attractor).assign(marks=(("marks_point", "marks_axis"), places))
+        for index, (attractor, places) in enumerate(zip(attractors, marks, strict=True))
+    }
+
+
+def read_basins(groups: Mapping[str, xr.Dataset]) -> Basins:
+    root, attributes = groups["/"], dict(groups["/"].attrs)
+    parts = [groups[f"/attractor_{index}"] for index in range(sum(key.startswith("/attractor_") for key in groups))]
+    attractors, marks = [read_attractor(p, index) for index, p in enumerate(parts)], [p["marks"].values for p in parts]
+    return Basins(attractors, root["labels"], root["status"], marks, attributes.pop("undecided_reason"), attributes)
 
 
 def equilibrium_dataset(equilibrium: Equilibrium) -> xr.Dataset:

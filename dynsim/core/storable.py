@@ -19,11 +19,14 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
         if array.dtype.kind == "c"
     }
     for name, array in dataset.data_vars.items():
-        if array.dtype == object and infer_dtype(array.values.ravel(), skipna=False) in ("string", "empty"):
-            codes, words = pd.factorize(array.values.ravel())
+        if array.dtype.kind in "OT" and infer_dtype(array.values.astype(object, copy=False).ravel(), skipna=False) in (
+            "string",
+            "empty",
+        ):
+            codes, words = pd.factorize(array.values.astype(object, copy=False).ravel())
             listing = {_WORDS: json.dumps(words.tolist(), ensure_ascii=False)}
             parts[name] = xr.Variable(array.dims, codes.astype(np.int32).reshape(array.shape), array.attrs | listing)
-    return _escaped(dataset.assign(parts))
+    return _escaped_names(dataset.assign(parts))
 
 
 def restored(dataset: xr.Dataset) -> xr.Dataset:
@@ -41,7 +44,7 @@ def restored(dataset: xr.Dataset) -> xr.Dataset:
             wholes[name] = xr.Variable(
                 array.dims, words, {k: v for k, v in array.attrs.items() if k != _WORDS}, fastpath=True
             )
-    return _unescaped(dataset.assign(wholes))
+    return unescaped_names(dataset.assign(wholes))
 
 
 def as_pairs(values: np.ndarray) -> np.ndarray:
@@ -52,16 +55,18 @@ def from_pairs(pairs: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(pairs, float).view(complex)[..., 0]
 
 
-def _escaped(dataset: xr.Dataset) -> xr.Dataset:
+def escaped(name: object) -> str:
     """Percent-encode the characters that netCDF names cannot hold, so that users' names survive."""
-    names = {*dataset.dims, *dataset.variables}
-    safe = {
-        name: re.sub(r"[/%\s\x00-\x1f]|^\.", lambda c: quote(c[0], "").replace(".", "%2E"), str(name)) for name in names
-    }
-    return dataset.rename({name: new for name, new in safe.items() if new != name})
+    return re.sub(r"[/%\s\x00-\x1f]|^\.", lambda c: quote(c[0], "").replace(".", "%2E"), str(name))
 
 
-def _unescaped(dataset: xr.Dataset) -> xr.Dataset:
+def _escaped_names(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.rename(
+        {name: escaped(name) for name in {*dataset.dims, *dataset.variables} if escaped(name) != name}
+    )
+
+
+def unescaped_names(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.rename(
         {name: unquote(str(name)) for name in {*dataset.dims, *dataset.variables} if "%" in str(name)}
     )

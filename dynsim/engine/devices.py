@@ -1,0 +1,61 @@
+"""The cores and accelerators that this process may use, and which of them a job gets."""
+
+import os
+from collections import Counter
+from contextvars import ContextVar
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from dynsim.core.batches import host_device
+
+FEWEST_MEMBERS = 1024
+"""`engine="auto"` keeps a smaller job on the CPU. An accelerator would take longer to start each step."""
+_UNKNOWN_MEMORY = 4 * 2**30
+
+SINGLE_CORE: ContextVar[np.ndarray | None] = ContextVar("dynsim_single_core", default=None)
+"""Set, to the byte that stops its jobs, in a thread that is to keep to one core because others fill the rest."""
+
+
+class Device(NamedTuple):
+    handle: jax.Device
+    platform: str
+    kind: str
+    memory: int
+    """The bytes that JAX may take on an accelerator."""
+
+    @property
+    def is_accelerator(self) -> bool:
+        return self.platform != "cpu"
+
+
+def thread_count() -> int:
+    """The cores that this process, or a Dask worker's thread, may use."""
+    if SINGLE_CORE.get() is not None:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def visible() -> list[Device]:
+    """The devices of JAX's default platform."""
+    return [_described(handle) for handle in jax.local_devices()]
+
+
+def devices_for(precision: str, engine: str, count: float) -> tuple[list[Device], str]:
+    """The devices on which `xla` would run `count` members, and why any accelerator is passed over."""
+    devices = visible()
+    if devices[0].platform == "tpu" and precision == "float64":
+        return [_described(host_device())], "a TPU has no true float64"
+    if devices[0].is_accelerator and engine == "auto" and count < FEWEST_MEMBERS:
+        return [_described(host_device())], f"too few members for a {devices[0].platform.upper()}"
+    return devices, ""
+
+
+def listing(devices: list[Device]) -> str:
+    return ", ".join(f"{count} × {kind}" for kind, count in Counter(device.kind for device in devices).items())
+
+
+def _described(handle: jax.Device) -> Device:
+    memory = (handle.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
+    return Device(handle, handle.platform, handle.device_kind, memory)

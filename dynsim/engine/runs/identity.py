@@ -1,0 +1,143 @@
+"""A call as a list of facts, by which a store knows its own."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+from dynsim.core.axes import Even
+from dynsim.core.ensemble import Ensemble, chart_function
+from dynsim.core.members import Sample
+from dynsim.core.section import Section, describe_section
+from dynsim.core.snapshots import Snapshot
+from dynsim.engine.runs.work import Call
+
+Facts = dict[str, str]
+_TRACE = "trace "
+_MOST_NAMED = 4
+_LABELS = {"name", "debug_info", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "ctx_mesh"}
+"""Parameters of JAX's primitives that do not change what is computed."""
+
+
+def facts_of(call: Call) -> Facts:
+    """The names are for messages. They are stored too, and so belong to the format."""
+    ensemble, model, members = call.ensemble, call.ensemble.model, call.ensemble.members
+    facts: dict[str, object] = {"the verb": call.verb, "the model's name": model.name}
+    for option in ("is_map", "states", "positive", "per_capita", "wrap", "box"):
+        facts[f"the model's {option}"] = getattr(model, option)
+    facts["the model's function"] = model.function
+    facts["the model's period"] = (
+        _traced(ensemble.system.forcing_period, dict(model.params)) if callable(model.period) else model.period
+    )
+    facts |= {f"the parameter '{name}'": value for name, value in ensemble.shared_params.items()}
+    facts["the kind of members"] = f"{type(members).__name__.lower()} over {', '.join(ensemble.varying) or 'nothing'}"
+    facts |= {f"the members' '{name}'": v for name, v in members.given.items() if name not in ensemble.shared_params}
+    if isinstance(members, Sample):
+        facts |= {"the number of members": members.count, "the members' seed": members.seed}
+    if ensemble.chart is not None:
+        chart = chart_function(Snapshot.of(ensemble.chart), ensemble.axes, ensemble.system)
+        facts["the members' chart"] = _traced(chart, dict.fromkeys(ensemble.axes, 0.0) | dict(model.params))
+    if call.axis is not None:
+        facts |= {"the parameter that varies": call.axis[0], "`values`": call.axis[1]}
+    for name in ("solver", "rtol", "atol", "dt", "max_dt", "max_steps", "precision", "engine") * bool(call.settings):
+        facts[f"`{name}`"] = getattr(call.settings, name)
+    facts |= {f"`{name}`": value for name, value in call.arguments.items()}
+    return {name: _text(value, ensemble) for name, value in facts.items() if value is not None}
+
+
+def differences(stored: Facts, now: Facts, stored_jax: str) -> str:
+    """The first few facts that differ, in words. Empty if none does."""
+    phrases = []
+    for name in now | stored:
+        there, here = (facts.get(name, "not given") for facts in (stored, now))
+        if there != here and there.startswith(_TRACE) and here.startswith(_TRACE):
+            doubt = f" (or JAX {jax.__version__} traces it otherwise than {stored_jax} did)"
+            phrases.append(f"{name}, or a value that it reads, has changed" + doubt * (stored_jax != jax.__version__))
+        elif there != here:
+            phrases.append(f"{name} is {there} there and {here} here")
+    if len(phrases) > _MOST_NAMED:
+        phrases[_MOST_NAMED:] = [f"and {len(phrases) - _MOST_NAMED} more"]
+    return "; ".join(phrases)
+
+
+def _text(value: object, ensemble: Ensemble) -> str:
+    match value:
+        case str() | bool() | None:
+            return str(value)
+        case int() | float() | np.number():
+            return str(int(value)) if isinstance(value, int) else repr(float(value)).removesuffix(".0")
+        case Even():
+            return f"{value.size:,} even steps from {value.first!r} to {value.last!r}"
+        case np.ndarray() if value.size <= 4:
+            return _text(value.tolist(), ensemble)
+        case np.ndarray():
+            return f"{value.size:,} values from {value.flat[0]:g} to {value.flat[-1]:g} (digest {digest(value)})"
+        case list() | tuple():
+            return f"[{', '.join(_text(item, ensemble) for item in value)}]"
+        case Mapping():
+            return "{" + ", ".join(f"{key}: {_text(item, ensemble)}" for key, item in value.items()) + "}"
+        case Section():
+            return f"{_text(value.fn, ensemble)}, {value.direction}" if callable(value.fn) else describe_section(value)
+        case _ if callable(value):
+            return _function_text(value, ensemble)
+    # A solver. Its fields matter only where they are not the defaults.
+    with suppress(TypeError):
+        if _plain(type(value)()) == _plain(value):
+            return type(value).__name__
+    return f"{type(value).__name__} (digest {digest(_plain(value))})"
+
+
+def _function_text(function: Callable[..., object], ensemble: Ensemble) -> str:
+    system = ensemble.system
+
+    def called(t: jax.Array, y: jax.Array, params: dict[str, jax.Array]) -> object:
+        with Snapshot.of(function).calling(f"The function '{getattr(function, '__name__', 'given')}'"):
+            return function(t, y, system.named(params))
+
+    return _traced(called, 0.0, np.zeros(system.size), dict(ensemble.model.params))
+
+
+def _traced(function: Callable[..., object], *examples: object) -> str:
+    """A digest of the arithmetic. It sees through globals and helpers, and ignores comments and local names."""
+    closed = jax.make_jaxpr(function)(*jax.tree.map(np.asarray, examples))
+    return _TRACE + digest(*_parts(closed))
+
+
+def _parts(traced: ClosedJaxpr | Jaxpr) -> Iterator[str | np.ndarray]:
+    jaxpr = getattr(traced, "jaxpr", traced)
+    numbers: dict[Var, int] = {}
+
+    def named(variable: Var | Literal) -> str | np.ndarray:
+        if isinstance(variable, Literal):
+            return np.asarray(variable.val)
+        return f"{numbers.setdefault(variable, len(numbers))} {variable.aval.str_short()}"
+
+    yield from map(named, (*jaxpr.constvars, *jaxpr.invars))
+    for constant in getattr(traced, "consts", ()):
+        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+        yield np.asarray(jax.random.key_data(constant) if is_key else constant)
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        yield from map(named, (*equation.invars, *equation.outvars))
+        for name in sorted(equation.params.keys() - _LABELS):
+            value = equation.params[name]
+            for item in value if isinstance(value, tuple | list) else [value]:
+                yield from _parts(item) if isinstance(item, ClosedJaxpr | Jaxpr) else [_plain(item)]
+    yield from map(named, jaxpr.outvars)
+
+
+def _plain(value: object) -> str:
+    """What is printed of `value`, without the addresses that differ between processes."""
+    return re.sub(r"0x[0-9a-f]+|\s+", "", repr(value))
+
+
+def digest(*parts: str | np.ndarray) -> str:
+    total = hashlib.sha256()
+    for part in parts:
+        total.update(f"{part}\0".encode() if isinstance(part, str) else f"{part.dtype}{part.shape}\0".encode())
+        total.update(b"" if isinstance(part, str) else np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+    return total.hexdigest()[:16]
