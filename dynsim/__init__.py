@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from dynsim.core.section import Section as Section
     from dynsim.core.status import Status as Status
     from dynsim.core.tables.table import read_table as read_table
+    from dynsim.engine.rk4 import RK4 as RK4
     from dynsim.fitting.fit import fit as fit
     from dynsim.fitting.orbits import differentiable_orbit as differentiable_orbit
     from dynsim.io.files import load as load
@@ -61,6 +62,7 @@ _HOMES = {
     "DynsimError": "core.errors",
     "DynsimWarning": "core.errors",
     "Model": "core.model",
+    "RK4": "engine.rk4",
     "Section": "core.section",
     "Status": "core.status",
     "attractors": "multistability.verbs",

@@ -10,6 +10,7 @@ from typer import Option
 from dynsim.cli import options
 from dynsim.cli.solving import in_bulk, unplaced
 from dynsim.core.errors import DynsimError
+from dynsim.core.paths import as_path
 
 if TYPE_CHECKING:
     from dynsim.engine.settings import BulkOptions
@@ -58,6 +59,11 @@ def basins(
     )
     if window and picture is None:
         raise DynsimError("--inset magnifies a part of the picture. Add --plot picture.png.")
+    if resume and (store := settings.get("store")) and as_path(resume).resolve() == as_path(store).resolve():
+        raise DynsimError(
+            "--resume gives a finished map's undecided cells more time, and needs another name for -o. To go on with "
+            "an interrupted run, leave out --resume."
+        )
     given, earlier = (None if path is None else ds.load(path) for path in (known, resume))
     with contextlib.redirect_stdout(sys.stderr):
         model, starts = with_assignments(find_model(reference), parsing.assignments(assignments), axes)

@@ -1,7 +1,10 @@
 """The entry point. Commands import the heavy libraries only when they run, so that `--help` is quick."""
 
+import logging
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import typer
 
@@ -32,9 +35,23 @@ def _top(version: bool = typer.Option(False, "--version", help="Print the versio
         raise typer.Exit
 
 
+@contextmanager
+def _logging() -> Iterator[None]:
+    """Show dynsim's notices, and not the tracebacks that Dask logs on the way to an error that is explained."""
+    own, dask, handler = logging.getLogger("dynsim"), logging.getLogger("distributed.client"), logging.StreamHandler()
+    own.setLevel(logging.INFO)
+    own.addHandler(handler)
+    dask.disabled = True
+    try:
+        yield
+    finally:
+        own.removeHandler(handler)
+        dask.disabled = False
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A mistake ends in one message and exit status 1, never in a traceback."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _logging():
         warnings.simplefilter("always", DynsimWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"Warning: {for_the_shell(message)}", file=sys.stderr)
         try:

@@ -13,6 +13,7 @@ from dynsim.core.checks import real_array, require_memory
 from dynsim.core.errors import DynsimError, suggestion
 from dynsim.core.section import Direction, Section
 from dynsim.core.tables.table import Reading
+from dynsim.engine.rk4 import RK4
 from dynsim.engine.settings import Options
 
 Value = TypeVar("Value")
@@ -142,7 +143,7 @@ def solver_options(given: dict[str, object]) -> Options:
         return cast(Options, given)
     known = {
         name.lower(): kind
-        for name, kind in vars(diffrax).items()
+        for name, kind in (vars(diffrax) | {"RK4": RK4}).items()
         if isinstance(kind, type)
         and issubclass(kind, diffrax.AbstractSolver)
         and not name.startswith(("Abstract", "Half"))

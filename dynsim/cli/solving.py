@@ -25,8 +25,8 @@ _OPTIONS: dict[str, tuple[object, object]] = {
     ),
     "engine": (Annotated[str, Option("--engine", metavar="auto|simd|xla", help="The back end.")], "auto"),
     "precision": (
-        Annotated[str, Option("--precision", metavar="float64|float32", help="The type of the states.")],
-        "float64",
+        Annotated[str | None, Option("--precision", metavar="float64|float32", help="The type of the states.")],
+        None,
     ),
     "max_steps": (
         Annotated[int | None, Option("--max-steps", help="Steps that a member may take before it is undecided.")],

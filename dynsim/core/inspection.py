@@ -22,15 +22,20 @@ _ZERO_KEEPING = {"mul", "neg", "broadcast_in_dim", "convert_element_type", "resh
 
 def traced(model: Model) -> Jaxpr:
     """The model's function as a jaxpr of (t, y, *parameters). A faulty function is refused here."""
+    return first_trace(model).jaxpr
+
+
+def first_trace(model: Model) -> ClosedJaxpr:
+    """With the constants that it had then."""
     return _traced(System.of(model), tuple(np.shape(value) for value in model.params.values()))
 
 
 @functools.lru_cache(maxsize=64)
-def _traced(system: System, shapes: tuple[tuple[int, ...], ...]) -> Jaxpr:
+def _traced(system: System, shapes: tuple[tuple[int, ...], ...]) -> ClosedJaxpr:
     params = {name: np.zeros(shape) for name, shape in zip(system.param_names, shapes, strict=True)}
     closed = jax.make_jaxpr(system.as_written)(np.float64(0), np.zeros(system.size), params)
     check_indices(closed, system.owner)
-    return closed.jaxpr
+    return closed
 
 
 def check_indices(traced: ClosedJaxpr | Jaxpr, owner: str) -> None:

@@ -7,6 +7,8 @@ those values are watched instead: changing one in a notebook compiles again rath
 import dis
 import functools
 import hashlib
+import inspect
+import sys
 import sysconfig
 import threading
 from collections import OrderedDict
@@ -56,7 +58,10 @@ class _Reading:
 
 
 def _parts(value: object) -> Mapping[str, object]:
-    """What `value` holds or reads. Libraries, modules, classes and JAX arrays are taken as constant."""
+    """What `value` holds or reads. Libraries and JAX arrays are taken as constant.
+
+    Of a module or a class, only the attributes that a function names are watched, with that function.
+    """
     if isinstance(value, FunctionType):
         return {} if value.__code__.co_filename.startswith(LIBRARY_FOLDERS) else _variables(value)
     if isinstance(value, functools.partial):
@@ -69,17 +74,44 @@ def _parts(value: object) -> Mapping[str, object]:
 
 
 def _variables(function: FunctionType) -> dict[str, object]:
-    variables = {name: function.__globals__.get(name) for name in _global_names(function.__code__)}
+    variables = {name: function.__globals__.get(name) for name in _names(function.__code__, "LOAD_GLOBAL")}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # a cell that is not filled yet
             variables[name] = cell.cell_contents
+    names = _names(function.__code__)
+    holders = [
+        *variables.items(),
+        *((name, sys.modules.get(name)) for name in _names(function.__code__, "IMPORT_NAME")),
+    ]
+    for path, holder in holders:  # it grows as it goes
+        if path.count(".") < _DEEPEST and _is_users(holder):
+            found = [(f"{path}.{name}", inspect.getattr_static(holder, name, None)) for name in sorted(names)]
+            found = [(path, value) for path, value in found if value is not None]
+            variables.update(found)
+            holders += found
     return variables | {"()": (function.__code__, function.__defaults__, function.__kwdefaults__)}
 
 
-@functools.lru_cache(maxsize=256)
-def _global_names(code: CodeType) -> frozenset[str]:
-    own = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
-    return frozenset(own.union(*(_global_names(inner) for inner in code.co_consts if isinstance(inner, CodeType))))
+def _is_users(holder: object) -> bool:
+    """Whether it is a module or a class, and no library's."""
+    module = sys.modules.get(holder.__module__) if isinstance(holder, type) else holder
+    if not isinstance(module, ModuleType):
+        return isinstance(holder, type)
+    is_library = module.__name__.partition(".")[0] in ("dynsim", *sys.builtin_module_names)
+    return not is_library and not (vars(module).get("__file__") or "").startswith(LIBRARY_FOLDERS)
+
+
+@functools.lru_cache(maxsize=1024)
+def _names(code: CodeType, instruction: str | None = None) -> frozenset[str]:
+    """The names that the code and its inner functions use, or only those of one kind of instruction."""
+    own = (
+        {step.argval for step in dis.get_instructions(code) if step.opname == instruction}
+        if instruction
+        else set(code.co_names)
+    )
+    return frozenset(
+        own.union(*(_names(inner, instruction) for inner in code.co_consts if isinstance(inner, CodeType)))
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,6 +33,12 @@ ParamValues = Mapping[str, Array]
 Either = TypeVar("Either", Array, np.ndarray)
 
 
+@jax.jit
+def exp_of_state(z: State) -> State:
+    """The `simd` engine knows this by its name, and does without the ends of a float's range."""
+    return jax.lax.exp(z)
+
+
 @dataclass(frozen=True)
 class System:
     """What is fixed about a model once it is compiled. Equal systems share their compiled code."""
@@ -116,7 +122,7 @@ class System:
 
     def decode(self, z: State) -> State:
         """Coordinates to ordinary values."""
-        return self._where_logarithmic(jnp.exp(self._where_logarithmic(z, jnp.zeros_like(z))), z)
+        return self._where_logarithmic(exp_of_state(self._where_logarithmic(z, jnp.zeros_like(z))), z)
 
     def field(self, start: State, params: ParamValues) -> Field:
         """The coordinates' rate of change, or a map's next coordinates, on the face that `start` lies on."""

@@ -39,6 +39,6 @@ def root(cubic: Cubic[Array], iterations: int) -> Array:
     return fraction
 
 
-def error_shape(fraction: Array | float) -> Array:
+def error_shape(fraction: Array | float) -> Array | float:
     """How the cubic's error varies along the step, relative to its peak in the middle."""
-    return 16 * jnp.square(fraction * (1 - fraction))
+    return 16 * (fraction * (1 - fraction)) ** 2

@@ -15,7 +15,7 @@ from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import Field
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.steppers import Point, Stepper
+from dynsim.engine.steppers import Attempt, Point, Stepper
 
 _SAFETY = 0.72
 _STALLED = -1.0
@@ -106,6 +106,8 @@ class Carry(NamedTuple):
     params: PyTree
     constants: PyTree
     watch: PyTree
+    residue: State | None
+    """In float32, what rounding has left out of the states. Without it, a slow change would be lost step by step."""
 
 
 @dataclass(frozen=True)
@@ -151,8 +153,11 @@ class Job:
             h = jnp.asarray(shared.max_dt if self.fixed else 1.0)
         else:
             h = self._first_step(point, watch, context, shared)
-        zero = jnp.asarray(0.0)
-        return Carry(point, h, t, h, zero, zero, zero, factor, member.params, member.constants, watch)
+        zero, residue = (
+            jnp.asarray(0.0),
+            jnp.zeros_like(z[: system.size]) if z.dtype == jnp.float32 and not system.is_map else None,
+        )
+        return Carry(point, h, t, h, zero, zero, zero, factor, member.params, member.constants, watch, residue)
 
     def step(self, carry: Carry, shared: Shared) -> tuple[Carry, Sight]:
         """Attempt one step. The sight's `done` and `write` are final: they allow for rejection and budgets."""
@@ -166,6 +171,7 @@ class Job:
 
         field = jax.jit(self._field(point.z, context))
         attempt = self.stepper.attempt(field, point, h, self.equations.tolerance(point.z, point.z, context))
+        attempt, residue = _compensated(point.z, attempt, carry.residue)
         tolerance = self.equations.tolerance(point.z, attempt.z, context)
         error = jnp.mean(jnp.square(attempt.error / tolerance))
         finite = jnp.all(jnp.isfinite(attempt.z) & jnp.isfinite(attempt.slope))
@@ -181,6 +187,7 @@ class Job:
         moved = carry._replace(
             point=choose(accepted & sight.keep, sight.after or step.after, point),
             watch=choose(accepted, sight.watch, carry.watch),
+            residue=choose(accepted & sight.keep, residue, carry.residue),
             h=following,
             ideal=ideal,
             steps=steps,
@@ -257,7 +264,7 @@ class Job:
         system = self.equations.system
         z, slope = carry.point.z[: system.size], carry.point.slope[: system.size]
         logs = np.array(system.logarithmic)
-        huge = float(jnp.finfo(z.dtype).max) ** 0.25
+        huge = float(jnp.finfo(self.precision).max) ** 0.25
         enormous = jnp.any(jnp.where(logs, z > np.log(huge), jnp.abs(z) > huge))
         if self.fixed:
             # A step too long for the model overflows within itself, from a state that is merely large.
@@ -271,6 +278,15 @@ class Job:
         elapsed = carry.point.t - carry.t0
         rate = slope * elapsed / jnp.where(logs, 1, z)
         return enormous | jnp.any((rate > 1e10) & (jnp.where(logs, z, jnp.abs(z)) > 1))
+
+
+def _compensated(before: State, attempt: Attempt, residue: State | None) -> tuple[Attempt, State | None]:
+    """Kahan's summation."""
+    if residue is None or attempt.change is None:
+        return attempt, residue
+    before, change = before[: len(residue)], attempt.change[: len(residue)] + residue
+    after = before + change
+    return attempt._replace(z=jnp.append(after, attempt.z[len(residue) :])), change - (after - before)
 
 
 def choose(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:

@@ -53,7 +53,7 @@ class Compiled:
     def _simd(self) -> SimdBackend | str:
         """The SIMD back end, or what stands in its way."""
         try:
-            return SimdBackend(self.program, target.host())
+            return SimdBackend(self.program, target.host().for_precision(self.job.precision))
         except Unsupported as obstacle:
             if isinstance(self.job.stepper, Delegated):
                 return f"{obstacle}, with the solver {type(self.job.stepper.solver).__name__}"

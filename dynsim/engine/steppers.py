@@ -32,6 +32,8 @@ class Attempt(NamedTuple):
     error: State
     probes: list[tuple[float, State]]
     """Rough states inside the step, each with its fraction of the step. The most central comes first."""
+    change: State | None = None
+    """A flow's `z` less the state before, free of the rounding in their sum."""
 
 
 class Stepper(Protocol):
@@ -53,17 +55,19 @@ class Unrolled:
         assert isinstance(tableau, diffrax.ButcherTableau)
         length, slopes, stages = h.astype(point.z.dtype), [point.slope], []
         for fraction, weights in zip(tableau.c, tableau.a_lower, strict=True):
-            stages.append(point.z + length * _combination(weights, slopes))
+            change = length * _combination(weights, slopes)
+            stages.append(point.z + change)
             # Without the barrier XLA fuses stages, and recomputes each of them in all that follow.
             slopes.append(jax.lax.optimization_barrier(field(point.t + float(fraction) * h, stages[-1])))
         error = length * _combination(tableau.b_error, slopes)
         probes = [(float(tableau.c[stage]), stages[stage]) for stage in _probe_stages(tableau)]
-        z = stages[-1] if tableau.fsal else point.z + length * _combination(tableau.b_sol, slopes)
+        change = change if tableau.fsal else length * _combination(tableau.b_sol, slopes)
+        z = stages[-1] if tableau.fsal else point.z + change
         slope = slopes[-1] if tableau.fsal else field(point.t + h, z)
         if len(probes) < len(_PROBE_FRACTIONS):
             path = hermite(point.z, z - point.z, length * point.slope, length * slope)
             probes += [(fraction, path.at(fraction)) for fraction in _PROBE_FRACTIONS[len(probes) :]]
-        return Attempt(z, slope, error, probes)
+        return Attempt(z, slope, error, probes, change)
 
 
 def _combination(weights: np.ndarray, slopes: list[State]) -> State:
@@ -107,7 +111,9 @@ class Delegated:
         inside = solver.interpolation_cls(t0=zero, t1=length, **dense)
         z = jnp.where(result == diffrax.RESULTS.successful, point.z + weights * moved, jnp.nan)
         probes = [(c, point.z + weights * inside.evaluate(c * length)) for c in _PROBE_FRACTIONS]
-        return Attempt(z, field(point.t + h, z), weights * (origin if error is None else error), probes)
+        return Attempt(
+            z, field(point.t + h, z), weights * (origin if error is None else error), probes, weights * moved
+        )
 
 
 @dataclass(frozen=True)

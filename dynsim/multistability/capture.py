@@ -17,7 +17,6 @@ from dynsim.core.system import System
 from dynsim.engine.equations import Context
 from dynsim.engine.hermite import error_shape, hermite, root
 from dynsim.engine.job import Observer, Sight, Step
-from dynsim.engine.observers import FOREVER
 from dynsim.engine.steppers import Point
 from dynsim.multistability.traps import Trap
 
@@ -64,7 +63,9 @@ class Capture(Observer):
         return watch.aim if self.system.is_autonomous_flow else watch.aim * self.system.forcing_period(context.params)
 
     def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
+        until = context.observed["until"]
         z, label, aim = step.after.z, jnp.asarray(-1.0), jnp.asarray(jnp.inf)
+        context = context._replace(observed=jax.tree.map(lambda values: values.astype(z.dtype), context.observed))
         if tally := watch.tally:
             tally = self._counted(step, tally, *context.observed["beacons"])
             label = jnp.where(tally.visits >= context.observed["visits"], tally.owner, label)
@@ -86,7 +87,7 @@ class Capture(Observer):
         status = jnp.where(
             label >= 0, Status.OK.value, jnp.where(escaped, Status.DIVERGED.value, Status.UNDECIDED.value)
         )
-        return Sight(_Watch(label, aim, tally), (label >= 0) | escaped | (step.after.t > FOREVER), status, keep)
+        return Sight(_Watch(label, aim, tally), (label >= 0) | escaped | (step.after.t > until), status, keep)
 
     def _counted(self, step: Step, tally: _Tally, labels: Array, traps: Trap) -> _Tally:
         inside = self._inside(step.after.z, traps) & (step.landed | self.system.is_autonomous_flow)
@@ -119,7 +120,11 @@ class Capture(Observer):
         """Whether the step surely passes through a cycle's trap, whether it may, and when."""
         assert trap.normal is not None
         before, after = step.before, step.after
-        h, change, offset = after.t - before.t, after.z - before.z, self.system.shortest(after.z - trap.centre)
+        h, change, offset = (
+            (after.t - before.t).astype(after.z.dtype),
+            after.z - before.z,
+            self.system.shortest(after.z - trap.centre),
+        )
         path = hermite(-change, change, h * before.slope, h * after.slope)
         middle, probe = step.probes[0]
         misfit = jnp.abs(probe - after.z - path.at(middle)) * (2 / error_shape(middle))
@@ -131,7 +136,7 @@ class Capture(Observer):
         return inside, (doubt > 0.2) & (squared < jnp.square(1 + doubt)), before.t + fraction * h
 
     def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
-        return {"label": watch.label} | ({"z": point.z} if watch.tally else {})
+        return {"label": watch.label, "t": point.t} | ({"z": point.z} if watch.tally else {})
 
 
 def _squared_norms(shapes: np.ndarray | Array, offsets: Array) -> Array:
@@ -140,8 +145,13 @@ def _squared_norms(shapes: np.ndarray | Array, offsets: Array) -> Array:
     return jnp.sum(jnp.square(jnp.stack(rows)), axis=0)
 
 
-def capture_for(system: System, traps: Sequence[list[Trap]], units: np.ndarray, visits: int) -> tuple[Capture, PyTree]:
-    """The observer for each attractor's `traps`, and what it is to be given. A label is a position among them."""
+def capture_for(
+    system: System, traps: Sequence[list[Trap]], units: np.ndarray, visits: int, until: float
+) -> tuple[Capture, PyTree]:
+    """The observer for each attractor's `traps`, and what it is to be given. A label is a position among them.
+
+    A member is given up at the time `until`.
+    """
     kinds: dict[str, list[tuple[int, Trap]]] = {"points": [], "planes": [], "beacons": []}
     for index, own in enumerate(traps):
         for trap in own:
@@ -151,7 +161,7 @@ def capture_for(system: System, traps: Sequence[list[Trap]], units: np.ndarray, 
     )
     observer = Capture(system, on_faces=any(np.isfinite(trap.ceiling).any() for own in traps for trap in own))
     stacked = {kind: _stacked(pairs) for kind, pairs in kinds.items()}
-    return observer, stacked | {"escape": escape, "weights": 1 / units, "visits": visits}
+    return observer, stacked | {"escape": escape, "weights": 1 / units, "visits": visits, "until": until}
 
 
 def _stacked(traps: list[tuple[int, Trap]]) -> PyTree:

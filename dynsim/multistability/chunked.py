@@ -33,10 +33,11 @@ class Surveying:
         survey = self.scouts.followed_by(len(members), lambda at: Drawn(self.ensemble, at + members.start))
         if self.earlier is not None:
             survey.labels[:], survey.status[:] = (values[members.start : members.stop] for values in self.earlier)
+        screened = survey.prescreen()
         survey.sweep()
         survey.run()
         rechecked = survey.recheck(math.ceil(RECHECKED * len(members) / self.ensemble.count))
-        note = report(survey) | {"rechecked": rechecked, "crossed_zero": crossed_zero(survey)}
+        note = report(survey) | {"screened": screened, "rechecked": rechecked, "crossed_zero": crossed_zero(survey)}
         advance(len(members))
         return Piece({"labels": survey.labels, "status": survey.status}, survey.choice, note)
 
@@ -88,8 +89,10 @@ def joined(scouts: Survey, reports: list[Note], given: int = 0) -> Joined:
     survey.run()
     ends = np.cumsum([len(seeds) for seeds in strangers.values()], dtype=int)
     for key, labels in zip(strangers, np.split(survey.labels, ends), strict=False):
-        votes = np.bincount(labels + 1)
-        known[key] = int(votes.argmax()) - 1 if 2 * votes.max() > len(labels) else -1
+        reached = labels[labels >= 0]
+        agree = 2 * len(reached) > len(labels) and (reached == reached[0]).all()
+        is_alike = agree and isinstance(survey.discovery.finds[reached[0]].limit, Loop) == (len(labels) == 1)
+        known[key] = int(reached[0]) if is_alike else -1
     places = [
         np.array([*range(given), *(known.get(str(seeds), -1) for seeds in note["seeds"][given:])], int)
         for note in reports

@@ -10,6 +10,7 @@ from dynsim.core.status import Status
 from dynsim.core.system import ABSENT
 from dynsim.engine.equations import Equations
 from dynsim.engine.job import Member
+from dynsim.engine.observers import FOREVER
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.selection import Choice
@@ -19,6 +20,7 @@ from dynsim.multistability.aperiodic.cloud import BRIEF, PATIENT, Cloud
 from dynsim.multistability.capture import capture_for
 from dynsim.multistability.discovery import Discovery
 from dynsim.multistability.gaps import Gap, explained
+from dynsim.multistability.screening import Screen, calibrated, cheapened
 
 DEFAULT_MAX_STEPS = 2**17
 _SCOUTS = 256
@@ -41,6 +43,7 @@ class Survey:
         """The largest step budget that has been of use."""
         self.visits = _FIRST_VISITS
         """How often a member has to pass from one trap to another on a torus or a chaotic attractor."""
+        self.screen: Screen | None = None
         self._last_pass: tuple[int, int] | None = None
 
     @classmethod
@@ -62,7 +65,7 @@ class Survey:
     def followed_by(self, count: int, source: Callable[[np.ndarray], Source]) -> "Survey":
         """A survey of other members, which starts from what this one has learnt and leaves it as it is."""
         other = Survey(self.discovery.copy(), self.settings.without_progress(), count, source)
-        other.needed, other.visits, other.choice = self.needed, self.visits, self.choice
+        other.needed, other.visits, other.choice, other.screen = self.needed, self.visits, self.choice, self.screen
         return other
 
     def probing(self, z: np.ndarray) -> "Survey":
@@ -74,6 +77,31 @@ class Survey:
     def counts(self) -> np.ndarray:
         """The members that have reached each find."""
         return np.bincount(self.labels + 1, minlength=len(self.discovery.finds) + 1)[1:]
+
+    def calibrate(self, sample: Source) -> None:
+        """Decide on a cheap first pass for the surveys that follow this one."""
+        finds, settings = self.discovery.finds, self.settings.with_steps(self.needed)
+        if finds and not any(isinstance(find.limit, Cloud) for find in finds):
+            members = sample.members(slice(None))
+            self.screen = calibrated(*(self._task(s).collect(members)[0] for s in (cheapened(settings), settings)))
+
+    def prescreen(self) -> int:
+        """Label the waiting members that a cheap pass leaves in no doubt, and say how many."""
+        screen, indices = self.screen, np.flatnonzero(self.status == Status.UNDECIDED)
+        if screen is None or not indices.size:
+            return 0
+
+        def sink(chunk: slice, results: Results) -> None:
+            kept = screen.kept(results.reports)
+            self.labels[indices[chunk][kept]], self.status[indices[chunk][kept]] = (
+                results.reports["label"][kept],
+                Status.OK,
+            )
+
+        task = self._task(cheapened(self.settings.with_steps(self.needed)), screen.deadlines.max())
+        with progress_bar("Screening", len(indices), shown=self.settings.progress) as advance:
+            task.stream(self.source(indices), sink, advance)
+        return int(np.count_nonzero(self.labels[indices] >= 0))
 
     def sweep(self) -> None:
         """Run all waiting members against the traps."""
@@ -198,10 +226,10 @@ class Survey:
     def _members(self, indices: np.ndarray) -> Member:
         return self.source(indices).members(slice(None))
 
-    def _task(self, settings: Settings) -> Task:
+    def _task(self, settings: Settings, until: float = FOREVER) -> Task:
         discovery = self.discovery
         traps = [find.traps for find in discovery.finds]
-        observer, observed = capture_for(discovery.system, traps, discovery.units, self.visits)
+        observer, observed = capture_for(discovery.system, traps, discovery.units, self.visits, until)
         return Task(Equations(discovery.system), observer, settings, discovery.propagator.params, observed)
 
 

@@ -15,9 +15,11 @@ from dynsim.engine.provenance import Attributes, model_attributes
 from dynsim.engine.runs.run import Run, is_divided, statuses
 from dynsim.engine.runs.work import STATUS, Call, Column, Note, Piece, Work
 from dynsim.engine.settings import BulkOptions
+from dynsim.engine.sources import Drawn
 from dynsim.multistability.attractor import APERIODIC, KINDS, Attractor
 from dynsim.multistability.basin_map import Basins, require_same_members, require_same_starts
 from dynsim.multistability.chunked import Surveying, joined
+from dynsim.multistability.discovery import Discovery
 from dynsim.multistability.faces import crossed_zero
 from dynsim.multistability.finds import Find
 from dynsim.multistability.gaps import Gap, explained
@@ -25,6 +27,7 @@ from dynsim.multistability.known import Given, Known, listed, published
 from dynsim.multistability.marks import marks
 from dynsim.multistability.preparation import begun, default_members, survey_settings, whole_survey
 from dynsim.multistability.records import attractor_groups, read_basins
+from dynsim.multistability.screening import FEWEST_MEMBERS, SAMPLE
 from dynsim.multistability.survey import Survey
 
 _COLUMNS = {"labels": Column(np.int32), "status": STATUS}
@@ -75,7 +78,9 @@ class _Mapping:
         self.earlier = None if resume is None else (resume.labels.values.ravel(), resume.status.values.ravel())
         self.is_map = verb == "basins" or is_divided(options)
         """Whether more than the attractors is wanted or kept."""
-        arguments = {"attractors": [item.points for item in given], "resume": self.earlier}
+        arguments = {"attractors": [item.points for item in given], "resume": self.earlier} | (
+            {"rtol": "automatic"} if self._may_screen() else {}
+        )
         call = Call(verb, ensemble, self.settings, arguments, fewest=4096, divisible=is_divided(options))
         self.run = Run(call, options, _COLUMNS)
 
@@ -91,8 +96,17 @@ class _Mapping:
         if self.earlier is not None:
             survey.labels[:], survey.status[:] = self.earlier
             survey.choice = survey.discovery.propagator.choice
+        if self._may_screen():
+            scouts = self._scouts(survey.discovery)
+            survey.needed, survey.screen, survey.choice = scouts.needed, scouts.screen, scouts.choice
+        if screened := survey.prescreen():
+            survey.sweep()
         survey.run()
-        note = {"crossed_zero": crossed_zero(survey), "rechecked": survey.recheck() if self.is_map else (0, 0)}
+        note = {
+            "screened": screened,
+            "crossed_zero": crossed_zero(survey),
+            "rechecked": survey.recheck() if self.is_map else (0, 0),
+        }
         finds, order = _in_order(survey.discovery.finds, survey.counts(), len(self.given))
         piece = Piece({"labels": order[survey.labels], "status": survey.status}, survey.choice, note)
         notes = self.run.fill(Work("", _COLUMNS, lambda members, advance: piece))
@@ -100,20 +114,33 @@ class _Mapping:
 
     def _in_chunks(self) -> list[Attractor]:
         ensemble, discovery = self.ensemble, begun(self.ensemble, self.settings, self.given)
-        among = ensemble.count if self.earlier is None else np.flatnonzero(self.earlier[1] == Status.UNDECIDED)
         with self.run as run:
-            scouts = Survey.of_scouts(discovery, self.settings, ensemble, among)
+            scouts = self._scouts(discovery)
             notes = run.draft(Work("Mapping basins", _COLUMNS, Surveying(ensemble, scouts, self.earlier)))
             whole = joined(scouts, notes, len(self.given))
             finds, order = _in_order(whole.survey.discovery.finds, whole.counts, len(self.given))
             final = run.revise(_COLUMNS, lambda number, arrays: whole.relabelled(number, arrays, order))
             return self._finish(finds, notes, statuses(final), whole.gaps)
 
+    def _may_screen(self) -> bool:
+        """A user who chooses the accuracy gets it for every member."""
+        is_chosen = any(self.options.get(name) is not None for name in ("solver", "rtol", "atol", "precision"))
+        return self.ensemble.count >= FEWEST_MEMBERS and not (is_chosen or self.earlier or self.ensemble.system.is_map)
+
+    def _scouts(self, discovery: Discovery) -> Survey:
+        ensemble = self.ensemble
+        among = ensemble.count if self.earlier is None else np.flatnonzero(self.earlier[1] == Status.UNDECIDED)
+        scouts = Survey.of_scouts(discovery, self.settings, ensemble, among)
+        if self._may_screen():
+            scouts.calibrate(Drawn(ensemble, np.random.default_rng(1).choice(ensemble.count, SAMPLE, replace=False)))
+        return scouts
+
     def _finish(self, finds: list[Find], notes: list[Note], counts: np.ndarray, gaps: set[Gap]) -> list[Attractor]:
         attributes, reason = self.run.attributes(notes), explained(gaps) if counts[Status.UNDECIDED] else ""
         if self.is_map:
             rechecked, changed = np.sum([note["rechecked"] for note in notes], axis=0).tolist()
             attributes |= {"labels_rechecked": rechecked, "labels_changed": changed} | _starts(self.ensemble)
+            attributes["labels_screened"] = sum(note["screened"] for note in notes)
         found = [published(f, attributes, n) for f, n in zip(finds, _numbers(self.given, len(finds)), strict=True)]
         places = [marks(self.ensemble, find) if self.is_map else np.empty((0, 0)) for find in finds]
         advice = ". To give them more time, call ds.basins again with resume=result" * (self.verb == "basins")

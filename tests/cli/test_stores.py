@@ -26,6 +26,8 @@ def test_a_store_gives_the_same_summary_and_a_picture(run, command, monkeypatch)
 def test_refusals_speak_of_options(run):
     line = LINES["simulate"]
     assert json.loads(run(f"{line} -o run.zarr --json").out)["dt"] == 0.1
+    assert "nothing is computed" in run(f"{line} -o run.zarr").err
+    assert "leave out --resume" in run("basins wells.py --resume a.zarr -o a.zarr", 1).err
     assert "--dt is 0.1 there and 0.2 here" in run(f"{line[:-1]}2 -o run.zarr", 1).err
     assert "by simulate, lyapunov, basins and scan" in run("equilibria wells.py -o other.zarr", 1).err
     assert "-o run.zarr" in run(line.replace(":20 ", ":1e13 "), 1).err

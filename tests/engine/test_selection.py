@@ -1,3 +1,5 @@
+import types
+
 import diffrax
 import jax
 import numpy as np
@@ -68,6 +70,14 @@ def test_changed_global_is_not_served_from_the_cache(monkeypatch):
     assert ds.simulate(model, {"y": 1}, 1.0).state.item() == pytest.approx(np.exp(-1))
     monkeypatch.setitem(globals(), "RATE", 2.0)
     assert ds.simulate(model, {"y": 1}, 1.0).state.item() == pytest.approx(np.exp(-2))
+
+
+@pytest.mark.parametrize("holder", [types.ModuleType("settings"), type("Settings", (), {})])
+def test_changed_attribute_of_a_module_or_class_is_not_served_from_the_cache(holder):
+    model = ds.flow(states=["y"])(lambda t, y, p: -holder.rate * y)
+    for rate in (1.0, 2.0):
+        holder.rate = rate
+        assert ds.simulate(model, {"y": 1}, 1.0).state.item() == pytest.approx(np.exp(-holder.rate))
 
 
 def test_changed_enclosed_array_is_not_served_from_the_cache():

@@ -75,6 +75,21 @@ def test_float32_time_does_not_stall(engine):
         assert result.state[-1].item() == pytest.approx(np.diff(np.sin(times)).item(), abs=1e-5)
 
 
+def test_float32_keeps_a_change_too_slow_for_its_resolution(engine):
+    """Each step moves the logarithm, about 20.7, by a quarter of its spacing."""
+    fading = ds.flow(["n"], positive=True)(lambda t, n, p: -1e-3 * n)
+    result = ds.simulate(fading, {"n": 1e9}, 50, dt=5e-4, solver=diffrax.Heun(), precision="float32", engine=engine)
+    assert result.state.item() == pytest.approx(1e9 * np.exp(-0.05), rel=1e-5)
+
+
+def test_float32_with_an_angle_tells_divergence_from_failure():
+    growing = ds.flow(["a", "n"], positive=["n"], wrap={"a": 2 * np.pi})(
+        lambda t, y, p: (1, y[1] * (2 + jnp.cos(y[0])))
+    )
+    with pytest.warns(ds.DynsimWarning, match="1 diverged"):
+        ds.simulate(growing, {"a": 0, "n": 1}, 200, precision="float32")
+
+
 def test_float32_angles_keep_turning(engine):
     """θ' = a + sin θ goes round once in 2π/√(a² - 1), also after a hundred million radians."""
     adler = ds.flow(["theta"], wrap={"theta": 2 * np.pi})(lambda t, y, p: 2 + jnp.sin(y))

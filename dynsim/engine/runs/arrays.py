@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import xarray as xr
 import zarr
@@ -106,8 +107,12 @@ class _Watched(LocalStore):
     ) -> Buffer | None:
         content = await super().get(key, prototype, byte_range)
         self.check()
-        if content is None and "c" in key.split("/")[1:]:
-            raise DynsimError(f"'{self.root}' has lost its file '{key}'. Make the same call again to restore it.")
+        if "c" in key.split("/")[1:]:
+            if content is None:
+                raise DynsimError(f"'{self.root}' has lost its file '{key}'. Make the same call again to restore it.")
+            data = content.to_bytes()
+            if byte_range is None and google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:], "little"):
+                raise DynsimError(f"'{self.root / key}' is damaged. Delete that file, and make the same call again.")
         return content
 
 

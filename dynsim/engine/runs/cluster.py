@@ -62,10 +62,14 @@ def connected(address: str) -> distributed.Client:
 def spread(
     client: distributed.Client,
     function: Callable[[int], Result],
+    check: Callable[[], None],
     numbers: list[int],
     keep: Callable[[int, Result], None],
 ) -> None:
-    """Have the workers call `function` with each of the `numbers`. Dask repeats what a dead worker had in hand."""
+    """Have the workers call `function` with each of the `numbers`, after one `check`.
+
+    Dask repeats what a dead worker had in hand.
+    """
     if not client.nthreads():
         warn("The cluster has no workers yet. The run waits for them.")
     call, futures = secrets.token_hex(8), []
@@ -73,7 +77,7 @@ def spread(
         # Scattered data would die with the worker that holds it. A task's result is made again.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            parcel = client.submit(bytes, _packed(function), key=f"dynsim-call-{call}")
+            parcel = client.submit(bytes, _packed((function, check)), key=f"dynsim-call-{call}")
         keys = [f"dynsim-{call}-{number}" for number in numbers]
         futures = client.map(_chunk, numbers, key=keys, call=call, parcel=parcel, version=__version__)
         finished = distributed.as_completed(futures, loop=client.loop)
@@ -101,12 +105,14 @@ def _explained() -> Iterator[None]:
             "Several workers died on one chunk, perhaps for want of memory. Give them more, or lower `chunk_size`."
         ) from error
     except CancelledError as error:
-        raise DynsimError("The scheduler was lost, or cancelled the run. Connect again and repeat the call.") from error
+        raise DynsimError(
+            "The scheduler was lost, or cancelled the run. Connect again and repeat the call. A store keeps its chunks."
+        ) from error
     except Exception as error:
         raise DynsimError(f"The cluster raised {type(error).__name__}: {error}. {_SAME_PACKAGES}") from error
 
 
-def _packed(function: Callable[[int], object]) -> bytes:
+def _packed(functions: object) -> bytes:
     """The user's own modules go by value: a worker may lack them, or worse, have an older copy."""
     own = [
         module
@@ -120,13 +126,13 @@ def _packed(function: Callable[[int], object]) -> bytes:
         for module in own:
             cloudpickle.register_pickle_by_value(module)
         with contextlib.suppress(Exception):  # a library that is installed from its source may not go by value
-            return cloudpickle.dumps(function)
+            return cloudpickle.dumps(functions)
     finally:
         for module in own:
             with contextlib.suppress(ValueError):
                 cloudpickle.unregister_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(function)
+        return cloudpickle.dumps(functions)
     except Exception as error:
         raise DynsimError(
             f"The model cannot be sent to the workers: {error}. Let it read only numbers, arrays and functions."
@@ -139,7 +145,9 @@ def _chunk(number: int, call: str, parcel: bytes, version: str) -> tuple[int, ob
         raise DynsimError(f"A worker has dynsim {__version__}, and this process has {version}. {_SAME_PACKAGES}")
     with _receiving:
         if call not in _received:
-            _received[call] = pickle.loads(parcel), np.zeros(1, np.uint8)
+            function, check = pickle.loads(parcel)
+            check()
+            _received[call] = function, np.zeros(1, np.uint8)
         _received.move_to_end(call)
         function, stop = _received[call]
         if len(_received) > _KEPT_CALLS:

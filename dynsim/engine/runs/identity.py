@@ -5,12 +5,15 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 
+import diffrax
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from dynsim.core.axes import Even
 from dynsim.core.ensemble import Ensemble, chart_function
+from dynsim.core.errors import DynsimError
+from dynsim.core.inspection import first_trace, operations
 from dynsim.core.members import Sample
 from dynsim.core.section import Section, describe_section
 from dynsim.core.snapshots import Snapshot
@@ -29,7 +32,7 @@ def facts_of(call: Call) -> Facts:
     facts: dict[str, object] = {"the verb": call.verb, "the model's name": model.name}
     for option in ("is_map", "states", "positive", "per_capita", "wrap", "box"):
         facts[f"the model's {option}"] = getattr(model, option)
-    facts["the model's function"] = model.function
+    facts["the model's function"] = _model_text(ensemble)
     facts["the model's period"] = (
         _traced(ensemble.system.forcing_period, dict(model.params)) if callable(model.period) else model.period
     )
@@ -51,13 +54,15 @@ def facts_of(call: Call) -> Facts:
 
 def differences(stored: Facts, now: Facts, stored_jax: str) -> str:
     """The first few facts that differ, in words. Empty if none does."""
-    phrases = []
-    for name in now | stored:
+    phrases, names = [], [name for name in now | stored if stored.get(name) != now.get(name)]
+    # These two have defaults that follow from the rest of the call.
+    causes = [name for name in names if name not in ("`max_steps`", "`atol`")] or names
+    for name in ["the verb"] if "the verb" in names else causes:
         there, here = (facts.get(name, "not given") for facts in (stored, now))
-        if there != here and there.startswith(_TRACE) and here.startswith(_TRACE):
+        if there.startswith(_TRACE) and here.startswith(_TRACE):
             doubt = f" (or JAX {jax.__version__} traces it otherwise than {stored_jax} did)"
             phrases.append(f"{name}, or a value that it reads, has changed" + doubt * (stored_jax != jax.__version__))
-        elif there != here:
+        else:
             phrases.append(f"{name} is {there} there and {here} here")
     if len(phrases) > _MOST_NAMED:
         phrases[_MOST_NAMED:] = [f"and {len(phrases) - _MOST_NAMED} more"]
@@ -84,11 +89,47 @@ def _text(value: object, ensemble: Ensemble) -> str:
             return f"{_text(value.fn, ensemble)}, {value.direction}" if callable(value.fn) else describe_section(value)
         case _ if callable(value):
             return _function_text(value, ensemble)
-    # A solver. Its fields matter only where they are not the defaults.
+    return _solver_text(value)
+
+
+def _solver_text(solver: object) -> str:
+    kind = type(solver)
     with suppress(TypeError):
-        if _plain(type(value)()) == _plain(value):
-            return type(value).__name__
-    return f"{type(value).__name__} (digest {digest(_plain(value))})"
+        if kind.__module__.startswith(("diffrax.", "dynsim.")) and _plain(kind()) == _plain(solver):
+            return kind.__name__
+    tableau = getattr(kind, "tableau", None)
+    numbers = [*tableau.a_lower, tableau.b_sol, tableau.b_error] if isinstance(tableau, diffrax.ButcherTableau) else []
+    return f"{kind.__name__} (digest {digest(_plain(solver), *(base.__name__ for base in kind.__mro__), *numbers)})"
+
+
+def _model_text(ensemble: Ensemble) -> str:
+    """The function's trace, which must still be the one that is compiled, and that of any derivative of its own."""
+    system, first = ensemble.system, first_trace(ensemble.model)
+    params = {name: np.zeros(np.shape(value)) for name, value in ensemble.model.params.items()}
+    examples = np.float64(0), np.zeros(system.size), params
+    text = _traced(lambda *arguments: system.as_written(*arguments), *examples)
+    if text != _TRACE + digest(*_parts(first)):
+        raise DynsimError(
+            f"{system.owner} computes something else now than at first, so it reads a random or a changed "
+            "value. Define the model again, or make that value a parameter."
+        )
+    if "custom_jvp_call" in operations(first.jaxpr):
+        with suppress(Exception):  # it need not have a derivative
+            text += _traced(lambda t, y, p: jax.jvp(lambda y: system.as_written(t, y, p), (y,), (y,)), *examples)[
+                len(_TRACE) :
+            ]
+    return text
+
+
+def require_same_functions(call: Call, callers: Facts) -> None:
+    """On a worker, whose modules may differ from the caller's."""
+    for name, text in facts_of(call).items():
+        if text.startswith(_TRACE) and text != callers[name]:
+            raise DynsimError(
+                f"On a worker, {name} computes something else than here. It reads a module that differs there, or the "
+                f"worker's JAX ({jax.__version__}) does. Import modules outside the function, keep open files and "
+                "locks out of them, and install the same versions everywhere."
+            )
 
 
 def _function_text(function: Callable[..., object], ensemble: Ensemble) -> str:

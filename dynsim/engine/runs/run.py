@@ -1,6 +1,7 @@
 """The scheduler that the bulk verbs share."""
 
 import functools
+import logging
 import math
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -17,11 +18,13 @@ from dynsim.core.tiling import Tiling
 from dynsim.engine.devices import visible
 from dynsim.engine.progress import Advance, ignore, progress_bar
 from dynsim.engine.provenance import Attributes, model_attributes, provenance
+from dynsim.engine.runs.identity import facts_of, require_same_functions
 from dynsim.engine.runs.in_memory import InMemory
 from dynsim.engine.runs.work import CHUNKS, DRAFTS, Arrays, Call, Column, Groups, Keeper, Note, Work
 from dynsim.engine.selection import Choice
 from dynsim.engine.settings import Placement
 
+_LOG = logging.getLogger("dynsim")
 _CHUNKS_IN_A_RUN = 64
 _CHUNK_BYTES = 2**24
 _MEMBERS_PER_ACCELERATOR = 2**18
@@ -48,8 +51,7 @@ class Run:
         self._require_room(columns)
         if self.path is None:
             return
-        from dynsim.engine.runs.identity import facts_of  # Zarr is slow to import
-        from dynsim.engine.runs.in_store import InStore
+        from dynsim.engine.runs.in_store import InStore  # Zarr is slow to import
         from dynsim.engine.runs.store import Store
 
         self._facts = facts_of(call)
@@ -57,9 +59,11 @@ class Run:
             if options.get("chunk_size") is not None and store.tiling != self.tiling:
                 raise DynsimError(
                     f"'{self.path}' has chunks of {math.prod(store.tiling.chunk):,} members, and is left as it was. "
-                    "Leave out `chunk_size` to resume it."
+                    "Leave out `chunk_size` to resume it, or delete it to start afresh with the new size."
                 )
             self.keeper, self._final = InStore(call, store), store.final_note()
+            if self.is_finished:
+                _LOG.info("'%s' is finished, so nothing is computed.", self.path)
 
     def __enter__(self) -> Self:
         if self.path is not None and not self.is_finished:
@@ -113,7 +117,8 @@ class Run:
         self, rest: xr.Dataset, warnings: list[str], layout: str = "dataset", groups: Groups | None = None
     ) -> None:
         """`rest` has the attributes, and whatever does not lie along the members."""
-        note = {"layout": layout, "warnings": list(filter(None, warnings))}
+        hint = " A `dt` that is too long can cause that." * bool(self.call.settings and self.call.settings.dt)
+        note = {"layout": layout, "warnings": [message + hint for message in warnings if message]}
         self.keeper.finish(self._columns, rest, groups or {}, note)
         self._final = note
 
@@ -150,6 +155,8 @@ class Run:
         keeper, tiling = self.keeper, self.tiling
         notes = {number: note for number in range(len(tiling)) if (note := keeper.receipt(stage, number)) is not None}
         missing = [number for number in range(len(tiling)) if number not in notes]
+        if notes:
+            _LOG.info("Resuming '%s': %d of %d chunks are done.", self.path, len(notes), len(tiling))
         shown = bool(work.label and self.call.settings and self.call.settings.progress)
         with progress_bar(work.label, math.prod(tiling.shape), shown=shown) as advance:
             advance(sum(len(tiling.members(number)) for number in notes))
@@ -168,7 +175,9 @@ class Run:
                     advance(len(tiling.members(number)))
 
                 writer = keeper if keeper.is_shared else None
-                cluster.spread(self.client, functools.partial(_on_worker, stage, work, tiling, writer), missing, keep)
+                check = functools.partial(require_same_functions, self.call, facts_of(self.call))
+                task = functools.partial(_on_worker, stage, work, tiling, writer)
+                cluster.spread(self.client, task, check, missing, keep)
         return [notes[number] for number in range(len(tiling))]
 
 

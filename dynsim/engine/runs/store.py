@@ -5,10 +5,13 @@ metadata that lets Zarr see the arrays comes last of all.
 """
 
 import errno
+import io
 import json
 import os
 import secrets
 import shutil
+import zipfile
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -66,7 +69,8 @@ class Store:
     def at(cls, path: PathLike) -> "Store":
         if not (_folder(path) / _CALL).exists() or (store := cls.found(path)) is None:
             raise DynsimError(
-                f"There is no file '{path}', only a folder that holds no store of dynsim's. Check the name."
+                f"There is no file '{path}', but a folder that is no store of dynsim's. If it holds other Zarr data, "
+                "open it with xarray.open_zarr."
             )
         return store
 
@@ -75,14 +79,19 @@ class Store:
         try:
             receipt = json.loads((self.folder / OWN / stage / f"{number}.json").read_bytes())
             whole = all((self.folder / key).stat().st_size == size for key, size in receipt["files"].items())
-        except (FileNotFoundError, ValueError):
+            whole = whole and all(
+                zipfile.ZipFile(io.BytesIO((self.folder / key).read_bytes())).testzip() is None
+                for key in receipt["files"]
+                if stage == DRAFTS
+            )
+        except (FileNotFoundError, ValueError, zipfile.BadZipFile, zlib.error):
             return None
         return receipt["note"] if whole and receipt["stamp"] == self.stamp else None
 
     def put(self, stage: str, number: int, parts: Iterable[Files], note: Note) -> None:
         sizes = {}
         for files in parts:
-            self._require_same()
+            self._require_same(writing=True)
             for key, content in files.items():
                 self.write(key, content)
                 sizes[key] = len(content)
@@ -137,13 +146,13 @@ class Store:
     def _done(self, stage: str) -> int:
         return sum(self.receipt(stage, number) is not None for number in range(len(self.tiling)))
 
-    def _require_same(self) -> None:
+    def _require_same(self, *, writing: bool = False) -> None:
         with suppress(OSError, ValueError):
             if json.loads((self.folder / _CALL).read_bytes())["stamp"] == self.stamp:
                 return
         raise DynsimError(
-            f"The store '{self.folder}' has been deleted or replaced, or a worker cannot see it. On a cluster, put it "
-            "on a file system that all machines share under the same path."
+            f"The store '{self.folder}' has been moved, deleted or replaced. Open it again where it is now."
+            + " On a cluster, all machines must see it under the same path." * writing
         )
 
 

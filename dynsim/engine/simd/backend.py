@@ -18,7 +18,7 @@ _LARGEST_CHUNK, _CHUNK_BYTES = 16_384, 2**25
 
 def body_of(traced: ClosedJaxpr, target: Target) -> Body:
     """The loop body for a function of (row, shared). One that returns only a row is done at once."""
-    graph = Graph(has_scale=target.name == "AVX-512")
+    graph = Graph(has_scale=target.name == "AVX-512" and target.width == 8, divides_fast=target.divides_fast)
     inputs = traced.in_avals[0].size
     row, *rest = lower_rows(graph, traced)
     if not rest:

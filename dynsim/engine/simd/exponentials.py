@@ -3,6 +3,8 @@
 from fractions import Fraction
 from math import factorial, inf, nan
 
+import numpy as np
+
 from dynsim.engine.simd.graph import FLOAT64, INT64, Node, at_least, at_most, fma, select
 from dynsim.engine.simd.polynomials import economised, evaluate
 
@@ -16,6 +18,8 @@ _BIASED_ROUNDER = ROUNDER + 2 * 1023
 """The same, with the exponent bias of two floats added to the integer."""
 
 _EXP = economised(lambda k: Fraction(1, factorial(k + 2)), -0.3467, 0.3467, 9)
+_SHORT_EXP = economised(lambda k: Fraction(1, factorial(k + 2)), -0.3467, 0.3467, 4)
+_PADE_SHIFT = 4.2e-9
 _EXPM1 = economised(lambda k: Fraction(1, factorial(k + 2)), -0.3467, 0.3467, 10)
 _LOG = economised(lambda k: Fraction(2, 2 * k + 3), 0, 0.0295, 6)
 _LOG_TAIL = economised(lambda k: Fraction(2, 2 * k + 5), 0, 0.0295, 7)
@@ -41,6 +45,27 @@ def _scaled(x: Node, shifted: Node) -> Node:
 def exp(x: Node, correction: Node | None = None) -> Node:
     shifted, r = _reduced(at_least(at_most(x, 710.0), -746.0))
     return _scaled(evaluate([1.0, 1.0, *_EXP], r if correction is None else r + correction), shifted)
+
+
+def exp_of_state(x: Node) -> Node:
+    """A quicker eˣ, in float64 or float32, for the states that are integrated as logarithms.
+
+    It is as accurate as the rounding of x allows. It is 0 below four times the least normal number, and infinite
+    above a quarter of the largest.
+    """
+    limits, bits = np.finfo(x.dtype), np.dtype(f"i{x.dtype.itemsize}")
+    is_rational = x.dtype == FLOAT64 and x.graph.divides_fast
+    bias, log_two = limits.maxexp - 1 + is_rational, float(_LN2)
+    rounder = 1.5 * 2**limits.nmant + bias
+    x = at_least(at_most(x, (2 * limits.maxexp - 1 - bias) * log_two), -bias * log_two)
+    shifted = fma(x, 1 / log_two, rounder)
+    r, power = fma(shifted - rounder, -log_two, x), (shifted.view(bits) << limits.nmant).view(x.dtype)
+    if not is_rational:
+        return evaluate([1.0, 1.0, *(_EXP if x.dtype == FLOAT64 else _SHORT_EXP)], r).apply("exact_mul", power)
+    # Half of Padé's [5/5] approximant, with its last coefficient moved to spread the error over the range.
+    square = r * r
+    odd = r.apply("exact_mul", fma(square + 420, square, 15120))
+    return (odd / (evaluate([30240, 3360, 30 + _PADE_SHIFT], square) - odd) + 0.5).apply("exact_mul", power)
 
 
 def exp2(x: Node) -> Node:

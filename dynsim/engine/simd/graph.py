@@ -128,7 +128,8 @@ class Node:
 class Graph:
     """The nodes of one kernel, in an order in which they can be computed."""
 
-    def __init__(self, *, has_scale: bool) -> None:
+    def __init__(self, *, has_scale: bool, divides_fast: bool) -> None:
+        self.divides_fast = divides_fast
         self.has_scale = has_scale
         """Whether the target multiplies by a power of two in one instruction."""
         self.nodes: dict[Hashable, Node] = {}

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from dynsim.engine.simd import exponentials
 from dynsim.engine.simd.arrays import ARRAY_RULES, constants, each, pack, result_type
 from dynsim.engine.simd.elementwise import SCALAR_RULES, Scalar, integer_power, reinterpret
 from dynsim.engine.simd.graph import Graph, Node, Unsupported
@@ -20,7 +21,12 @@ _IDENTITIES = {"copy", "copy_p", "stop_gradient", "device_put", "optimization_ba
 _TYPES = {"float64", "float32", "bool"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 
 
-def lower(graph: Graph, traced: ClosedJaxpr | Jaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+def lower(
+    graph: Graph,
+    traced: ClosedJaxpr | Jaxpr,
+    inputs: Sequence[np.ndarray],
+    scalar_rules: dict[str, Scalar] = SCALAR_RULES,
+) -> list[np.ndarray]:
     """The results of `traced` on arrays of nodes."""
     jaxpr = getattr(traced, "jaxpr", traced)
     values = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -37,7 +43,7 @@ def lower(graph: Graph, traced: ClosedJaxpr | Jaxpr, inputs: Sequence[np.ndarray
         for variable in (*equation.invars, *equation.outvars):
             if (name := str(getattr(variable.aval, "dtype", variable.aval))) not in _TYPES:
                 raise Unsupported(f"the primitive '{equation.primitive.name}' on values of type {name}")
-        results = _apply(graph, equation, [read(variable) for variable in equation.invars])
+        results = _apply(graph, equation, [read(variable) for variable in equation.invars], scalar_rules)
         values.update(zip(equation.outvars, [results] if isinstance(results, np.ndarray) else results, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
 
@@ -46,18 +52,22 @@ def _constant(graph: Graph, value: object, variable: Var | Literal) -> np.ndarra
     return constants(graph, np.asarray(value, variable.aval.dtype))  # type: ignore[attr-defined]
 
 
-def _apply(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray | Sequence[np.ndarray]:
+def _apply(
+    graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray], scalar_rules: dict[str, Scalar]
+) -> np.ndarray | Sequence[np.ndarray]:
     name, params = equation.primitive.name, equation.params
-    if name in SCALAR_RULES:
+    if name in scalar_rules:
         dtype = result_type(equation)[1]
         if name == "mul":  # it may be asked for a result wider than its operands
             inputs = [each(lambda node: node.to(dtype), array) for array in inputs]
-        return _elementwise(graph, SCALAR_RULES[name], inputs)
+        return _elementwise(graph, scalar_rules[name], inputs)
     if name in _RULES:
         return _RULES[name](graph, equation, inputs)
     if name in _IDENTITIES:
         return inputs
     if name in _CALLS:
+        if params.get("name") == "exp_of_state":
+            return lower(graph, params["jaxpr"], inputs, SCALAR_RULES | {"exp": exponentials.exp_of_state})
         return lower(graph, params.get("jaxpr") or params["call_jaxpr"], inputs)
     match name:
         case "convert_element_type":

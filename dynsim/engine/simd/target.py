@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from llvmlite import binding as llvm
 
@@ -18,6 +18,15 @@ class Target:
     cpu: str
     features: str
     has_fma: bool = True
+
+    @property
+    def divides_fast(self) -> bool:
+        """Whether a division takes less time than half a dozen multiplications."""
+        return self.name == "AVX2" and self.cpu.startswith("znver")
+
+    def for_precision(self, precision: str) -> "Target":
+        """A vector holds twice as many float32 values. LLVM splits the few that stay in float64."""
+        return replace(self, width=2 * self.width) if precision == "float32" else self
 
     def copies(self, operations: int) -> int:
         """How many vectors to interleave in a loop of so many operations.

@@ -73,6 +73,13 @@ def test_a_module_that_the_workers_lack_goes_with_the_model(client, tmp_path, mo
     assert result.state.item() == pytest.approx(np.exp(-3))
 
 
+def test_a_worker_that_would_compute_something_else_is_refused(client, monkeypatch):
+    monkeypatch.setenv("DECAY_RATE", "3")
+    model = ds.flow(["y"])(lambda t, y, p: -float(os.environ.get("DECAY_RATE", 1)) * y)
+    with pytest.raises(ds.DynsimError, match="On a worker, the model's function computes something else"):
+        ds.simulate(model, {"y": 1}, 1.0, client=client)
+
+
 def test_attractors_found_on_different_workers_get_one_set_of_labels(client):
     x = rare_wells()
     result = ds.basins(washboard, ds.points({"x": x}), client=client, chunk_size=5000)

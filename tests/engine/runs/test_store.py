@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -192,6 +193,36 @@ def test_tables_charts_and_sections_are_seen_through(path):
     for named, change in changes.items():
         with pytest.raises(ds.DynsimError, match=f"as it was: [^;]*{named}[^;]*$"):
             call(**change)
+
+
+def test_modules_derivatives_and_solvers_of_ones_own_are_seen_through(path):
+    def call(slope=-1.0, base=diffrax.Heun):
+        rate = jax.custom_jvp(lambda y: -y)
+        rate.defjvp(lambda primals, tangents: (-primals[0], slope * tangents[0]))
+        return _call(ds.flow(["y"])(lambda t, y, p: rate(y)), solver=type("Mine", (base,), {})(), store=path)
+
+    call()
+    for named, change in {"function": {"slope": -2.0}, "`solver` is Mine": {"base": diffrax.Midpoint}}.items():
+        with pytest.raises(ds.DynsimError, match=named):
+            call(**change)
+
+
+def test_a_change_that_compiled_code_has_missed_is_not_stored(path, monkeypatch):
+    model = ds.flow(["y"])(lambda t, y, p: -float(os.environ.get("DECAY_RATE", 1)) * y)
+    _call(model)
+    monkeypatch.setenv("DECAY_RATE", "3")
+    with pytest.raises(ds.DynsimError, match="computes something else now"):
+        _call(model, store=path)
+
+
+def test_damage_inside_a_file_is_named_or_mended(path):
+    whole = CALLS["basins"](store=path, chunk_size=4).labels.load()
+    for key in ("labels/c/0", "_dynsim/drafts/0.npz"):
+        (path / key).write_bytes(bytes((path / key).stat().st_size))
+    with pytest.raises(ds.DynsimError, match="is damaged"):
+        ds.load(path).labels.load()
+    (path / "labels/c/0").unlink()
+    assert_same(CALLS["basins"](store=path).labels, whole)
 
 
 def test_what_is_no_store_is_left_alone(tmp_path):
