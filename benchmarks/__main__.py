@@ -19,6 +19,7 @@ BENCHMARKS = {
     "diagram": "bifurcations:diagram",
     "soderbacka": "ensembles:soderbacka",
     "lorenz": "ensembles:lorenz",
+    "rk4": "fixed_steps:run",
     "basins": "basin_map:run",
     "pendulum": "pendulum:run",
     "mathieu": "stability:mathieu",

@@ -31,6 +31,11 @@ def seconds(work: Callable[..., object], *arguments: object, repeats: int = 1) -
     return min(times)
 
 
+def in_turns(clocks: list[Callable[[], float]], rounds: int = 5) -> np.ndarray:
+    """The least time of each. Taking turns spreads a shared machine's slow spells over all of them."""
+    return np.min([[clock() for clock in clocks] for _ in range(rounds)], axis=0)
+
+
 def peak_memory() -> float:
     """Of this process, in bytes. Linux's `getrusage` would count the parent's too."""
     if not (status := Path("/proc/self/status")).exists():
@@ -54,16 +59,27 @@ def settings_text(tolerance: float, batch: int) -> str:
     return f"tol {tolerance:.2g}" + (f", batch {batch}" if batch > 1 else "")
 
 
-def report(title: str, accuracy: str, rows: list[Row], targets: dict[str, float]) -> bool:
+def report(
+    title: str, accuracy: str, rows: list[Row], targets: dict[str, float], over_heyoka: dict[str, float] | None = None
+) -> bool:
     """Print a Markdown table, with ratios to its first row. True if every target ratio is met."""
     print(f"\n**{title}**\n\n| | Settings | {accuracy} | Compiling | Running | Speed-up | Target |")
     print("|---|---|---|---|---|---|---|")
     met = True
     for row in rows:
-        ratio, target = rows[0].seconds / row.seconds, targets.get(row.name)
-        verdict = "" if target is None else f"{target:g}× {'met' if ratio >= target else 'MISSED'}"
-        met &= ratio >= (target or 0)
-        times = f"{row.compiling:.1f} s | {row.seconds:,.{2 if row.seconds < 100 else 0}f} s"
-        speed_up = f"{ratio:.{2 if ratio < 1 else 1}f}×"
-        print(f"| {row.name} | {row.settings} | {row.accuracy} | {times} | {speed_up} | {verdict} |", flush=True)
+        ratio, verdicts = rows[0].seconds / row.seconds, []
+        if (target := targets.get(row.name)) is not None:
+            verdicts.append(f"{target:g}× {verdict(ratio >= target)}")
+        if (target := (over_heyoka or {}).get(row.name)) is not None:
+            lead = next(other.seconds for other in rows if other.name.startswith("heyoka")) / row.seconds
+            verdicts.append(f"{lead:.1f}× heyoka, {target:g}× {verdict(lead >= target)}")
+        met &= all(words.endswith("met") for words in verdicts)
+        compiling = "" if np.isnan(row.compiling) else f"{row.compiling:.1f} s"
+        times = f"{compiling} | {row.seconds:,.{2 if row.seconds < 100 else 0}f} s"
+        cells = f"{row.name} | {row.settings} | {row.accuracy} | {times} | {ratio:.{2 if ratio < 2 else 1}f}×"
+        print(f"| {cells} | {'; '.join(verdicts)} |", flush=True)
     return met
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"

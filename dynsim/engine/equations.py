@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from dynsim.core.params import State, Time
@@ -39,7 +40,7 @@ class Equations:
 
     def tolerance(self, before: State, after: State, context: Context) -> State:
         """The error allowed in each coordinate. Neither a logarithm nor an angle earns more by being large."""
-        size = jnp.maximum(jnp.abs(before), jnp.abs(after))
+        size = greater(jnp.abs(after), jnp.abs(before))
         limits = jnp.finfo(size.dtype)
         plain = context.atol + limits.tiny**0.5 + context.rtol * size
         fixed = ~self.system.plain
@@ -50,3 +51,12 @@ class Equations:
         """What shrinks the default `atol` for a start that is small throughout, so that its units do not matter."""
         size = jnp.max(jnp.where(self.system.plain, jnp.abs(start[: self.system.size]), 0))
         return jnp.where((size > 0) & (size < 1), size, 1)
+
+
+def greater(first: Array, second: ArrayLike) -> Array:
+    """One instruction, where `jnp.maximum` takes three to pass on a NaN in `second` too."""
+    return jnp.where(first < second, second, first)
+
+
+def lesser(first: Array, second: ArrayLike) -> Array:
+    return jnp.where(first > second, second, first)

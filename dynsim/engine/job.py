@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,11 @@ from jaxtyping import PyTree
 from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import Field
-from dynsim.engine.equations import Context, Equations
-from dynsim.engine.steppers import Attempt, Point, Stepper
+from dynsim.engine.equations import Context, Equations, greater, lesser
+from dynsim.engine.steppers import Attempt, Point, Stepper, Unrolled
 
 _SAFETY = 0.72
+_STAGES_IN_A_RUN = 32
 _STALLED = -1.0
 _EPSILON = float(np.finfo(np.float64).eps)
 
@@ -50,6 +51,9 @@ class Sight(NamedTuple):
 
 class Observer(ABC):
     """What a job records, and when a member is done. Its state for one member is the `watch`."""
+
+    needs_only_targets: ClassVar[bool] = False
+    """Whether it may be shown only some steps, as long as those that end at its target are among them."""
 
     @abstractmethod
     def start(self, point: Point, own: PyTree, context: Context) -> PyTree:
@@ -101,7 +105,10 @@ class Carry(NamedTuple):
     steps: Array
     status: Array
     ideal: Time
-    """The step that would just have met the tolerance, judged from the last one accepted."""
+    """The step that would just have met the tolerance, judged from the last one accepted.
+
+    On fixed steps, 1 once they are to be taken singly.
+    """
     atol_factor: Array
     params: PyTree
     constants: PyTree
@@ -163,23 +170,31 @@ class Job:
         """Attempt one step. The sight's `done` and `write` are final: they allow for rejection and budgets."""
         point, context = carry.point, self._context(carry, carry.atol_factor, shared)
         target = self.observer.target(point.t, carry.watch, context)
-        remaining = target - point.t
+        field = self._field(point.z, context)
+        field = field if self.equations.system.is_map else _shared_by_stages(field)
+        first, carry = carry, self._hurried(carry, target, field, shared)
+        point, remaining = carry.point, target - carry.point.t
         # Rounding in the sum of fixed steps must not leave a sliver before the target.
         landed = jnp.abs(remaining) <= (1.0001 * carry.h if self.fixed else carry.h)
         t = jnp.where(landed, target, point.t + jnp.where(remaining < 0, -carry.h, carry.h))
         h = t - point.t
 
-        field = jax.jit(self._field(point.z, context))
         attempt = self.stepper.attempt(field, point, h, self.equations.tolerance(point.z, point.z, context))
         attempt, residue = _compensated(point.z, attempt, carry.residue)
         tolerance = self.equations.tolerance(point.z, attempt.z, context)
-        error = jnp.mean(jnp.square(attempt.error / tolerance))
-        finite = jnp.all(jnp.isfinite(attempt.z) & jnp.isfinite(attempt.slope))
+        error = jnp.sum(jnp.square(attempt.error / tolerance)) * (1 / len(tolerance))
+        # One test of a sum is cheaper than many, and fails otherwise only at the very end of a float's range.
+        finite = jnp.isfinite(jnp.sum(attempt.z + attempt.slope))
         step = Step(point, Point(t, attempt.z, attempt.slope), attempt.probes, tolerance, landed)
         if self.equations.system.is_map or self.fixed:
             accepted, following, ideal, stalled = finite, carry.h, carry.ideal, ~finite
         else:
             accepted, following, ideal, stalled = self._control(carry, step, error, finite, context, shared)
+
+        if carry is not first:  # take back a run of steps that went wrong, and go on singly to find where
+            again = stalled & (carry.steps > first.steps)
+            carry, stalled, ideal = choose(stalled, first, carry), stalled & ~again, jnp.where(again, 1.0, ideal)
+            point = carry.point
 
         sight = self.observer.observe(step, carry.watch, context)
         finished, steps = accepted & sight.done, carry.steps + 1
@@ -196,6 +211,23 @@ class Job:
         done = finished | stalled | (steps >= shared.max_steps)
         return moved, sight._replace(done=done, write=accepted & sight.write)
 
+    def _hurried(self, carry: Carry, target: Time, field: Field, shared: Shared) -> Carry:
+        """The carry after several fixed steps that nobody watches. Those that would reach the target have no length.
+
+        A step of a simple method costs less than the bookkeeping around it.
+        """
+        if not (self.fixed and self.observer.needs_only_targets and isinstance(self.stepper, Unrolled)):
+            return carry
+        most, remaining = _STAGES_IN_A_RUN // len(self.stepper.tableau.c) - 1, target - carry.point.t
+        room = lesser(jnp.ceil(jnp.abs(remaining) / carry.h - 1.001), shared.max_steps - carry.steps - 1)
+        count = jnp.where(carry.ideal > 0, 0, lesser(greater(room, 0), max(most, 0)))
+        point, residue, whole = carry.point, carry.residue, jnp.where(remaining < 0, -carry.h, carry.h)
+        for index in range(most):
+            h = jnp.where(index < count, whole, 0)
+            attempt, residue = _compensated(point.z, self.stepper.attempt(field, point, h, point.z), residue)
+            point = Point(point.t + h, attempt.z, attempt.slope)
+        return carry._replace(point=point, residue=residue, steps=carry.steps + count)
+
     def _control(
         self, carry: Carry, step: Step, error: Array, finite: Array, context: Context, shared: Shared
     ) -> tuple[Array, Time, Time, Array]:
@@ -205,16 +237,17 @@ class Job:
         # the approach to a singularity, that shows no steep slope beforehand, and the step is taken.
         shortest = 4 * _EPSILON * jnp.abs(step.after.t) + 1e-300
         at_limit = h < 2 * shortest
-        gentle = jnp.all(jnp.abs(h * step.before.slope[:size]) <= step.tolerance[:size] / jnp.sqrt(shared.rtol))
+        reach = (h * jnp.sqrt(shared.rtol)).astype(step.tolerance.dtype)
+        gentle = jnp.all(jnp.abs(step.before.slope[:size]) * reach <= step.tolerance[:size])
         accepted = finite & ((error <= 1) | (at_limit & gentle))
         ideal = h * jnp.where(finite, self._growth(error), 0)
         # Where the ideal step is falling, it is expected to go on falling (Gustafsson, 1994).
-        trend = jnp.where(accepted & (ideal < carry.ideal), jnp.maximum(ideal / carry.ideal, 0.75), 1)
-        following = jnp.clip(_SAFETY * trend * ideal, 0.2 * h, 10 * h)
-        ideal = jnp.where(accepted, jnp.where(step.landed, 0, jnp.minimum(ideal, 2 * h)), carry.ideal)
+        trend = jnp.where(accepted & (ideal < carry.ideal), greater(ideal / carry.ideal, 0.75), 1)
+        following = lesser(greater(_SAFETY * trend * ideal, 0.2 * h), 10 * h)
+        ideal = jnp.where(accepted, jnp.where(step.landed, 0, lesser(ideal, 2 * h)), carry.ideal)
         # A step cut short by the target says little about how long the next may be.
-        following = jnp.where(accepted & step.landed, jnp.maximum(following, carry.h), following)
-        following = jnp.maximum(jnp.minimum(following, self._longest_step(context, shared)), shortest)
+        following = jnp.where(accepted & step.landed, greater(following, carry.h), following)
+        following = greater(lesser(following, self._longest_step(context, shared)), shortest)
         return accepted, following, ideal, at_limit & ~accepted
 
     def finish(self, carry: Carry, shared: Shared) -> dict[str, Array]:
@@ -278,6 +311,16 @@ class Job:
         elapsed = carry.point.t - carry.t0
         rate = slope * elapsed / jnp.where(logs, 1, z)
         return enormous | jnp.any((rate > 1e10) & (jnp.where(logs, z, jnp.abs(z)) > 1))
+
+
+def _shared_by_stages(field: Field) -> Field:
+    """The field, traced once. The `simd` engine knows it by its name, and compiles it once too."""
+
+    @jax.jit
+    def stage_rate(t: Time, z: State) -> State:
+        return field(t, z)
+
+    return stage_rate
 
 
 def _compensated(before: State, attempt: Attempt, residue: State | None) -> tuple[Attempt, State | None]:

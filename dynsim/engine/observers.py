@@ -21,6 +21,8 @@ FOREVER = 1e90
 class Final(Observer):
     """The state and its slope at each member's own end time."""
 
+    needs_only_targets = True
+
     def start(self, point: Point, own: Time, context: Context) -> Time:
         return own
 

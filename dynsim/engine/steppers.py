@@ -50,18 +50,22 @@ class Unrolled:
     solver: type[diffrax.AbstractERK]
     error_order: float
 
+    @property
+    def tableau(self) -> diffrax.ButcherTableau:
+        assert isinstance(self.solver.tableau, diffrax.ButcherTableau)
+        return self.solver.tableau
+
     def attempt(self, field: Field, point: Point, h: Time, tolerance: State) -> Attempt:
-        tableau = self.solver.tableau
-        assert isinstance(tableau, diffrax.ButcherTableau)
+        tableau = self.tableau
         length, slopes, stages = h.astype(point.z.dtype), [point.slope], []
         for fraction, weights in zip(tableau.c, tableau.a_lower, strict=True):
-            change = length * _combination(weights, slopes)
+            change = _combination(length, weights, slopes)
             stages.append(point.z + change)
             # Without the barrier XLA fuses stages, and recomputes each of them in all that follow.
             slopes.append(jax.lax.optimization_barrier(field(point.t + float(fraction) * h, stages[-1])))
-        error = length * _combination(tableau.b_error, slopes)
+        error = _combination(length, tableau.b_error, slopes)
         probes = [(float(tableau.c[stage]), stages[stage]) for stage in _probe_stages(tableau)]
-        change = change if tableau.fsal else length * _combination(tableau.b_sol, slopes)
+        change = change if tableau.fsal else _combination(length, tableau.b_sol, slopes)
         z = stages[-1] if tableau.fsal else point.z + change
         slope = slopes[-1] if tableau.fsal else field(point.t + h, z)
         if len(probes) < len(_PROBE_FRACTIONS):
@@ -70,9 +74,13 @@ class Unrolled:
         return Attempt(z, slope, error, probes, change)
 
 
-def _combination(weights: np.ndarray, slopes: list[State]) -> State:
-    terms = [float(weight) * slope for weight, slope in zip(weights, slopes, strict=True) if weight]
-    return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(slopes[0])
+def _combination(length: Array, weights: np.ndarray, slopes: list[State]) -> State:
+    """The first weight goes with the step's length, which saves a multiplication for each state."""
+    terms = [(float(weight), slope) for weight, slope in zip(weights, slopes, strict=True) if weight]
+    if not terms:
+        return jnp.zeros_like(slopes[0])
+    (first, total), *rest = terms
+    return (length * first) * sum((weight / first * slope for weight, slope in rest), total)
 
 
 def _probe_stages(tableau: diffrax.ButcherTableau) -> list[int]:

@@ -1,10 +1,13 @@
 """Scalar expressions for one member. Equal expressions are one node, and constants fold as they are built."""
 
 from collections.abc import Callable, Hashable
-from typing import Union
+from typing import TYPE_CHECKING, Union
 
 import numpy as np
 from numpy.typing import DTypeLike
+
+if TYPE_CHECKING:
+    from dynsim.engine.simd.routines import Routine
 
 BOOL, INT64, FLOAT64 = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 COMPARISONS = ("lt", "le", "eq", "ne")
@@ -27,7 +30,9 @@ class Node:
     ) -> None:
         self.graph, self.operation, self.arguments = graph, operation, arguments
         self.dtype, self.detail, self.number = dtype, detail, len(graph.nodes)
-        self.uniform: bool = operation != "input" and all(argument.uniform for argument in arguments)
+        self.uniform: bool = operation not in ("input", "parameter", "call") and all(
+            argument.uniform for argument in arguments
+        )
 
     @property
     def is_constant(self) -> bool:
@@ -135,6 +140,7 @@ class Graph:
         self.nodes: dict[Hashable, Node] = {}
         self.siblings: list[list[range]] = []
         """For each function that was applied to an array, the numbers of the nodes that each element took."""
+        self.routines: dict[Hashable, "Routine"] = {}
         self._operations = 0
 
     def constant(self, value: object, dtype: DTypeLike = FLOAT64) -> Node:
@@ -143,7 +149,7 @@ class Graph:
         return self._intern((scalar.dtype, scalar.tobytes()), "constant", (), scalar.dtype, scalar)
 
     def node(self, operation: str, arguments: tuple[Node, ...], dtype: np.dtype, detail: Hashable = None) -> Node:
-        if any(argument.is_constant for argument in arguments):
+        if operation != "call" and any(argument.is_constant for argument in arguments):
             simpler = self._simplify(operation, arguments, dtype)
             if simpler is not None:
                 return simpler

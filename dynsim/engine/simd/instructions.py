@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dynsim.engine.simd.graph import BOOL, COMPARISONS, Node
+from dynsim.engine.simd.graph import BOOL, COMPARISONS, INT64, Node
 
 _INTRINSICS = {"abs": "fabs"} | {n: n for n in ("sqrt", "fma", "floor", "ceil", "rint", "round", "copysign")}
 _FLOAT_PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
@@ -40,6 +40,11 @@ class Writer:
         self._tables: dict[bytes, str] = {}
         self._constants: dict[Node, str] = {}
 
+    def for_another_function(self) -> "Writer":
+        other = Writer(self.width)
+        other.definitions, other._tables = self.definitions, self._tables
+        return other
+
     def type(self, dtype: np.dtype) -> str:
         return f"<{self.width} x {scalar_type(dtype)}>"
 
@@ -65,6 +70,23 @@ class Writer:
 
     def address(self, base: str, word: int) -> str:
         return self.emit(f"getelementptr i64, ptr {base}, i64 {word}")
+
+    def load(self, dtype: np.dtype, address: str) -> str:
+        if dtype != BOOL:
+            return self.emit(f"load {self.type(dtype)}, ptr {address}, align {min(self.width * dtype.itemsize, 64)}")
+        return self.emit(f"icmp slt {self.type(INT64)} {self.load(INT64, address)}, zeroinitializer")
+
+    def store(self, node: Node, copy: int, address: str) -> None:
+        """A truth value fills its lane, as it does in a register.
+
+        Unless it is volatile, LLVM turns the store of a selection into a masked one, which is many times slower.
+        """
+        dtype, value = node.dtype, self.name(node, copy)
+        if dtype == BOOL:
+            dtype, value = INT64, self.emit(f"sext {self.typed(node, copy)} to {self.type(INT64)}")
+        self.lines.append(
+            f"store volatile {self.type(dtype)} {value}, ptr {address}, align {min(self.width * dtype.itemsize, 64)}"
+        )
 
     def broadcast(self, base: str, word: int, dtype: np.dtype) -> str:
         """Load one value into every lane."""

@@ -3,113 +3,19 @@
 import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
+from dynsim.engine.simd.bookkeeping import BOOKKEEPING
 from dynsim.engine.simd.graph import FLOAT64, Node
 from dynsim.engine.simd.instructions import Writer, scalar_type
 from dynsim.engine.simd.ordering import braided, reachable
+from dynsim.engine.simd.routines import Routine, routines_in
 from dynsim.engine.simd.target import Target, machine_code
 
-# %lanes holds a row of {lanes} values for each field. %book holds the next waiting member, and then the
-# member in each lane. %ended, %live and %writing have a bit for each lane.
-_BOOKKEEPING = """
-declare i64 @llvm.cttz.i64(i64, i1)
-
-define private void @copy(ptr %from, i64 %from_stride, ptr %to, i64 %to_stride, i64 %count) #0 {{
-entry:
-  br label %test
-test:
-  %i = phi i64 [0, %entry], [%next, %move]
-  %more = icmp slt i64 %i, %count
-  br i1 %more, label %move, label %exit
-move:
-  %from_at = mul i64 %i, %from_stride
-  %to_at = mul i64 %i, %to_stride
-  %source = getelementptr i64, ptr %from, i64 %from_at
-  %target = getelementptr i64, ptr %to, i64 %to_at
-  %word = load i64, ptr %source
-  store i64 %word, ptr %target
-  %next = add i64 %i, 1
-  br label %test
-exit:
-  ret void
-}}
-
-define private i64 @exchange(ptr %lanes, ptr %book, i64 %live0, i64 %ended0, ptr %rows, ptr %results, i64 %count) #0 {{
-entry:
-  br label %test
-test:
-  %ended = phi i64 [%ended0, %entry], [%rest, %refill], [%rest, %take]
-  %live = phi i64 [%live0, %entry], [%without, %refill], [%with, %take]
-  %any = icmp ne i64 %ended, 0
-  br i1 %any, label %pick, label %exit
-pick:
-  %lane = call i64 @llvm.cttz.i64(i64 %ended, i1 1)
-  %bit = shl i64 1, %lane
-  %rest = xor i64 %ended, %bit
-  %with = or i64 %live, %bit
-  %without = xor i64 %with, %bit
-  %column = getelementptr i64, ptr %lanes, i64 %lane
-  %owner = getelementptr [1 x i64], ptr %book, i64 1, i64 %lane
-  %occupied = icmp eq i64 %with, %live
-  br i1 %occupied, label %retire, label %refill
-retire:
-  %old = load i64, ptr %owner
-  %result = getelementptr [{outputs} x i64], ptr %results, i64 %old
-  call void @copy(ptr %column, i64 {lanes}, ptr %result, i64 1, i64 {outputs})
-  br label %refill
-refill:
-  %new = load i64, ptr %book
-  %waiting = icmp slt i64 %new, %count
-  br i1 %waiting, label %take, label %test
-take:
-  %row = getelementptr [{inputs} x i64], ptr %rows, i64 %new
-  call void @copy(ptr %row, i64 1, ptr %column, i64 {lanes}, i64 {inputs})
-  store i64 %new, ptr %owner
-  %following = add i64 %new, 1
-  store i64 %following, ptr %book
-  br label %test
-exit:
-  ret i64 %live
-}}
-
-define private void @record(ptr %fields, ptr %book, i64 %writing0, ptr %records, i64 %slots) #0 {{
-entry:
-  br label %test
-test:
-  %writing = phi i64 [%writing0, %entry], [%rest, %pick], [%rest, %write]
-  %any = icmp ne i64 %writing, 0
-  br i1 %any, label %pick, label %exit
-pick:
-  %lane = call i64 @llvm.cttz.i64(i64 %writing, i1 1)
-  %bit = shl i64 1, %lane
-  %rest = xor i64 %writing, %bit
-  %column = getelementptr i64, ptr %fields, i64 %lane
-  %wanted = load double, ptr %column
-  %slot = fptosi double %wanted to i64
-  %fits = icmp ult i64 %slot, %slots
-  br i1 %fits, label %write, label %test
-write:
-  %owner = getelementptr [1 x i64], ptr %book, i64 1, i64 %lane
-  %member = load i64, ptr %owner
-  %first = mul i64 %member, %slots
-  %at = add i64 %first, %slot
-  %target = getelementptr [{recorded} x i64], ptr %records, i64 %at
-  %values = getelementptr i64, ptr %column, i64 {lanes}
-  call void @copy(ptr %values, i64 {lanes}, ptr %target, i64 1, i64 {recorded})
-  br label %test
-exit:
-  ret void
-}}
-
-attributes #0 = {{ noinline nounwind "min-legal-vector-width"="512" "probe-stack"="inline-asm" }}
-; An aligned stack keeps spilled vectors within one cache line.
-attributes #1 = {{ nounwind "min-legal-vector-width"="512" "probe-stack"="inline-asm" "stackrealign" alignstack=64 }}
-!0 = !{{!"branch_weights", i32 1, i32 100000}}
-"""
-
 _POINTERS = ("rows", "results", "shared", "records", "stop", "lanes", "book", "scratch")
+_ROUTINE_POINTERS = ("ptr %lanes", "ptr %shared", "ptr %scratch")
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(_POINTERS), ctypes.c_int64, ctypes.c_int64)
 
 
@@ -137,6 +43,9 @@ class Kernel:
         self._record_field = max(self.inputs, self.outputs)
         self._fields = self._record_field + len(body.record)
         self._scratch: dict[Node, int] = {}
+        self._stored: set[Node] = set()
+        self._homes: dict[Node, int] = {}
+        """The field of each value that passes between the loop and a routine."""
         self._engine = machine_code(self._source(body, Writer(target.width), target.braid(copies)), target)
         self._function = _SIGNATURE(self._engine.get_function_address("kernel"))
 
@@ -161,6 +70,8 @@ class Kernel:
         self._hoist([node for node in nodes if node.uniform], writer)
         writer.lines += [f"%first = {exchange.format(0, 2**self.lanes - 1)}", "br label %loop"]
         entry = writer.block
+        for routine in routines_in(nodes):
+            self._define(routine, writer, braid)
         writer.begin("loop")
         writer.lines.append(f"%live = phi i64 [%first, %{entry}], [%live, %check], [%refilled, %exchange]")
         self._pass(body, braided([node for node in nodes if not node.uniform], braid), writer)
@@ -183,7 +94,7 @@ class Kernel:
         sizes = {"inputs": self.inputs, "outputs": self.outputs, "recorded": max(len(body.record) - 1, 0)}
         header = f"define void @kernel({parameters}, i64 %count, i64 %slots) #1 {{"
         return "\n".join(
-            [*writer.definitions, header, *writer.lines, "}", _BOOKKEEPING.format(lanes=self.lanes, **sizes)]
+            [*writer.definitions, header, *writer.lines, "}", BOOKKEEPING.format(lanes=self.lanes, **sizes)]
         )
 
     def _hoist(self, uniform: list[Node], writer: Writer) -> None:
@@ -207,19 +118,69 @@ class Kernel:
             if node in self._scratch:
                 writer.names[node] = [writer.broadcast("%scratch", self._scratch[node], node.dtype)]
                 continue
-            assert isinstance(node.detail, int)
             if node.operation == "shared":
-                writer.names[node] = [writer.broadcast("%shared", node.detail, node.dtype)]
+                writer.names[node] = [writer.broadcast("%shared", cast(int, node.detail), node.dtype)]
             else:
-                addresses = self._addresses(node.detail, writer)
-                writer.names[node] = [writer.emit(f"load {writer.type(FLOAT64)}, ptr {at}") for at in addresses]
+                writer.names[node] = [
+                    writer.load(node.dtype, at) for at in self._addresses(self._field_of(node), writer)
+                ]
 
-    def _addresses(self, field: int, writer: Writer) -> list[str]:
-        return [writer.address("%lanes", field * self.lanes + copy * writer.width) for copy in range(self._copies)]
+    def _field_of(self, node: Node) -> int:
+        if node.operation == "result":
+            return self._homes[node.arguments[0]] + cast(int, node.detail)
+        return cast(int, node.detail) if node.operation == "input" else self._homes[node]
+
+    def _addresses(self, field: int, writer: Writer, base: str = "%lanes") -> list[str]:
+        return [writer.address(base, field * self.lanes + copy * writer.width) for copy in range(self._copies)]
+
+    def _store(self, node: Node, field: int, writer: Writer, base: str = "%lanes") -> None:
+        for copy, address in enumerate(self._addresses(field, writer, base)):
+            writer.store(node, copy, address)
+
+    def _is_in_memory(self, node: Node) -> bool:
+        return node.uniform or node.operation in ("input", "result")
+
+    def _define(self, routine: Routine, outer: Writer, braid: int) -> None:
+        """Its parameters come in registers. It reads what it captures from the lanes, and writes its results there."""
+        for node in routine.captured:
+            if not self._is_in_memory(node) and node not in self._homes:
+                self._homes[node], self._fields = self._fields, self._fields + 1
+        writer = outer.for_another_function()
+        writer.names = {
+            node: [f"%p{node.number}.{copy}" for copy in range(self._copies)] for node in routine.parameters
+        }
+        parameters = [writer.typed(node, copy) for node in routine.parameters for copy in range(self._copies)]
+        writer.begin("entry")
+        for node in braided(routine.nodes, braid):
+            self._fetch(node.arguments, writer)
+            writer.compute(node, self._copies)
+            if node in routine.results:
+                self._store(node, routine.results.index(node), writer, "%out")
+        signature = ", ".join(["ptr %out", *_ROUTINE_POINTERS, *parameters])
+        header = f"define private fastcc void @routine{routine.nodes[-1].number}({signature}) #0 {{"
+        outer.definitions["\n".join([header, *writer.lines, "ret void", "}"])] = None
+
+    def _call(self, call: Node, writer: Writer) -> None:
+        routine = cast(Routine, call.detail)
+        arguments = call.arguments[: len(routine.parameters)]
+        for node in routine.captured:
+            if not self._is_in_memory(node) and node not in self._stored:
+                self._store(node, self._homes[node], writer)
+                self._stored.add(node)
+        self._fetch(arguments, writer)
+        self._homes[call], self._fields = self._fields, self._fields + len(routine.results)
+        out = writer.address("%lanes", self._homes[call] * self.lanes)
+        values = [writer.typed(node, copy) for node in arguments for copy in range(self._copies)]
+        signature = ", ".join([f"ptr {out}", *_ROUTINE_POINTERS, *values])
+        writer.lines.append(f"call fastcc void @routine{routine.nodes[-1].number}({signature})")
+        # No register survives a call, and reading a value again is cheaper than saving it.
+        writer.names = {node: names for node, names in writer.names.items() if not self._is_in_memory(node)}
 
     def _pass(self, body: Body, varying: list[Node], writer: Writer) -> None:
         for node in varying:
-            if node.operation != "input":
+            if node.operation == "call":
+                self._call(node, writer)
+            elif node.operation not in ("input", "result"):
                 self._fetch(node.arguments, writer)
                 writer.compute(node, self._copies)
         stored = {
@@ -229,8 +190,7 @@ class Kernel:
         }
         self._fetch([*stored.values(), body.done, *([body.write] if body.write else [])], writer)
         for field, node in stored.items():
-            for copy, address in enumerate(self._addresses(field, writer)):
-                writer.lines.append(f"store {writer.typed(node, copy)}, ptr {address}")
+            self._store(node, field, writer)
         writer.lines.append(f"%done = or i64 0, {writer.mask(body.done, self._copies)}")
         if body.write:
             writing = writer.emit(f"and i64 %live, {writer.mask(body.write, self._copies)}")

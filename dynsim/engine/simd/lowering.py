@@ -1,5 +1,6 @@
 """Walking a jaxpr to build the scalar graph of one member."""
 
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -11,6 +12,7 @@ from dynsim.engine.simd.arrays import ARRAY_RULES, constants, each, pack, result
 from dynsim.engine.simd.elementwise import SCALAR_RULES, Scalar, integer_power, reinterpret
 from dynsim.engine.simd.graph import Graph, Node, Unsupported
 from dynsim.engine.simd.indexing import INDEXING_RULES
+from dynsim.engine.simd.routines import Routine
 
 _RULES = ARRAY_RULES | INDEXING_RULES
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat", "remat2"} | {
@@ -68,6 +70,8 @@ def _apply(
     if name in _CALLS:
         if params.get("name") == "exp_of_state":
             return lower(graph, params["jaxpr"], inputs, SCALAR_RULES | {"exp": exponentials.exp_of_state})
+        if params.get("name") == "stage_rate":
+            return _called(graph, params["jaxpr"], inputs)
         return lower(graph, params.get("jaxpr") or params["call_jaxpr"], inputs)
     match name:
         case "convert_element_type":
@@ -92,6 +96,20 @@ def _apply(
         if hasattr(composite, "expand") and hasattr(composite, "in_avals"):
             return lower(graph, jax.make_jaxpr(composite.expand)(*composite.in_avals), inputs)
     raise Unsupported(f"the primitive '{name}'")
+
+
+def _called(graph: Graph, traced: ClosedJaxpr, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    """A function whose last two inputs, the time and the state, are all that differs between its calls."""
+    fixed, passed = inputs[:-2], inputs[-2:]
+    key = (id(traced), *(node for array in fixed for node in array.flat))
+    if key not in graph.routines:
+        parameters = [each(lambda node: graph.node("parameter", (), node.dtype, len(graph.nodes)), a) for a in passed]
+        results = lower(graph, traced, [*fixed, *parameters])
+        graph.routines[key] = Routine(*([node for a in arrays for node in a.flat] for arrays in (parameters, results)))
+    if not graph.routines[key].is_worth_calling:
+        return lower(graph, traced, inputs)
+    values = iter(graph.routines[key]([node for array in passed for node in array.flat]))
+    return [pack(itertools.islice(values, abstract.size), abstract.shape) for abstract in traced.out_avals]
 
 
 def _elementwise(graph: Graph, rule: Scalar, inputs: list[np.ndarray]) -> np.ndarray:

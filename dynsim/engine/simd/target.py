@@ -11,13 +11,14 @@ _COMPILING = threading.Lock()
 
 @dataclass(frozen=True)
 class Target:
-    """A processor. `width` is the number of float64 values in one of its vectors."""
+    """A processor. `width` is the number of values in one of its vectors."""
 
     name: str
     width: int
     cpu: str
     features: str
     has_fma: bool = True
+    precision: str = "float64"
 
     @property
     def divides_fast(self) -> bool:
@@ -26,18 +27,19 @@ class Target:
 
     def for_precision(self, precision: str) -> "Target":
         """A vector holds twice as many float32 values. LLVM splits the few that stay in float64."""
-        return replace(self, width=2 * self.width) if precision == "float32" else self
+        return replace(self, width=2 * self.width, precision=precision) if precision == "float32" else self
 
     def copies(self, operations: int) -> int:
         """How many vectors to interleave in a loop of so many operations.
 
         More hide more latency, until they run out of registers or outgrow the instruction cache.
         """
-        if operations > 8000:
+        registers, is_doubled = (32 if self.name in ("AVX-512", "NEON") else 16), self.precision == "float32"
+        if operations > 125 * registers:  # so many states give the processor enough to do at once
             return 1
-        if self.name in ("AVX-512", "NEON"):  # 32 registers, where the others have 16
-            return 4 if operations <= 4000 else 2
-        return 3 if operations <= 1000 else 2
+        if operations > 90 * registers or (is_doubled and (operations > 1000 or self.width > 8)):
+            return 2
+        return 3 if registers == 16 else 4
 
     def braid(self, copies: int) -> int:
         """How many elements of an array to compute side by side, where few vectors leave latency unhidden."""
