@@ -12,13 +12,18 @@ from dynsim.engine.simd.target import host
 # Each is imported when it runs, so that it needs only its own peers. Memory comes first: a child process's peak counts
 # what it shares with its parent until it starts.
 BENCHMARKS = {
-    "memory": "basin_map:memory",
+    "memory": "processes:memory",
+    "start": "processes:start",
     "store": "scale:stores",
     "workers": "scale:workers",
     "scan": "bifurcations:scan",
     "diagram": "bifurcations:diagram",
     "soderbacka": "ensembles:soderbacka",
     "lorenz": "ensembles:lorenz",
+    "uneven": "ensembles:uneven",
+    "species": "ensembles:species",
+    "cores": "ensembles:cores",
+    "precision": "work_precision:run",
     "rk4": "fixed_steps:run",
     "basins": "basin_map:run",
     "pendulum": "pendulum:run",

@@ -1,10 +1,5 @@
 """The four-attractor basin map. dynsim finds the attractors itself; the peers are given them."""
 
-import functools
-import resource
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable
 
@@ -18,7 +13,7 @@ from benchmarks.timing import Row, best_batch, compile_time, report, seconds, se
 from dynsim.multistability.attractor import Attractor
 from dynsim.multistability.basin_map import Basins
 
-_SIZE, _CHECKED, _AGREEMENT = 512, 16_384, 0.9995
+_SIZE, _CHECKED, _AGREEMENT = 1024, 32_768, 0.9995
 _END, _STAGE, _NEAR = 1400.0, 200.0, 3e-3
 _TOLERANCES = [1e-6, 1e-7, 1e-8, 1e-9, 1e-10]
 _POINTS_PER_CYCLE = 100_000
@@ -30,33 +25,30 @@ Labelling = Callable[[Integrator, KDTree, np.ndarray], tuple[np.ndarray, float]]
 def run() -> bool:
     cells, compiling = thinned(np.arange(_SIZE**2), _CHECKED), {}
     for engine in ("xla", "simd"):
-        compiling[engine] = seconds(_basins, 32, engine) - seconds(_basins, 32, engine)
+        compiling[engine] = seconds(_basins, 512, engine) - seconds(_basins, 512, engine)
     tree, rows = _cycles(_basins(32, "simd").attractors), plane_rows(_SIZE)[cells]
     exact, _ = _at_the_end(reference(soderbacka), tree, rows, 3 * _END)
 
-    def dynsim_row(name: str, engine: str, rtol: float | None) -> tuple[Row, bool]:
+    def dynsim_row(engine: str, rtol: float | None) -> tuple[Row, bool]:
         """Compiled code is reused between calls. Attractors and traps are not: each call discovers them anew."""
-        results = []
-        took = seconds(lambda: results.append(_basins(_SIZE, engine, rtol)), repeats=2 if engine == "simd" else 1)
-        labels, settings = (
-            results[0].labels.values.ravel()[cells],
-            "defaults" if rtol is None else settings_text(rtol, 1),
+        results, is_default = [], rtol is None
+        repeats = 3 if engine == "simd" and is_default else 1
+        took = seconds(lambda: results.append(_basins(_SIZE, engine, rtol)), repeats=repeats)
+        labels, name = results[0].labels.values.ravel()[cells], f"dynsim, {engine}" + ", one pass" * (not is_default)
+        settings, preparing = (
+            ("defaults", max(compiling[engine], 0)) if is_default else (settings_text(rtol, 1), np.nan)
         )
-        return Row(name, settings, _agreement(labels, exact), compiling[engine], took), np.mean(
-            labels == exact
-        ) >= _AGREEMENT
+        return Row(name, settings, _agreement(labels, exact), preparing, took), np.mean(labels == exact) >= _AGREEMENT
 
     table = [
-        _peer(plain_vmap(soderbacka, _CHECKED // 2), _at_the_end, tree, rows, exact),
+        _peer(plain_vmap(soderbacka, _CHECKED // 4), _at_the_end, tree, rows, exact),
         _peer(scipy_loop(soderbacka, 24), _at_the_end, tree, rows, exact, [1e-9]),
         _peer(heyoka_batches(soderbacka, _CHECKED), _in_stages, tree, rows, exact),
-        dynsim_row("dynsim, xla", "xla", None)[0],
-        dynsim_row("dynsim, simd", "simd", None)[0],
     ]
-    tuned = (dynsim_row("dynsim, simd, tuned", "simd", rtol) for rtol in _TOLERANCES)
-    table.append(next(row for row, accurate in tuned if accurate))
-    targets = {"dynsim, simd": 60, "dynsim, simd, tuned": 60, "dynsim, xla": 4}
-    return report(f"Basin map, {_SIZE}² cells", "Cells right", table, targets)
+    rows_and_verdicts = [dynsim_row("xla", None), dynsim_row("simd", 1e-8), dynsim_row("simd", None)]
+    table += [row for row, _ in rows_and_verdicts]
+    met = report(f"Basin map, {_SIZE}² cells", "Cells right", table, {"dynsim, simd": 200}, {"dynsim, simd": 4})
+    return met and all(is_accurate for _, is_accurate in rows_and_verdicts)
 
 
 def _agreement(labels: np.ndarray, exact: np.ndarray) -> str:
@@ -116,15 +108,3 @@ def _peer(
             break
     scaled = took * _SIZE**2 / len(some) / contender.credit
     return Row(contender.name, settings_text(tolerance, batch), _agreement(labels, exact[some]), compiling, scaled)
-
-
-def memory() -> bool:
-    """The README's command as a process of its own."""
-    command = "basins soderbacka --size 1024 -o basins.nc --plot basins.png"
-    with tempfile.TemporaryDirectory() as folder:
-        call = functools.partial(subprocess.run, cwd=folder, check=True, capture_output=True)
-        took = seconds(call, [sys.executable, "-m", "dynsim", *command.split()])
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    verdict = "met" if peak < 1e9 else "MISSED"
-    print(f"\n`dynsim {command}`: {took:.0f} s in all, peak memory {peak / 1e6:.0f} MB (target 1 GB: {verdict})")
-    return peak < 1e9

@@ -1,10 +1,12 @@
 """The benchmark problems, written once for dynsim and once for the peers."""
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 
 import dynsim as ds
@@ -63,6 +65,43 @@ def lorenz_sweep() -> Problem:
     rho = np.linspace(0, 21, 2**18)
     rows = np.column_stack([np.ones_like(rho), 0 * rho, 0 * rho, rho])
     return Problem("Lorenz sweep, ρ in [0, 21], to t = 20", ds.models.lorenz, lorenz, rows, 20.0, 1e-7, "rho")
+
+
+def uneven_sweep() -> Problem:
+    """One member in a thousand runs a hundred times as fast in time, and so needs a hundred times the steps."""
+    generator = np.random.default_rng(0)
+    rates = np.where(np.arange(2**15) % 1000 == 500, 100.0, 1.0)
+    rows = np.column_stack([generator.uniform(0.5, 2, (len(rates), 3)), rates])
+    model = ds.flow(["x", "y", "z"], params={"rate": 1.0})(lambda t, state, p: hastened(state, p.rate, jnp))
+    return Problem(
+        "Lorenz at ρ = 21, one member in a thousand a hundred times harder", model, hastened, rows, 20.0, 1e-7, "rate"
+    )
+
+
+def hastened(state: Sequence[Number], rate: Number, library: ModuleType) -> list[Number]:
+    return [rate * change for change in lorenz(state, 21.0, library)]
+
+
+def competition(species: int) -> Problem:
+    """Lotka-Volterra competition with a random matrix. Only the peers' version is in logarithms."""
+    generator = np.random.default_rng(species)
+    matrix = np.where(np.eye(species, dtype=bool), 1, generator.uniform(0, 0.9, (species, species)))
+    rates, names = generator.uniform(0.5, 1.5, species), [f"n{index}" for index in range(species)]
+
+    @ds.flow(names, params={"r": rates, "A": matrix}, positive=True)
+    def competitors(t: object, n: object, p: object) -> object:
+        return p.r * n * (1 - p.A @ n)
+
+    def field(logs: Sequence[Number], unused: Number, library: ModuleType) -> list[Number]:
+        if library is jnp:
+            return list(rates * (1 - matrix @ jnp.exp(logs)))
+        n = [library.exp(value) for value in logs]
+        return [
+            r - sum(map(operator.mul, (r * row).tolist(), n)) for r, row in zip(rates.tolist(), matrix, strict=True)
+        ]
+
+    rows = np.column_stack([np.log(generator.uniform(0.01, 1, (2**15, species))), np.zeros(2**15)])
+    return Problem(f"Competition of {species} species to t = 100", competitors, field, rows, 100.0, 1e-8)
 
 
 def thinned(rows: np.ndarray, count: int) -> np.ndarray:

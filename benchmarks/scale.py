@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import dynsim as ds
-from benchmarks.timing import peak_memory, seconds
+from benchmarks.timing import peak_memory, seconds, verdict
 
 MEMBERS = 10**8
 MEMORY_TARGET, GROWTH_TARGET, WORKERS_TARGET = 1.5e9, 11, 1.6
@@ -57,7 +57,7 @@ def workers() -> bool:
 
 
 def _verdict(met: bool, target: object) -> str:
-    return f"target {target}, {'met' if met else 'MISSED'}"
+    return f"target {target}, {verdict(met)}"
 
 
 if __name__ == "__main__":

@@ -64,17 +64,17 @@ def plain_vmap(field: Field, members: int, parameters: int = 1) -> Contender:
     return Contender("vmap(diffeqsolve), Tsit5", build, (128, 64, 256, 1024), members)
 
 
-def heyoka_batches(field: Field, members: int) -> Contender:
-    variables = heyoka.make_vars("a", "b", "c")
+def heyoka_batches(field: Field, members: int, size: int = 3) -> Contender:
+    variables = heyoka.make_vars(*(f"v{index}" for index in range(size)))
     equations = list(zip(variables, field(variables, heyoka.par[0], heyoka), strict=True))
 
     @functools.cache
     def build(tolerance: float, batch: int) -> Integrator:
-        template = heyoka.taylor_adaptive_batch(equations, np.zeros((3, batch)), tol=tolerance, fast_math=True)
+        template = heyoka.taylor_adaptive_batch(equations, np.zeros((size, batch)), tol=tolerance, fast_math=True)
         spare = [copy.copy(template) for _ in range(CORES)]
 
         def work(batches: np.ndarray, end: float) -> np.ndarray:
-            integrator, finals = spare.pop(), np.empty((len(batches), 3, batch))
+            integrator, finals = spare.pop(), np.empty((len(batches), size, batch))
             state, parameters = integrator.state, integrator.pars
             for rows, final in zip(batches.transpose(0, 2, 1), finals, strict=True):
                 integrator.set_time(0.0)
@@ -114,6 +114,6 @@ def dynsim_engine(problem: Problem, engine: str, members: int) -> Contender:
     return Contender(f"dynsim, {engine}", build, (1,), members)
 
 
-def reference(field: Field) -> Integrator:
+def reference(field: Field, size: int = 3) -> Integrator:
     """A Taylor method at machine precision."""
-    return heyoka_batches(field, 0).build(np.finfo(float).eps, heyoka.recommended_simd_size())
+    return heyoka_batches(field, 0, size).build(np.finfo(float).eps, heyoka.recommended_simd_size())

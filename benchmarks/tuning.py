@@ -6,16 +6,15 @@ import numpy as np
 
 from benchmarks.problems import thinned
 from benchmarks.solvers import Contender, Integrator
-from benchmarks.timing import Row, best_batch, compile_time, seconds, settings_text
+from benchmarks.timing import Row, best_batch, compile_time, in_turns, seconds, settings_text
 
 _TOLERANCES = [mantissa * 10.0**-power for power in range(3, 15) for mantissa in (7, 5, 3, 2, 1.5, 1)]
-_CHECKED, _ROUNDS = 1024, 5
+_CHECKED = 1024
 
 
 def race(contenders: list[Contender], rows: np.ndarray, end: float, allowed: float, reference: Integrator) -> list[Row]:
     tuned = [_tuned(contender, rows, end, allowed, reference) for contender in contenders]
-    # Taking turns spreads a shared machine's slow spells over all contenders.
-    best = np.min([[clock() for _, clock in tuned] for _ in range(_ROUNDS)], axis=0)
+    best = in_turns([clock for _, clock in tuned])
     return [row._replace(seconds=took) for (row, _), took in zip(tuned, best, strict=True)]
 
 
@@ -25,7 +24,7 @@ def _tuned(
     """The contender at the loosest tolerance that reaches the `allowed` error, and a function that times it."""
     checked, timed = thinned(rows, min(_CHECKED, contender.members)), thinned(rows, contender.members)
     exact, compiling = reference(checked, end), compile_time(contender, checked)
-    for tolerance in (t for t in _TOLERANCES if t <= 50 * allowed):
+    for tolerance in (t for t in _TOLERANCES if t <= 500 * allowed):
         states = contender.build(tolerance, contender.batches[0])(checked, end)
         if (error := np.median(np.abs(states - exact).max(axis=1))) <= allowed:
             break

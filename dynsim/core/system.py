@@ -80,6 +80,11 @@ class System:
         return ~np.array(self.logarithmic) & (np.array(self.turns) == 0)
 
     @property
+    def _logarithms(self) -> np.ndarray | slice:
+        """An index of the logarithms. A slice is much quicker than a mask."""
+        return slice(None) if all(self.logarithmic) else np.array(self.logarithmic)
+
+    @property
     def owner(self) -> str:
         return f"Model '{self.name}'"
 
@@ -241,14 +246,14 @@ class System:
 
     def to_coordinates(self, y: np.ndarray) -> np.ndarray:
         """`encode` for rows of states on the host."""
-        z, logs = np.array(y, np.float64), np.array(self.logarithmic)
+        z, logs = np.array(y, np.float64), self._logarithms
         with np.errstate(divide="ignore"):
             z[..., logs] = np.maximum(np.log(z[..., logs]), ABSENT)
         return z
 
     def to_values(self, z: np.ndarray, *, log: bool = False) -> np.ndarray:
         """`decode` for rows of states on the host. With `log`, the logarithms stay and zero is -inf."""
-        y, logs = np.array(z, np.float64), np.array(self.logarithmic)
+        y, logs = np.array(z, np.float64), self._logarithms
         with np.errstate(over="ignore"):
             chosen = y[..., logs]
             y[..., logs] = np.where(chosen <= ABSENT / 2, -np.inf, chosen) if log else np.exp(chosen)

@@ -15,10 +15,10 @@ from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import Field
 from dynsim.engine.equations import Context, Equations, greater, lesser
-from dynsim.engine.steppers import Attempt, Point, Stepper, Unrolled
+from dynsim.engine.steppers import Point, Stepper, Unrolled
+from dynsim.engine.strides import LONGEST_STRIDE, compensated, stride
 
 _SAFETY = 0.72
-_STAGES_IN_A_RUN = 32
 _STALLED = -1.0
 _EPSILON = float(np.finfo(np.float64).eps)
 
@@ -180,11 +180,11 @@ class Job:
         h = t - point.t
 
         attempt = self.stepper.attempt(field, point, h, self.equations.tolerance(point.z, point.z, context))
-        attempt, residue = _compensated(point.z, attempt, carry.residue)
+        attempt, residue = compensated(point.z, attempt, carry.residue)
         tolerance = self.equations.tolerance(point.z, attempt.z, context)
         error = jnp.sum(jnp.square(attempt.error / tolerance)) * (1 / len(tolerance))
         # One test of a sum is cheaper than many, and fails otherwise only at the very end of a float's range.
-        finite = jnp.isfinite(jnp.sum(attempt.z + attempt.slope))
+        finite = jnp.isfinite(jnp.sum(attempt.z + attempt.slope + attempt.error))
         step = Step(point, Point(t, attempt.z, attempt.slope), attempt.probes, tolerance, landed)
         if self.equations.system.is_map or self.fixed:
             accepted, following, ideal, stalled = finite, carry.h, carry.ideal, ~finite
@@ -212,21 +212,14 @@ class Job:
         return moved, sight._replace(done=done, write=accepted & sight.write)
 
     def _hurried(self, carry: Carry, target: Time, field: Field, shared: Shared) -> Carry:
-        """The carry after several fixed steps that nobody watches. Those that would reach the target have no length.
-
-        A step of a simple method costs less than the bookkeeping around it.
-        """
+        """The carry after the fixed steps before the one that reaches the target, or after some of them."""
         if not (self.fixed and self.observer.needs_only_targets and isinstance(self.stepper, Unrolled)):
             return carry
-        most, remaining = _STAGES_IN_A_RUN // len(self.stepper.tableau.c) - 1, target - carry.point.t
-        room = lesser(jnp.ceil(jnp.abs(remaining) / carry.h - 1.001), shared.max_steps - carry.steps - 1)
-        count = jnp.where(carry.ideal > 0, 0, lesser(greater(room, 0), max(most, 0)))
-        point, residue, whole = carry.point, carry.residue, jnp.where(remaining < 0, -carry.h, carry.h)
-        for index in range(most):
-            h = jnp.where(index < count, whole, 0)
-            attempt, residue = _compensated(point.z, self.stepper.attempt(field, point, h, point.z), residue)
-            point = Point(point.t + h, attempt.z, attempt.slope)
-        return carry._replace(point=point, residue=residue, steps=carry.steps + count)
+        h = jnp.asarray(shared.max_dt)  # the same in every lane, which is quicker, so only for runs forwards
+        room = lesser(jnp.ceil((target - carry.point.t) / h - 1.001), shared.max_steps - carry.steps - 1)
+        count = jnp.where(carry.ideal > 0, 0, lesser(room, LONGEST_STRIDE))
+        taken, point, residue = stride(self.stepper, field, carry.point, carry.residue, h, count)
+        return carry._replace(point=point, residue=residue, steps=carry.steps + taken)
 
     def _control(
         self, carry: Carry, step: Step, error: Array, finite: Array, context: Context, shared: Shared
@@ -321,15 +314,6 @@ def _shared_by_stages(field: Field) -> Field:
         return field(t, z)
 
     return stage_rate
-
-
-def _compensated(before: State, attempt: Attempt, residue: State | None) -> tuple[Attempt, State | None]:
-    """Kahan's summation."""
-    if residue is None or attempt.change is None:
-        return attempt, residue
-    before, change = before[: len(residue)], attempt.change[: len(residue)] + residue
-    after = before + change
-    return attempt._replace(z=jnp.append(after, attempt.z[len(residue) :])), change - (after - before)
 
 
 def choose(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:

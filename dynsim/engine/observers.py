@@ -40,6 +40,8 @@ class Final(Observer):
 class Samples(Observer):
     """The state at the first `count` of `times`. Steps end on them, so no interpolation adds error."""
 
+    needs_only_targets = True
+
     def start(self, point: Point, own: None, context: Context) -> Array:
         return jnp.asarray(0.0)
 

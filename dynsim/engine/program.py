@@ -38,7 +38,7 @@ class Layout:
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             stop = start + math.prod(shape)
-            leaves.append(rows[..., start:stop].reshape((*rows.shape[:-1], *shape)).astype(dtype))
+            leaves.append(rows[..., start:stop].reshape((*rows.shape[:-1], *shape)).astype(dtype, copy=False))
             start = stop
         return jax.tree.unflatten(self.tree, leaves)
 

@@ -18,7 +18,7 @@ from dynsim.engine.sources import Source
 from dynsim.engine.steppers import Delegated
 from dynsim.engine.xla.backend import Fleet, XlaBackend
 
-_ALWAYS_WORTH_COMPILING = 40_000
+_ALWAYS_WORTH_COMPILING = 8_000
 """Up to this effort, the SIMD engine compiles about as fast as XLA or faster."""
 _COMPILING = threading.RLock()
 """Threads that meet the same job at once, as a Dask worker's do, compile it once."""
@@ -90,7 +90,7 @@ class Compiled:
         if not self._simd.target.has_fma:
             return Choice("xla", "this CPU has no fused multiply-add")
         operations, effort = self._simd.operations, self._simd.effort
-        if effort > _ALWAYS_WORTH_COMPILING and count < effort / 10:
+        if effort > _ALWAYS_WORTH_COMPILING and count < effort / 3:
             return Choice("xla", f"too few members to repay compiling a step of {operations:,} scalar operations")
         return Choice("simd", f"a CPU with {self._simd.target.name} vectors, and every primitive is supported")
 

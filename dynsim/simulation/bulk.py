@@ -10,7 +10,8 @@ from dynsim.core.system import System
 
 def without_overflow(values: np.ndarray, status: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Members' values and statuses, with a logarithm too large for its value to be a float counted as diverged."""
-    overflowed = values == np.inf
+    if not (overflowed := values == np.inf).any():
+        return values, status
     diverged = overflowed.any(axis=tuple(range(1, values.ndim)))
     return np.where(overflowed, np.nan, values), np.where(diverged, Status.DIVERGED, status)
 

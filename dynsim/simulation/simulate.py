@@ -53,8 +53,9 @@ def simulate(
 
         def sink(chunk: slice, results: Results) -> None:
             ended = results.reports["status"]
-            z = results.records if times.ndim else np.where(ended[:, None] == Status.OK, results.reports["z"], np.nan)
-            values = system.to_values(z, log=log)
+            values = system.to_values(results.records if times.ndim else results.reports["z"], log=log)
+            if not times.ndim:
+                values[ended != Status.OK.value] = np.nan
             if times.ndim and not log:
                 values[:, 0] = ensemble.take(members.start + np.arange(chunk.start, chunk.stop))[0]
             states[chunk], status[chunk] = without_overflow(values, ended)

@@ -121,12 +121,13 @@ def _dot(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarr
         free = [axis for axis in range(array.ndim) if axis not in (*summed, *batched)]
         sizes = (math.prod(array.shape[axis] for axis in group) for group in (batched, free, summed))
         sides.append(each(lambda node: node.to(dtype), array).transpose([*batched, *free, *summed]).reshape(*sizes))
-    entries = (
-        functools.reduce(add, map(multiply, row, column), graph.constant(0, dtype))
-        for rows, columns in zip(*sides, strict=True)
-        for row in rows
-        for column in columns
-    )
+    entries, spans = [], []
+    for rows, columns in zip(*sides, strict=True):
+        for row, column in itertools.product(rows, columns):
+            first = len(graph.nodes)
+            entries.append(functools.reduce(add, map(multiply, row, column), graph.constant(0, dtype)))
+            spans.append(range(first, len(graph.nodes)))
+    graph.siblings.append(spans)
     return pack(entries, shape)
 
 

@@ -10,7 +10,7 @@ from dynsim.engine.program import Program, pack_rows
 from dynsim.engine.simd.graph import BOOL, Graph
 from dynsim.engine.simd.kernel import Body, Kernel
 from dynsim.engine.simd.lowering import lower_rows
-from dynsim.engine.simd.routines import routines_in
+from dynsim.engine.simd.routines import expanded
 from dynsim.engine.simd.target import Target
 from dynsim.engine.sources import Source
 
@@ -36,8 +36,9 @@ class SimdBackend:
     def __init__(self, program: Program, target: Target) -> None:
         self.program, self.target = program, target
         self._bodies = [body_of(traced, target) for traced in (program.start, program.step, program.finish)]
-        varying = [node for node in self._bodies[1].nodes() if not node.uniform and node.operation != "result"]
-        varying += [node for routine in routines_in(varying) for node in routine.nodes]
+        varying = [
+            node for node in expanded(self._bodies[1].nodes()) if not node.uniform and node.operation != "result"
+        ]
         self.operations = len(varying)
         self.effort = self.operations + 30 * sum(node.operation == "rarely" for node in varying)
         """A measure of compile time. A branch, as in a sine, troubles the register allocator far more than a sum."""

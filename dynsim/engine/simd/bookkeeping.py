@@ -2,28 +2,8 @@
 
 # %lanes holds a row of {lanes} values for each field. %book holds the next waiting member, and then the
 # member in each lane. %ended, %live and %writing have a bit for each lane.
-BOOKKEEPING = """
+_TEXT = """
 declare i64 @llvm.cttz.i64(i64, i1)
-
-define private void @copy(ptr %from, i64 %from_stride, ptr %to, i64 %to_stride, i64 %count) #0 {{
-entry:
-  br label %test
-test:
-  %i = phi i64 [0, %entry], [%next, %move]
-  %more = icmp slt i64 %i, %count
-  br i1 %more, label %move, label %exit
-move:
-  %from_at = mul i64 %i, %from_stride
-  %to_at = mul i64 %i, %to_stride
-  %source = getelementptr i64, ptr %from, i64 %from_at
-  %target = getelementptr i64, ptr %to, i64 %to_at
-  %word = load i64, ptr %source
-  store i64 %word, ptr %target
-  %next = add i64 %i, 1
-  br label %test
-exit:
-  ret void
-}}
 
 define private i64 @exchange(ptr %lanes, ptr %book, i64 %live0, i64 %ended0, ptr %rows, ptr %results, i64 %count) #0 {{
 entry:
@@ -46,7 +26,7 @@ pick:
 retire:
   %old = load i64, ptr %owner
   %result = getelementptr [{outputs} x i64], ptr %results, i64 %old
-  call void @copy(ptr %column, i64 {lanes}, ptr %result, i64 1, i64 {outputs})
+{retiring}
   br label %refill
 refill:
   %new = load i64, ptr %book
@@ -54,7 +34,7 @@ refill:
   br i1 %waiting, label %take, label %test
 take:
   %row = getelementptr [{inputs} x i64], ptr %rows, i64 %new
-  call void @copy(ptr %row, i64 1, ptr %column, i64 {lanes}, i64 {inputs})
+{taking}
   store i64 %new, ptr %owner
   %following = add i64 %new, 1
   store i64 %following, ptr %book
@@ -86,7 +66,7 @@ write:
   %at = add i64 %first, %slot
   %target = getelementptr [{recorded} x i64], ptr %records, i64 %at
   %values = getelementptr i64, ptr %column, i64 {lanes}
-  call void @copy(ptr %values, i64 {lanes}, ptr %target, i64 1, i64 {recorded})
+{recording}
   br label %test
 exit:
   ret void
@@ -97,3 +77,27 @@ attributes #0 = {{ noinline nounwind "min-legal-vector-width"="512" "probe-stack
 attributes #1 = {{ nounwind "min-legal-vector-width"="512" "probe-stack"="inline-asm" "stackrealign" alignstack=64 }}
 !0 = !{{!"branch_weights", i32 1, i32 100000}}
 """
+
+
+def bookkeeping(lanes: int, inputs: int, outputs: int, recorded: int) -> str:
+    """For rows of so many `inputs`, `outputs` and `recorded` values."""
+    return _TEXT.format(
+        lanes=lanes,
+        inputs=inputs,
+        outputs=outputs,
+        recorded=recorded,
+        retiring=_copy("%column", lanes, "%result", 1, outputs),
+        taking=_copy("%row", 1, "%column", lanes, inputs),
+        recording=_copy("%values", lanes, "%target", 1, recorded),
+    )
+
+
+def _copy(source: str, source_stride: int, target: str, target_stride: int, count: int) -> str:
+    """Written out, since a short loop costs more than what it moves."""
+    return "\n".join(
+        f"{source}.from{i} = getelementptr i64, ptr {source}, i64 {i * source_stride}\n"
+        f"{source}.word{i} = load i64, ptr {source}.from{i}\n"
+        f"{source}.to{i} = getelementptr i64, ptr {target}, i64 {i * target_stride}\n"
+        f"store i64 {source}.word{i}, ptr {source}.to{i}"
+        for i in range(count)
+    )

@@ -61,9 +61,27 @@ def _safe_divisor(y: Node) -> Node:
     return select(y.equals(0) | y.equals(-1) if y.dtype.kind == "i" else y.equals(0), 1, y)
 
 
+def _is_masked(x: Node) -> bool:
+    return x.operation == "select" and x.arguments[1].is_constant and x.arguments[1].value == 0
+
+
+def _cancelled(x: Node, y: Node, depth: int = 4) -> Node | None:
+    """x / y without a division, if the product x has the factor y. So a rate r·y·g per capita costs only r·g."""
+    if x is y:
+        return x.like(1)
+    if _is_masked(x) and x.arguments[2] is y:
+        return select(x.arguments[0], x.arguments[1], 1)
+    for factor, other in (x.arguments, x.arguments[::-1]) if x.operation == "mul" and depth else ():
+        if (rest := _cancelled(factor, y, depth - 1)) is not None:
+            if _is_masked(rest):  # keep the mask outermost, where it meets the caller's own
+                return select(rest.arguments[0], rest.arguments[1], rest.arguments[2] * other)
+            return rest * other
+    return None
+
+
 def _divide(x: Node, y: Node) -> Node:
     if x.dtype.kind == "f":
-        return x / y
+        return (y in y.graph.populations and _cancelled(x, y)) or x / y
     quotient = x / _safe_divisor(y)
     return select(y.equals(0), ~x.like(0), select(y.equals(-1), -x, quotient) if x.dtype.kind == "i" else quotient)
 

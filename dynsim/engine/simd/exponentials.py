@@ -5,7 +5,7 @@ from math import factorial, inf, nan
 
 import numpy as np
 
-from dynsim.engine.simd.graph import FLOAT64, INT64, Node, at_least, at_most, fma, select
+from dynsim.engine.simd.graph import FLOAT64, INT64, Node, at_least, at_most, floor_of, fma, select
 from dynsim.engine.simd.polynomials import economised, evaluate
 
 _LN2 = sum((Fraction(2, (2 * k + 1) * 3 ** (2 * k + 1)) for k in range(40)), Fraction(0))
@@ -57,15 +57,23 @@ def exp_of_state(x: Node) -> Node:
     is_rational = x.dtype == FLOAT64 and x.graph.divides_fast
     bias, log_two = limits.maxexp - 1 + is_rational, float(_LN2)
     rounder = 1.5 * 2**limits.nmant + bias
-    x = at_least(at_most(x, (2 * limits.maxexp - 1 - bias) * log_two), -bias * log_two)
+    is_floored = floor_of(x) > (4 - bias) * log_two
+    x = at_most(x, (2 * limits.maxexp - 1 - bias) * log_two)
+    x = x if is_floored else at_least(x, -bias * log_two)
     shifted = fma(x, 1 / log_two, rounder)
     r, power = fma(shifted - rounder, -log_two, x), (shifted.view(bits) << limits.nmant).view(x.dtype)
-    if not is_rational:
-        return evaluate([1.0, 1.0, *(_EXP if x.dtype == FLOAT64 else _SHORT_EXP)], r).apply("exact_mul", power)
-    # Half of Padé's [5/5] approximant, with its last coefficient moved to spread the error over the range.
+    near = _half_pade(r) if is_rational else evaluate([1.0, 1.0, *(_EXP if x.dtype == FLOAT64 else _SHORT_EXP)], r)
+    result = near.apply("exact_mul", power)
+    if is_floored:
+        x.graph.populations.add(result)
+    return result
+
+
+def _half_pade(r: Node) -> Node:
+    """eʳ/2 from Padé's [5/5] approximant, with its last coefficient moved to spread the error over the range."""
     square = r * r
     odd = r.apply("exact_mul", fma(square + 420, square, 15120))
-    return (odd / (evaluate([30240, 3360, 30 + _PADE_SHIFT], square) - odd) + 0.5).apply("exact_mul", power)
+    return odd / (evaluate([30240, 3360, 30 + _PADE_SHIFT], square) - odd) + 0.5
 
 
 def exp2(x: Node) -> Node:

@@ -30,7 +30,7 @@ class Node:
     ) -> None:
         self.graph, self.operation, self.arguments = graph, operation, arguments
         self.dtype, self.detail, self.number = dtype, detail, len(graph.nodes)
-        self.uniform: bool = operation not in ("input", "parameter", "call") and all(
+        self.uniform: bool = operation not in ("input", "parameter", "call", "repeat") and all(
             argument.uniform for argument in arguments
         )
 
@@ -140,6 +140,8 @@ class Graph:
         self.nodes: dict[Hashable, Node] = {}
         self.siblings: list[list[range]] = []
         """For each function that was applied to an array, the numbers of the nodes that each element took."""
+        self.populations: set[Node] = set()
+        """Values that are known to be above zero, so that they may be cancelled from a quotient."""
         self.routines: dict[Hashable, "Routine"] = {}
         self._operations = 0
 
@@ -149,7 +151,7 @@ class Graph:
         return self._intern((scalar.dtype, scalar.tobytes()), "constant", (), scalar.dtype, scalar)
 
     def node(self, operation: str, arguments: tuple[Node, ...], dtype: np.dtype, detail: Hashable = None) -> Node:
-        if operation != "call" and any(argument.is_constant for argument in arguments):
+        if operation not in ("call", "repeat") and any(argument.is_constant for argument in arguments):
             simpler = self._simplify(operation, arguments, dtype)
             if simpler is not None:
                 return simpler
@@ -225,6 +227,8 @@ def select(condition: Node, if_true: Operand, if_false: Operand) -> Node:
     first, second = typed.like(if_true), typed.like(if_false)
     if condition.is_constant or first is second:
         return first if first is second or condition.value else second
+    if second.operation == "select" and second.arguments[0] is condition:
+        second = second.arguments[2]
     return condition.graph.node("select", (condition, first, second), typed.dtype)
 
 
@@ -236,6 +240,15 @@ def at_most(x: Node, limit: Operand) -> Node:
 def at_least(x: Node, limit: Operand) -> Node:
     """The greater of the two. A NaN in `x` stays."""
     return select(x < limit, limit, x)
+
+
+def floor_of(x: Node) -> float:
+    """The constant that `x` was made `at_least`, if any."""
+    if x.operation == "select":
+        test, limit, other = x.arguments
+        if limit.is_constant and test.operation == "lt" and test.arguments == (other, limit):
+            return limit.value
+    return -np.inf
 
 
 def fma(x: Node, y: Operand, z: Operand) -> Node:

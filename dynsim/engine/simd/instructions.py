@@ -36,6 +36,8 @@ class Writer:
         self.definitions: dict[str, None] = {}
         """What the module needs outside the function, in order and each once."""
         self.names: dict[Node, list[str]] = {}
+        self.outcomes: dict[Node, list[list[str]]] = {}
+        """What each inner loop has left behind."""
         self.block = "entry"
         self._tables: dict[bytes, str] = {}
         self._constants: dict[Node, str] = {}
@@ -90,8 +92,20 @@ class Writer:
 
     def broadcast(self, base: str, word: int, dtype: np.dtype) -> str:
         """Load one value into every lane."""
+        return self.splat(self.emit(f"load {scalar_type(dtype)}, ptr {self.address(base, word)}"), dtype)
+
+    def least(self, node: Node, copies: int) -> str:
+        """The least value in any lane, as an i64, or 1 if all are infinite."""
+        function, least = f"llvm.vector.reduce.fmin.{self._suffix(node.dtype)}", "0x7FF0000000000000"
+        self.definitions[f"declare double @{function}({self.type(node.dtype)})"] = None
+        for copy in range(copies):
+            own = self.emit(f"call nnan double @{function}({self.typed(node, copy)})")
+            least = self.emit(f"select i1 {self.emit(f'fcmp olt double {own}, {least}')}, double {own}, double {least}")
+        finite = self.emit(f"fcmp olt double {least}, 1.0e18")
+        return self.emit(f"fptosi double {self.emit(f'select i1 {finite}, double {least}, double 1.0')} to i64")
+
+    def splat(self, value: str, dtype: np.dtype) -> str:
         scalar, vector = scalar_type(dtype), self.type(dtype)
-        value = self.emit(f"load {scalar}, ptr {self.address(base, word)}")
         first = self.emit(f"insertelement {vector} poison, {scalar} {value}, i32 0")
         return self.emit(f"shufflevector {vector} {first}, {vector} poison, <{self.width} x i32> zeroinitializer")
 

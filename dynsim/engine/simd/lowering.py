@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -23,11 +24,21 @@ _IDENTITIES = {"copy", "copy_p", "stop_gradient", "device_put", "optimization_ba
 _TYPES = {"float64", "float32", "bool"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 
 
+class _Rules(NamedTuple):
+    """What a function that the engine knows by name does otherwise. The functions that it calls do not inherit it."""
+
+    scalar: dict[str, Scalar] = SCALAR_RULES
+    strides: bool = False
+
+
+_USUAL = _Rules()
+
+
 def lower(
     graph: Graph,
     traced: ClosedJaxpr | Jaxpr,
     inputs: Sequence[np.ndarray],
-    scalar_rules: dict[str, Scalar] = SCALAR_RULES,
+    rules: _Rules = _USUAL,
 ) -> list[np.ndarray]:
     """The results of `traced` on arrays of nodes."""
     jaxpr = getattr(traced, "jaxpr", traced)
@@ -45,7 +56,7 @@ def lower(
         for variable in (*equation.invars, *equation.outvars):
             if (name := str(getattr(variable.aval, "dtype", variable.aval))) not in _TYPES:
                 raise Unsupported(f"the primitive '{equation.primitive.name}' on values of type {name}")
-        results = _apply(graph, equation, [read(variable) for variable in equation.invars], scalar_rules)
+        results = _apply(graph, equation, [read(variable) for variable in equation.invars], rules)
         values.update(zip(equation.outvars, [results] if isinstance(results, np.ndarray) else results, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
 
@@ -55,23 +66,25 @@ def _constant(graph: Graph, value: object, variable: Var | Literal) -> np.ndarra
 
 
 def _apply(
-    graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray], scalar_rules: dict[str, Scalar]
+    graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray], rules: _Rules
 ) -> np.ndarray | Sequence[np.ndarray]:
     name, params = equation.primitive.name, equation.params
-    if name in scalar_rules:
+    if name in rules.scalar:
         dtype = result_type(equation)[1]
         if name == "mul":  # it may be asked for a result wider than its operands
             inputs = [each(lambda node: node.to(dtype), array) for array in inputs]
-        return _elementwise(graph, scalar_rules[name], inputs)
+        return _elementwise(graph, rules.scalar[name], inputs)
     if name in _RULES:
         return _RULES[name](graph, equation, inputs)
     if name in _IDENTITIES:
         return inputs
     if name in _CALLS:
         if params.get("name") == "exp_of_state":
-            return lower(graph, params["jaxpr"], inputs, SCALAR_RULES | {"exp": exponentials.exp_of_state})
+            return lower(graph, params["jaxpr"], inputs, _Rules(SCALAR_RULES | {"exp": exponentials.exp_of_state}))
         if params.get("name") == "stage_rate":
             return _called(graph, params["jaxpr"], inputs)
+        if params.get("name") == "repeated_steps":
+            return lower(graph, params["jaxpr"], inputs, _Rules(strides=True))
         return lower(graph, params.get("jaxpr") or params["call_jaxpr"], inputs)
     match name:
         case "convert_element_type":
@@ -89,6 +102,8 @@ def _apply(
         case "platform_index":
             cases = [index for index, names in enumerate(params["platforms"]) if names is None or "cpu" in names]
             return constants(graph, np.asarray(cases[0], np.int32))
+        case "while" if rules.strides:
+            return _stride(graph, equation, inputs)
         case "scan":
             return _unrolled_scan(graph, equation, inputs)
     # Newer releases of JAX keep some operations, such as searchsorted, whole until they are expanded.
@@ -101,14 +116,33 @@ def _apply(
 def _called(graph: Graph, traced: ClosedJaxpr, inputs: list[np.ndarray]) -> list[np.ndarray]:
     """A function whose last two inputs, the time and the state, are all that differs between its calls."""
     fixed, passed = inputs[:-2], inputs[-2:]
-    key = (id(traced), *(node for array in fixed for node in array.flat))
-    if key not in graph.routines:
-        parameters = [each(lambda node: graph.node("parameter", (), node.dtype, len(graph.nodes)), a) for a in passed]
-        results = lower(graph, traced, [*fixed, *parameters])
-        graph.routines[key] = Routine(*([node for a in arrays for node in a.flat] for arrays in (parameters, results)))
-    if not graph.routines[key].is_worth_calling:
-        return lower(graph, traced, inputs)
-    values = iter(graph.routines[key]([node for array in passed for node in array.flat]))
+    if (key := (id(traced), *_flat(fixed))) not in graph.routines:
+        parameters = _parameters(graph, passed)
+        graph.routines[key] = Routine(_flat(parameters), _flat(lower(graph, traced, [*fixed, *parameters])))
+    routine = graph.routines[key]
+    return _shaped(routine(_flat(passed)), traced) if routine.is_worth_calling else lower(graph, traced, inputs)
+
+
+def _stride(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    """The loop of `strides.stride`, whose test reads only the count, and whose first value is the steps taken."""
+    body = equation.params["body_jaxpr"]
+    count, *fixed = inputs[: -len(body.out_avals)]
+    taken, *firsts = inputs[-len(body.out_avals) :]
+    parameters = _parameters(graph, firsts)
+    _, *results = lower(graph, body, [*fixed, taken, *parameters])
+    return _shaped(Routine(_flat(parameters), _flat(results)).repeated(count.item(), _flat(firsts)), body)
+
+
+def _parameters(graph: Graph, like: list[np.ndarray]) -> list[np.ndarray]:
+    return [each(lambda node: graph.node("parameter", (), node.dtype, len(graph.nodes)), array) for array in like]
+
+
+def _flat(arrays: list[np.ndarray]) -> list[Node]:
+    return [node for array in arrays for node in array.flat]
+
+
+def _shaped(nodes: list[Node], traced: ClosedJaxpr) -> list[np.ndarray]:
+    values = iter(nodes)
     return [pack(itertools.islice(values, abstract.size), abstract.shape) for abstract in traced.out_avals]
 
 

@@ -5,8 +5,11 @@ thirteen times as long to compile.
 """
 
 from collections.abc import Sequence
+from typing import cast
 
-from dynsim.engine.simd.graph import FLOAT64, Node
+import numpy as np
+
+from dynsim.engine.simd.graph import FLOAT64, Node, select
 from dynsim.engine.simd.ordering import reachable
 
 _FEWEST_OPERATIONS = 24
@@ -16,7 +19,7 @@ class Routine:
     """The part of `results` that depends on the `parameters`. The caller computes the rest, once for all calls."""
 
     def __init__(self, parameters: Sequence[Node], results: Sequence[Node]) -> None:
-        self._all_parameters, self._all_results = parameters, results
+        self.all_parameters, self.all_results = parameters, results
         inner = set(parameters)
         for node in (nodes := reachable(results)):
             if inner.intersection(node.arguments):
@@ -32,11 +35,26 @@ class Routine:
         return len(self.nodes) >= _FEWEST_OPERATIONS
 
     def __call__(self, arguments: Sequence[Node]) -> list[Node]:
-        graph, values = arguments[0].graph, dict(zip(self._all_parameters, arguments, strict=True))
+        graph, values = arguments[0].graph, dict(zip(self.all_parameters, arguments, strict=True))
         call = graph.node("call", (*(values[node] for node in self.parameters), *self.captured), FLOAT64, self)
         values |= {node: graph.node("result", (call,), node.dtype, index) for index, node in enumerate(self.results)}
-        return [values.get(node, node) for node in self._all_results]
+        return [values.get(node, node) for node in self.all_results]
+
+    def repeated(self, count: Node, firsts: Sequence[Node]) -> list[Node]:
+        """Feed the results back as the parameters, at most `count` times: how often that was, and the last results."""
+        graph, count = count.graph, select(count > 0, count, np.inf)
+        outside = [node for node in self.all_results if node not in self.results and node not in self.all_parameters]
+        repeat = graph.node("repeat", (count, *firsts, *self.captured, *outside), FLOAT64, self)
+        types = [FLOAT64, *(node.dtype for node in self.all_results)]
+        return [graph.node("outcome", (repeat,), dtype, index) for index, dtype in enumerate(types)]
+
+
+def expanded(nodes: Sequence[Node]) -> list[Node]:
+    """`nodes`, and once each those inside their routines and loops."""
+    routines = dict.fromkeys(node.detail for node in nodes if isinstance(node.detail, Routine))
+    return list(dict.fromkeys([*nodes, *(node for routine in routines for node in expanded(routine.nodes))]))
 
 
 def routines_in(nodes: Sequence[Node]) -> list[Routine]:
-    return list(dict.fromkeys(node.detail for node in nodes if isinstance(node.detail, Routine)))
+    """Those that are called."""
+    return list(dict.fromkeys(cast(Routine, node.detail) for node in expanded(nodes) if node.operation == "call"))

@@ -43,7 +43,7 @@ class Target:
 
     def braid(self, copies: int) -> int:
         """How many elements of an array to compute side by side, where few vectors leave latency unhidden."""
-        return 3 if copies <= 2 else 1
+        return {1: 4, 2: 3}.get(copies, 1)
 
 
 @functools.cache
@@ -64,7 +64,7 @@ def host() -> Target:
     return Target("baseline", 2, cpu, features, has_fma=bool(found.get("fma")))
 
 
-def machine_code(source: str, target: Target) -> llvm.ExecutionEngine:
+def machine_code(source: str, target: Target, reorder: bool = False) -> llvm.ExecutionEngine:
     """Compile LLVM assembly. The code lives as long as the returned object.
 
     The graph has already shared, folded and hoisted what it can, so only code generation runs.
@@ -79,8 +79,9 @@ def machine_code(source: str, target: Target) -> llvm.ExecutionEngine:
         module.triple = llvm.get_process_triple()
         module.verify()
         # LLVM's scheduler would undo the interleaving of vectors to save registers, which costs a third of
-        # the speed. The option belongs to the whole process, so it is put back for llvmlite's other users.
-        llvm.set_option("dynsim", "-enable-misched=false")
+        # the speed, except in a short inner loop, which may `reorder`.
+        # The option belongs to the whole process, so it is put back for llvmlite's other users.
+        llvm.set_option("dynsim", f"-enable-misched={str(reorder).lower()}")
         try:
             engine = llvm.create_mcjit_compiler(module, machine)
             engine.finalize_object()

@@ -12,10 +12,12 @@ from dynsim.core.errors import DynsimError
 from dynsim.engine.devices import Device, thread_count
 from dynsim.engine.program import Program
 from dynsim.engine.sources import Source, padded_rows
-from dynsim.engine.xla.loop import Loop, Shape, safe_batch
+from dynsim.engine.xla.loop import NARROW, Loop, Shape, safe_batch
 
 _SECONDS_PER_CALL = 0.1
 """On a CPU the loop returns this often, so that it can be interrupted."""
+_STRAGGLING_ROUNDS = 1024
+"""A few members that run on for this long repay compiling a narrow loop."""
 _IN_FLIGHT = 2
 """The chunks that an accelerator holds: one is sent or fetched while the other runs."""
 _CAPACITIES = (8, 2**12, 2**16, 2**20, 2**22)
@@ -30,7 +32,9 @@ def shape_for(program: Program, device: Device, count: int, slots: int) -> Shape
     slots = slots and max(16, 1 << (slots - 1).bit_length())
     record_bytes = 8 * slots * program.record_width
     if not device.is_accelerator:
-        capacity = min(8 if count <= 8 else 4096, max(1, _CPU_CHUNK_BYTES // max(1, record_bytes)))
+        capacity = min(
+            8 if count <= 8 else 2**12 if count < 2**15 else 2**14, max(1, _CPU_CHUNK_BYTES // max(1, record_bytes))
+        )
         return Shape(safe_batch(program.step, min(128, capacity)), capacity, slots)
     # Half of the memory is left alone. Lanes and members get equal parts of the rest.
     allowance = device.memory // (4 * _IN_FLIGHT)
@@ -93,7 +97,7 @@ class Fleet:
             self.threads, self.smallest_chunk = _IN_FLIGHT * len(devices), min(each, 4 * first.lanes)
         else:
             self.threads = max(thread_count(), len(devices))
-            self.smallest_chunk = min(max(math.ceil(count / self.threads), 32), 1024)
+            self.smallest_chunk = min(max(math.ceil(count / self.threads), 32), first.capacity)
         self._free: queue.SimpleQueue[Device] = queue.SimpleQueue()
         for index in range(self.threads):
             self._free.put(devices[index % len(devices)])
@@ -125,13 +129,17 @@ def _attended(
 ) -> Outcome | None:
     count, common = chunk.stop - chunk.start, jax.device_put(shared, device.handle)
     pool = loop.begin(padded_rows(source.members(chunk), count, loop.shape.capacity), common)
-    rounds, unfinished = 4, True
-    while unfinished:
+    advance, rounds, running, straggled = loop.advance, 4, count, 0
+    while running:
         if stop:
             return None
+        may_narrow = advance is loop.advance and loop.shape.lanes > 2 * NARROW
+        is_few = may_narrow and running <= NARROW and int(pool.waiting) == count
+        if is_few and (loop.narrow is not None or straggled > _STRAGGLING_ROUNDS):
+            (advance, pool), may_narrow = loop.narrowed(pool), False
         began = time.perf_counter()
-        pool, flag = loop.advance(pool, common, count, rounds)
-        unfinished = bool(flag)
+        pool, left = advance(pool, common, count, rounds, NARROW if may_narrow and running > NARROW else 0)
+        running, straggled = int(left), straggled + rounds * is_few
         rounds = max(1, int(rounds * min(8, _SECONDS_PER_CALL / (time.perf_counter() - began))))
     return np.asarray(loop.finish(pool.table, common)), np.asarray(pool.records)
 
@@ -142,7 +150,7 @@ def _unattended(
     """All of a chunk is queued at once. A stop abandons it, and the device finishes it alone."""
     common = jax.device_put(shared, device.handle)
     pool = loop.begin(source.rows_on(device.handle, chunk, loop.shape.capacity), common)
-    pool, _ = loop.advance(pool, common, chunk.stop - chunk.start, 2**62)
+    pool, _ = loop.advance(pool, common, chunk.stop - chunk.start, 2**62, 0)
     results = loop.finish(pool.table, common)
     began = time.perf_counter()
     while not results.is_ready():

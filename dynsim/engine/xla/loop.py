@@ -1,17 +1,21 @@
 """A chunk's loop: lanes that advance members, and take new ones without leaving the device."""
 
+import threading
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Bool, Float, Int
 
 from dynsim.core.inspection import factorising_work
 from dynsim.engine.program import Program
+from dynsim.engine.xla.lanes import Lanes
 
 _STEPS_BETWEEN_REFILLS = 8
+NARROW = 16
 _UNSHARED_WORK = 199_999
 """XLA does a batch of factorisations up to this cost on one thread, and so cannot deadlock."""
 _KEEP_BARRIERS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cse_barrier_expander,optimization-barrier-expander"}
@@ -46,6 +50,8 @@ class Loop:
 
     def __init__(self, program: Program, shape: Shape, *, on_cpu: bool) -> None:
         self.program, self.shape, self.on_cpu = program, shape, on_cpu
+        self.narrow: jax.stages.Compiled | None = None
+        self._compiling = threading.Lock()
 
     def traced(self, sharding: jax.sharding.Sharding | None = None) -> list[jax.stages.Traced]:
         def placed(array: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
@@ -55,7 +61,7 @@ class Loop:
         rows, shared = (jax.ShapeDtypeStruct(size, jnp.float64, sharding=sharding) for size in sizes)
         begin = jax.jit(self._filled).trace(rows, shared)
         pool = jax.tree.map(placed, begin.out_info)
-        advance = jax.jit(self._advanced, donate_argnums=0).trace(pool, shared, 0, 0)
+        advance = jax.jit(self._advanced, donate_argnums=0).trace(pool, shared, 0, 0, 0)
         return [begin, advance, jax.jit(self._finished).trace(pool.table, shared)]
 
     def compiled(self, device: jax.Device) -> Self:
@@ -63,6 +69,16 @@ class Loop:
         self.begin, self.finish = begin.compile(), finish.compile()
         self.advance = advance.compile(_KEEP_BARRIERS if device.platform == "cpu" else None)
         return self
+
+    def narrowed(self, pool: _Pool) -> tuple[jax.stages.Compiled, _Pool]:
+        """`advance` for the last few members, without the cost of the idle lanes; and the pool that it takes."""
+        kept = np.argsort(~np.asarray(pool.running), kind="stable")[:NARROW]
+        few = {name: np.asarray(getattr(pool, name))[..., kept] for name in ("lanes", "owners", "running")}
+        with self._compiling:
+            if self.narrow is None:
+                loop = Loop(self.program, self.shape._replace(lanes=NARROW), on_cpu=True)
+                self.narrow = loop.traced(pool.table.sharding)[1].lower().compile(_KEEP_BARRIERS)
+        return self.narrow, pool._replace(**jax.device_put(few, pool.table.sharding))
 
     def _for_each(self, code: ClosedJaxpr, rows: Array, shared: Array) -> Array:
         if not self.on_cpu or (batch := safe_batch(code, len(rows))) == len(rows):
@@ -79,20 +95,21 @@ class Loop:
         owners = jnp.full(lanes, capacity, jnp.int32)
         return _Pool(table, records, table[:lanes].T, owners, jnp.zeros(lanes, bool), jnp.zeros((), jnp.int32))
 
-    def _advanced(self, pool: _Pool, shared: Array, count: Array, rounds: Array) -> tuple[_Pool, Array]:
+    def _advanced(self, pool: _Pool, shared: Array, count: Array, rounds: Array, fewest: Array) -> tuple[_Pool, Array]:
+        """The pool after so many `rounds`, or once only the `fewest` lanes are running; and how many are."""
+
         def one_round(state: tuple[_Pool, Array]) -> tuple[_Pool, Array]:
             pool = jax.lax.fori_loop(0, _STEPS_BETWEEN_REFILLS, lambda _, pool: self._stepped(pool, shared), state[0])
             return self._exchanged(pool, count), state[1] + 1
 
         def unfinished(state: tuple[_Pool, Array]) -> Array:
-            return jnp.any(state[0].running) & (state[1] < rounds)
+            return (jnp.sum(state[0].running, dtype=jnp.int32) > fewest) & (state[1] < rounds)
 
         pool, _ = jax.lax.while_loop(unfinished, one_round, (self._exchanged(pool, count), jnp.asarray(0)))
-        return pool, jnp.any(pool.running)
+        return pool, jnp.sum(pool.running, dtype=jnp.int32)
 
     def _stepped(self, pool: _Pool, shared: Array) -> _Pool:
-        step = jax.vmap(jaxpr_as_fun(self.program.step), (-1, None), -1)
-        lanes, done, write, record = step(pool.lanes, shared)
+        lanes, done, write, record = Lanes(self.shape.lanes, self.on_cpu)(self.program.step, pool.lanes, shared)
         records = pool.records
         if records.size:
             writers = jnp.where(write & pool.running, pool.owners, self.shape.capacity)

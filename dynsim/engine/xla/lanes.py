@@ -1,0 +1,83 @@
+"""`jax.vmap` with the lanes as the last axis of every value, and not only of the arguments and results.
+
+Left to itself, `vmap` puts them first after any reshaping or joining. The innermost loop then runs over a model's few
+states, which neither fills a CPU's vectors nor lets a GPU read neighbouring addresses.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jaxtyping import PyTree
+
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
+_PAIRWISE = {"add", "sub", "mul", "div", "select_n", "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "max", "min"}
+_COSTLY = {"exp", "log", "sin", "cos", "tanh", "pow"}
+
+
+class _Value(NamedTuple):
+    array: Array | np.ndarray
+    varies: bool
+
+
+@dataclass(frozen=True)
+class Lanes:
+    count: int
+    on_cpu: bool
+
+    def __call__(self, traced: ClosedJaxpr, rows: Array, shared: Array) -> list[Array]:
+        """A function of (row, shared), for the columns of `rows`."""
+        return [self._across(value) for value in self._evaluated(traced, [_Value(rows, True), _Value(shared, False)])]
+
+    def _across(self, value: _Value) -> Array:
+        array = jnp.asarray(value.array)
+        return array if value.varies else jnp.broadcast_to(array[..., None], (*array.shape, self.count))
+
+    def _evaluated(self, traced: ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
+        jaxpr = getattr(traced, "jaxpr", traced)
+        values = dict(zip(jaxpr.invars, inputs, strict=True))
+        values |= {name: _Value(value, False) for name, value in zip(jaxpr.constvars, traced.consts, strict=True)}
+
+        def read(name: Var | Literal) -> _Value:
+            if isinstance(name, Literal):
+                return _Value(np.asarray(name.val, cast(ShapedArray, name.aval).dtype), False)
+            return values[name]
+
+        for equation in jaxpr.eqns:
+            values.update(zip(equation.outvars, self._applied(equation, list(map(read, equation.invars))), strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _applied(self, equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+        if equation.primitive.name in _CALLS:
+            return self._evaluated(equation.params[_CALLS[equation.primitive.name]], operands)
+        if varies := any(operand.varies for operand in operands):
+            results = self._varying(equation, operands)
+        else:
+            results = equation.primitive.bind(*(operand.array for operand in operands), **equation.params)
+        return [_Value(array, varies) for array in (results if equation.primitive.multiple_results else [results])]
+
+    def _varying(self, equation: JaxprEqn, operands: list[_Value]) -> PyTree:
+        name, params = equation.primitive.name, equation.params
+        bound = functools.partial(equation.primitive.bind, **params)
+        if name in ("concatenate", "stack"):
+            return bound(*map(self._across, operands))
+        if name == "broadcast_in_dim":
+            shape, axes = params["shape"], params["broadcast_dimensions"]
+            return jax.lax.broadcast_in_dim(operands[0].array, (*shape, self.count), (*axes, len(shape)))
+        if name == "reshape" and params["dimensions"] is None:
+            return jnp.reshape(operands[0].array, (*params["new_sizes"], self.count))
+        if name in _PAIRWISE:
+            shape = (*cast(ShapedArray, equation.outvars[0].aval).shape, self.count)
+            return bound(*(jnp.broadcast_to(self._across(operand), shape) for operand in operands))
+        axes = tuple(-1 if operand.varies else None for operand in operands)
+        result = jax.vmap(bound, axes, -1)(*(operand.array for operand in operands))
+        # On a CPU, XLA would compute each entry again for every rate that reads it.
+        is_kept = self.on_cpu and name in _COSTLY and result.size > self.count
+        return jax.lax.optimization_barrier(result) if is_kept else result
