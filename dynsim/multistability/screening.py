@@ -16,7 +16,7 @@ FEWEST_MEMBERS = 2**18
 """A smaller map would not repay compiling a second kernel."""
 SAMPLE = 8192
 _RTOL = 1e-5
-_PROMPT_SHARE, _MARGIN, _FEWEST_ARRIVALS = 0.9, 0.9, 64
+_PROMPT_SHARE, _MARGIN, _FEWEST_ARRIVALS = 0.95, 0.9, 64
 _MOST_REPEATED = 0.5
 
 Reports = dict[str, np.ndarray]

@@ -1,3 +1,5 @@
+import dataclasses
+
 """The two engines against each other and against `diffeqsolve`, on generated systems."""
 
 import diffrax
@@ -12,7 +14,8 @@ from hypothesis.extra.numpy import arrays
 from systems import hopf, lake, oscillator
 
 import dynsim as ds
-from dynsim.engine import scheduler
+from dynsim.engine import scheduler, selection
+from dynsim.engine.simd import routines, target
 
 
 def network_field(t, y, p):
@@ -134,3 +137,18 @@ def test_float32(engine):
     result = ds.simulate(hopf, {"x": 0.5, "y": 0}, 3.0, precision="float32", engine=engine)
     np.testing.assert_allclose(result.state, [0.5 * np.cos(3), 0.5 * np.sin(3)], atol=2e-5)
     assert result.attrs["precision"] == "float32"
+
+
+@pytest.mark.parametrize("width", [2, 8])
+@pytest.mark.parametrize("options", [{}, {"dt": 0.05}, {"precision": "float32"}])
+def test_a_called_function_gives_what_an_inlined_one_does(options, width, monkeypatch, request):
+    """The vectors of other processors run here too, split or padded by LLVM."""
+    other = dataclasses.replace(target.host(), name={2: "NEON", 8: "wide"}[width], width=width)
+    members, results = ds.grid({"prey": [0, 1e-200, 0.5, 3], "predator": [0, 2], "K": [3, 9]}), []
+    request.addfinalizer(selection._kept.cache_clear)
+    for fewest, chosen in ((np.inf, target.host()), (1, other)):
+        monkeypatch.setattr(routines, "_FEWEST_OPERATIONS", fewest)
+        monkeypatch.setattr(target, "host", lambda chosen=chosen: chosen)
+        selection._kept.cache_clear()
+        results.append(ds.simulate(lake, members, 2.0, engine="simd", **options).state)
+    np.testing.assert_allclose(*results, rtol=1e-4 if "precision" in options else 1e-11)

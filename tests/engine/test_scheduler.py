@@ -12,6 +12,7 @@ from systems import decay, oscillator
 
 import dynsim as ds
 from dynsim.engine.scheduler import _chunks
+from dynsim.engine.xla.loop import Loop
 
 
 @given(st.integers(1, 10**6), st.integers(100, 10**5), st.integers(1, 64))
@@ -45,6 +46,17 @@ def test_working_memory_does_not_grow_with_the_ensemble(monkeypatch):
     monkeypatch.setattr("dynsim.engine.simd.backend.thread_count", lambda: 2)
     beyond_the_result(2)
     assert beyond_the_result(2000) < 2 * beyond_the_result(500)
+
+
+def test_stragglers_finish_in_a_narrow_loop_with_the_same_results(monkeypatch):
+    narrowed, original = [], Loop.narrowed
+    monkeypatch.setattr(Loop, "narrowed", lambda *arguments: narrowed.append(1) or original(*arguments))
+    members = ds.points({"x": 1, "v": 0, "omega": np.where(np.arange(600) % 150 == 70, 30.0, 1.0)})
+    wide = ds.simulate(oscillator, members, [0, 1, 10], engine="xla")
+    assert not narrowed
+    monkeypatch.setattr("dynsim.engine.xla.backend._STRAGGLING_ROUNDS", -1)
+    assert ds.simulate(oscillator, members, [0, 1, 10], engine="xla").identical(wide) and narrowed
+    np.testing.assert_allclose(wide.state[:, -1, 0], np.cos(10 * wide["omega"]), atol=1e-6)
 
 
 def test_batches_of_large_matrices_do_not_deadlock_the_cores():

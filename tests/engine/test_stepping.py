@@ -1,5 +1,7 @@
 """Fixed steps, and float32."""
 
+import math
+
 import diffrax
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +40,24 @@ def test_fixed_steps_agree_with_diffrax_on_the_lorenz_sweep():
     term = diffrax.ODETerm(lambda t, y, _: ds.models.lorenz.with_params(rho=21)(t, y))
     expected = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.05, jnp.array([1.0, 0, 0])).ys
     np.testing.assert_allclose(result.state, expected, rtol=1e-11)
+
+
+def test_rk4_has_its_stability_function_and_an_error_estimate(engine):
+    factor = sum((-0.01) ** k / math.factorial(k) for k in range(5))
+    fixed = ds.simulate(decay, {"y": 1}, [0, 0.05, 7], dt=0.01, solver=ds.RK4(), engine=engine)
+    np.testing.assert_allclose(fixed.state[:, 0], [1, factor**5, factor**700], rtol=1e-12)
+    controlled = ds.simulate(hopf, {"x": 0.5, "y": 0}, 3.0, solver=ds.RK4(), engine=engine)
+    np.testing.assert_allclose(controlled.state, [0.5 * np.cos(3), 0.5 * np.sin(3)], atol=1e-7)
+
+
+def test_a_member_that_blows_up_does_not_put_the_others_out_of_step(engine):
+    y = np.where(np.arange(100) % 7, -1, np.linspace(0.6, 5, 100))
+    options = {"dt": 1e-3, "solver": ds.RK4(), "engine": engine}
+    with pytest.warns(ds.DynsimWarning, match="15 diverged"):
+        result = ds.simulate(blow_up, ds.points({"y": y}), 2.0, **options)
+    alone = ds.simulate(blow_up, {"y": -1}, 2.0, **options).state.item()
+    assert alone == pytest.approx(-1 / 3, rel=1e-11) and np.ptp(result.state.values[y < 0]) == 0
+    assert result.state[1].item() == pytest.approx(alone, rel=1e-14)
 
 
 def test_crossings_and_exponents_on_fixed_steps():

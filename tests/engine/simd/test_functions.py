@@ -13,6 +13,9 @@ from hypothesis import strategies as st
 from jax import lax
 from vectorised import RUNNABLE_TARGETS, vectorised
 
+from dynsim.core.system import exp_of_state
+from dynsim.engine.simd.target import Target, host
+
 mpmath.mp.prec = 120
 RANDOM = np.random.default_rng(0)
 
@@ -133,3 +136,16 @@ def test_float32_rounds_correctly():
     x = spread(-80, 80).astype(np.float32)
     run = vectorised(lambda row, _: jax.numpy.exp(row.astype("float32")), 1)
     np.testing.assert_array_equal(run(x.astype(float))[:, 0], np.exp(x.astype(float)).astype(np.float32))
+
+
+@pytest.mark.parametrize(("precision", "rational"), [("float64", True), ("float64", False), ("float32", False)])
+def test_a_states_exponential_is_as_good_as_its_argument(precision, rational, monkeypatch):
+    """Rounding x moves eˣ by up to |x| / 2 of its own last place."""
+    monkeypatch.setattr(Target, "divides_fast", rational)
+    run = vectorised(lambda row, _: exp_of_state(row.astype(precision)), 1, target=host().for_precision(precision))
+    limits = np.finfo(precision)
+    x = np.concatenate([spread(np.log(4 * limits.tiny), np.log(limits.max / 4)), spread(-2, 2)]).astype(precision)
+    errors = [abs(got / mpmath.exp(float(value)) - 1) for got, value in zip(run(x)[:, 0], x, strict=True)]
+    assert (np.array(errors, float) <= (2 + np.abs(x) / 2) * limits.eps).all()
+    extremes = run([0, -1e30, -np.inf, -750, 711, 1e30, np.inf, np.nan])[:, 0]
+    np.testing.assert_array_equal(extremes, [1, 0, 0, 0, np.inf, np.inf, np.inf, np.nan])
