@@ -14,13 +14,12 @@ from jaxtyping import PyTree
 from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import Field
-from dynsim.engine.equations import Context, Equations, greater, lesser
+from dynsim.engine.control import EPSILON, Control
+from dynsim.engine.equations import Context, Equations, lesser
 from dynsim.engine.steppers import Point, Stepper, Unrolled
 from dynsim.engine.strides import LONGEST_STRIDE, compensated, stride
 
-_SAFETY = 0.72
 _STALLED = -1.0
-_EPSILON = float(np.finfo(np.float64).eps)
 
 
 class Step(NamedTuple):
@@ -129,6 +128,10 @@ class Job:
     """Whether every step has the length `max_dt`, except where the observer cuts it short."""
 
     @property
+    def _control(self) -> Control:
+        return Control(self.equations, self.stepper.error_order)
+
+    @property
     def _state_type(self) -> str:
         """An angle that keeps turning would soon outgrow float32's resolution, so its steps add up in float64."""
         system = self.equations.system
@@ -159,7 +162,7 @@ class Job:
         if system.is_map or self.fixed:
             h = jnp.asarray(shared.max_dt if self.fixed else 1.0)
         else:
-            h = self._first_step(point, watch, context, shared)
+            h = self._control.first_step(point, self.observer.duration(t, watch, context), context, shared)
         zero, residue = (
             jnp.asarray(0.0),
             jnp.zeros_like(z[: system.size]) if z.dtype == jnp.float32 and not system.is_map else None,
@@ -172,11 +175,12 @@ class Job:
         target = self.observer.target(point.t, carry.watch, context)
         field = self._field(point.z, context)
         field = field if self.equations.system.is_map else _shared_by_stages(field)
-        first, carry = carry, self._hurried(carry, target, field, shared)
+        first, (carry, pausing) = carry, self._hurried(carry, target, field, shared)
         point, remaining = carry.point, target - carry.point.t
         # Rounding in the sum of fixed steps must not leave a sliver before the target.
         landed = jnp.abs(remaining) <= (1.0001 * carry.h if self.fixed else carry.h)
         t = jnp.where(landed, target, point.t + jnp.where(remaining < 0, -carry.h, carry.h))
+        t = t if pausing is None else jnp.where(pausing, point.t, t)
         h = t - point.t
 
         attempt = self.stepper.attempt(field, point, h, self.equations.tolerance(point.z, point.z, context))
@@ -189,7 +193,7 @@ class Job:
         if self.equations.system.is_map or self.fixed:
             accepted, following, ideal, stalled = finite, carry.h, carry.ideal, ~finite
         else:
-            accepted, following, ideal, stalled = self._control(carry, step, error, finite, context, shared)
+            accepted, following, ideal, stalled = self._control.judged(carry, step, error, finite, context, shared)
 
         if carry is not first:  # take back a run of steps that went wrong, and go on singly to find where
             again = stalled & (carry.steps > first.steps)
@@ -197,7 +201,7 @@ class Job:
             point = carry.point
 
         sight = self.observer.observe(step, carry.watch, context)
-        finished, steps = accepted & sight.done, carry.steps + 1
+        finished, steps = accepted & sight.done, carry.steps + (1 if pausing is None else ~pausing)
         status = jnp.where(finished, sight.status, jnp.where(stalled, _STALLED, Status.UNDECIDED.value))
         moved = carry._replace(
             point=choose(accepted & sight.keep, sight.after or step.after, point),
@@ -211,44 +215,25 @@ class Job:
         done = finished | stalled | (steps >= shared.max_steps)
         return moved, sight._replace(done=done, write=accepted & sight.write)
 
-    def _hurried(self, carry: Carry, target: Time, field: Field, shared: Shared) -> Carry:
-        """The carry after the fixed steps before the one that reaches the target, or after some of them."""
+    def _hurried(self, carry: Carry, target: Time, field: Field, shared: Shared) -> tuple[Carry, Array | None]:
+        """The carry after some of the fixed steps before the one that reaches the target, and whether more remain.
+
+        How many are taken at once depends on the other lanes. All go through this same code, so the result does not.
+        """
         if not (self.fixed and self.observer.needs_only_targets and isinstance(self.stepper, Unrolled)):
-            return carry
+            return carry, None
         h = jnp.asarray(shared.max_dt)  # the same in every lane, which is quicker, so only for runs forwards
         room = lesser(jnp.ceil((target - carry.point.t) / h - 1.001), shared.max_steps - carry.steps - 1)
-        count = jnp.where(carry.ideal > 0, 0, lesser(room, LONGEST_STRIDE))
-        taken, point, residue = stride(self.stepper, field, carry.point, carry.residue, h, count)
-        return carry._replace(point=point, residue=residue, steps=carry.steps + taken)
-
-    def _control(
-        self, carry: Carry, step: Step, error: Array, finite: Array, context: Context, shared: Shared
-    ) -> tuple[Array, Time, Time, Array]:
-        """Whether a flow's step is accepted, the next step, the ideal one, and whether the member has stalled."""
-        h, size = jnp.abs(step.after.t - step.before.t), self.equations.system.size
-        # Time's resolution can keep a step across a jump in the field from meeting the tolerance. Unlike
-        # the approach to a singularity, that shows no steep slope beforehand, and the step is taken.
-        shortest = 4 * _EPSILON * jnp.abs(step.after.t) + 1e-300
-        at_limit = h < 2 * shortest
-        reach = (h * jnp.sqrt(shared.rtol)).astype(step.tolerance.dtype)
-        gentle = jnp.all(jnp.abs(step.before.slope[:size]) * reach <= step.tolerance[:size])
-        accepted = finite & ((error <= 1) | (at_limit & gentle))
-        ideal = h * jnp.where(finite, self._growth(error), 0)
-        # Where the ideal step is falling, it is expected to go on falling (Gustafsson, 1994).
-        trend = jnp.where(accepted & (ideal < carry.ideal), greater(ideal / carry.ideal, 0.75), 1)
-        following = lesser(greater(_SAFETY * trend * ideal, 0.2 * h), 10 * h)
-        ideal = jnp.where(accepted, jnp.where(step.landed, 0, lesser(ideal, 2 * h)), carry.ideal)
-        # A step cut short by the target says little about how long the next may be.
-        following = jnp.where(accepted & step.landed, greater(following, carry.h), following)
-        following = greater(lesser(following, self._longest_step(context, shared)), shortest)
-        return accepted, following, ideal, at_limit & ~accepted
+        room = jnp.where(carry.ideal > 0, 0, room)
+        taken, point, residue = stride(self.stepper, field, carry.point, carry.residue, h, lesser(room, LONGEST_STRIDE))
+        return carry._replace(point=point, residue=residue, steps=carry.steps + taken), room > taken
 
     def finish(self, carry: Carry, shared: Shared) -> dict[str, Array]:
         context = self._context(carry, carry.atol_factor, shared)
         trouble = jnp.where(self._runs_away(carry, context), Status.DIVERGED.value, Status.FAILED.value)
         if not (self.equations.system.is_map or self.fixed):
             # Creeping towards a degenerate equilibrium, a member reaches times too coarse for the steps it began with.
-            is_late = 4 * _EPSILON * jnp.abs(carry.point.t - carry.t0) > jnp.minimum(carry.h0, 1)
+            is_late = 4 * EPSILON * jnp.abs(carry.point.t - carry.t0) > jnp.minimum(carry.h0, 1)
             is_far = jnp.any((jnp.abs(carry.point.z) > 1) & (carry.point.z * carry.point.slope > 0))
             trouble = jnp.where(is_late & ~is_far, Status.UNDECIDED.value, trouble)
         status = jnp.where(carry.status == _STALLED, trouble, carry.status)
@@ -258,32 +243,6 @@ class Job:
         values = ({**shared.params, **(own.params or {})}, shared.rtol, shared.atol * atol_factor, own.constants)
         params, rtol, atol, constants = jax.tree.map(lambda value: value.astype(self.precision), values)
         return Context(params, rtol, atol, shared.observed, constants)
-
-    def _longest_step(self, context: Context, shared: Shared) -> Time:
-        period = self.equations.system.forcing_period(context.params)
-        return jnp.minimum(jnp.minimum(shared.max_dt, 1e100), period / 8)
-
-    def _first_step(self, point: Point, watch: PyTree, context: Context, shared: Shared) -> Time:
-        """A twentieth of the time in which some coordinate changes by its own size."""
-        sizes = self.equations.tolerance(point.z, point.z, context) / context.rtol
-        h = 0.05 / jnp.max(jnp.abs(point.slope) / sizes).astype(jnp.float64)
-        duration = self.observer.duration(point.t, watch, context)
-        h = jnp.where(duration > 0, jnp.minimum(h, duration / 100), h)
-        h = jnp.maximum(jnp.where(jnp.isfinite(h), h, 1e-6), 1e3 * _EPSILON * jnp.abs(point.t) + 1e-290)
-        return jnp.minimum(h, self._longest_step(context, shared))
-
-    def _growth(self, squared_error: Array) -> Array:
-        """The ideal step as a multiple of the last, error^(-1/order), to within 6%.
-
-        A float's bits, read as an integer, are close to a multiple of its logarithm.
-        """
-        one = np.float32(1).view(np.int32)
-        bounded = jnp.where(squared_error < 1e30, squared_error, 1e30).astype(jnp.float32)
-        logarithm = jax.lax.bitcast_convert_type(bounded, jnp.int32) - one
-        scaled = logarithm.astype(jnp.float32) * (-0.5 / self.stepper.error_order / 2**10) + 1.5 * 2**23
-        # Adding 1.5 × 2²³ leaves an integer in the low bits, and the shift drops the others.
-        bits = (jax.lax.bitcast_convert_type(scaled, jnp.int32) << 10) + one
-        return jax.lax.bitcast_convert_type(bits, jnp.float32).astype(jnp.float64)
 
     def _runs_away(self, carry: Carry, context: Context) -> Array:
         """Whether a member that stalled was leaving for infinity, and not just the model's domain."""

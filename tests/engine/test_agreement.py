@@ -1,6 +1,6 @@
-import dataclasses
-
 """The two engines against each other and against `diffeqsolve`, on generated systems."""
+
+import dataclasses
 
 import diffrax
 import jax

@@ -104,7 +104,7 @@ def test_float32_keeps_a_change_too_slow_for_its_resolution(engine):
 
 def test_float32_with_an_angle_tells_divergence_from_failure():
     growing = ds.flow(["a", "n"], positive=["n"], wrap={"a": 2 * np.pi})(
-        lambda t, y, p: (1, y[1] * (2 + jnp.cos(y[0])))
+        lambda t, y, p: (1, 1 + y[1] * (2 + jnp.cos(y[0])))
     )
     with pytest.warns(ds.DynsimWarning, match="1 diverged"):
         ds.simulate(growing, {"a": 0, "n": 1}, 200, precision="float32")

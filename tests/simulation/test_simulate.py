@@ -73,6 +73,14 @@ def test_each_kind_of_trouble_has_its_status(function, start, status):
     assert result.status == status and np.isnan(result.state.item())
 
 
+def test_creeping_to_rest_never_passes_for_divergence():
+    """x' = -x³ goes on until the shortest step that time can resolve is too long to be stable."""
+    creeping = ds.flow(states=["x"])(lambda t, x, p: -(x**3))
+    with pytest.warns(ds.DynsimWarning):
+        result = ds.simulate(creeping, ds.grid({"x": np.linspace(-2, 2, 4000)}), 1e80, max_steps=2000)
+    assert not (result.status == ds.Status.DIVERGED).any() and not (np.abs(result.state) > 1e-8).any()
+
+
 def test_times_reached_before_a_blow_up_are_kept():
     with pytest.warns(ds.DynsimWarning):
         result = ds.simulate(blow_up, {"y": 1}, [0, 0.5, 0.9, 1.5])
