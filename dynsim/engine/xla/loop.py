@@ -65,7 +65,7 @@ class Loop:
         return [begin, advance, jax.jit(self._finished).trace(pool.table, shared)]
 
     def compiled(self, device: jax.Device) -> Self:
-        begin, advance, finish = (code.lower() for code in self.traced(jax.sharding.SingleDeviceSharding(device)))
+        begin, advance, finish = (code.lower() for code in self.traced(jax.device_put(0, device).sharding))
         self.begin, self.finish = begin.compile(), finish.compile()
         self.advance = advance.compile(_KEEP_BARRIERS if device.platform == "cpu" else None)
         return self
