@@ -29,7 +29,7 @@ class Options(TypedDict, total=False):
     """Keyword arguments of every verb that integrates. `None` stands for the default."""
 
     solver: diffrax.AbstractSolver | None
-    """A diffrax solver. The default is `diffrax.Dopri8()`; try `diffrax.Kvaerno5()` for a stiff model."""
+    """A diffrax solver. The default is an explicit pair of order 8; try `diffrax.Kvaerno5()` for a stiff model."""
     rtol: float | None
     """The relative error allowed in a step: 1e-8, or 1e-5 in float32."""
     atol: ArrayLike | None

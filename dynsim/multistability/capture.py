@@ -136,7 +136,7 @@ class Capture(Observer):
         return inside, (doubt > 0.2) & (squared < jnp.square(1 + doubt)), before.t + fraction * h
 
     def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
-        return {"label": watch.label, "t": point.t} | ({"z": point.z} if watch.tally else {})
+        return {"label": watch.label, "t": point.t, "z": point.z}
 
 
 def _squared_norms(shapes: np.ndarray | Array, offsets: Array) -> Array:

@@ -62,10 +62,10 @@ class _Tester:
             sizes, axes = np.linalg.eigh(form)
             self.root = (axes * np.sqrt(np.maximum(sizes / sizes[0], 1))).T
 
-    def safe_radius(self, samples: int, low: float = _SMALLEST, high: float = _LARGEST) -> float:
-        """The least radius between `low` and `high` at which a sample fails, or else `high`."""
-        generator, dimension = np.random.default_rng(samples), len(self.linear)
-        radii = np.geomspace(low, high, samples)
+    def starts(self, radii: np.ndarray) -> np.ndarray:
+        """One state on the ellipsoid of each radius."""
+        samples, dimension = len(radii), len(self.linear)
+        generator = np.random.default_rng(samples)
         directions: np.ndarray = generator.normal(size=(samples, dimension))
         if dimension:
             # Random directions alone would miss the slow ones of a large system.
@@ -75,33 +75,17 @@ class _Tester:
             directions /= np.linalg.norm(directions, axis=1, keepdims=True)
             directions = np.linalg.solve(self.root, directions.T).T
         starts = self.centre + radii[:, None] * directions @ self.basis.T * self.propagator.units
-        starts = np.where(self.present, starts, self._ceiling(radii[:, None]))
-        ends = self._images(starts)
+        return np.where(self.present, starts, self._ceiling(radii[:, None]))
+
+    def passed(self, radii: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             offsets = self.propagator.system.shortest(np.where(self.present, ends - self.centre, 0))
             closer = np.linalg.norm(offsets / self.propagator.units @ self.basis @ self.root.T, axis=1) < radii
-        passed = closer & (ends < starts)[:, ~self.present].all(axis=1) & np.isfinite(ends).all(axis=1)
-        return float(radii[~passed].min(initial=high))
+        return closer & (ends < starts)[:, ~self.present].all(axis=1) & np.isfinite(ends).all(axis=1)
 
     def _ceiling(self, radius: np.ndarray | float) -> np.ndarray:
         """A level of the missing species whose effect is small beside the radius."""
         return np.log(1e-4 * np.square(radius) * self.levels)
-
-    def _images(self, starts: np.ndarray) -> np.ndarray:
-        """Where the starts are after `duration`, or for a cycle, where they pass the plane nearest to then."""
-        propagator = self.propagator
-        ends, slopes = propagator.advance(starts, 0.0, self.duration)
-        if self.normal is None:
-            return ends
-        normal = self.normal / propagator.units
-        for _ in range(5):
-            with np.errstate(all="ignore"):
-                heights = propagator.system.shortest(np.where(self.present, ends - self.centre, 0)) @ normal
-                delays = np.clip(-heights / (slopes @ normal), -self.duration / 8, self.duration / 8)
-            ends, slopes = propagator.advance(ends, 0.0, np.nan_to_num(delays))
-            if not (np.abs(delays) > 1e-4 * self.duration).any():
-                break
-        return np.where(((np.abs(delays) < 1e-4 * self.duration) & (slopes @ normal > 0))[:, None], ends, np.nan)
 
     def volume(self, radius: float) -> float:
         """The logarithm of the ellipsoid's volume, up to a constant."""
@@ -112,7 +96,7 @@ class _Tester:
         if rough_radius <= 2 * _SMALLEST:
             return None
         samples = 256 * max(2, len(self.linear))
-        radius = _MARGIN * self.safe_radius(samples, rough_radius / 8, rough_radius)
+        radius = _MARGIN * _safe_radii([self], samples, rough_radius / 8, rough_radius)[0]
         if radius <= rough_radius / 8:
             return self.trap(radius)
         units, shape = self.propagator.units, np.zeros((len(self.centre),) * 2)
@@ -127,6 +111,34 @@ class _Tester:
         )
 
 
+def _safe_radii(testers: list[_Tester], samples: int, low: float = _SMALLEST, high: float = _LARGEST) -> list[float]:
+    """For testers of one attractor, the least radius between `low` and `high` at which a sample fails, or `high`."""
+    radii = np.geomspace(low, high, samples)
+    starts = [tester.starts(radii) for tester in testers]
+    ends = np.split(_images(testers, np.vstack(starts)), len(testers))
+    return [
+        float(radii[~t.passed(radii, *pair)].min(initial=high)) for t, *pair in zip(testers, starts, ends, strict=True)
+    ]
+
+
+def _images(testers: list[_Tester], starts: np.ndarray) -> np.ndarray:
+    """Where each tester's share of the starts is after its duration, or where it passes its plane nearest to then."""
+    propagator, duration, present = testers[0].propagator, testers[0].duration, testers[0].present
+    ends, slopes = propagator.advance(starts, 0.0, duration)
+    if testers[0].normal is None:
+        return ends
+    centres, normals = np.repeat([(t.centre, t.normal) for t in testers], len(starts) // len(testers), 0).swapaxes(0, 1)
+    normals = normals / propagator.units
+    for _ in range(5):
+        with np.errstate(all="ignore"):
+            heights = np.vecdot(propagator.system.shortest(np.where(present, ends - centres, 0)), normals)
+            delays = np.clip(-heights / np.vecdot(slopes, normals), -duration / 8, duration / 8)
+        ends, slopes = propagator.advance(ends, 0.0, np.nan_to_num(delays))
+        if not (np.abs(delays) > 1e-4 * duration).any():
+            break
+    return np.where(((np.abs(delays) < 1e-4 * duration) & (np.vecdot(slopes, normals) > 0))[:, None], ends, np.nan)
+
+
 def _midway_rate(matrix: np.ndarray) -> float:
     """Asking a linear map for less than its full contraction leaves the rest to the nonlinear terms."""
     return (1 + np.abs(np.linalg.eigvals(matrix)).max()) / 2
@@ -138,7 +150,7 @@ def equilibrium_trap(propagator: Propagator, z: np.ndarray, jacobian: np.ndarray
     # Long enough for the slowest mode to shrink, unless that would take the fastest through many turns.
     duration = min(-1 / eigenvalues.real.max(), 200 / np.abs(eigenvalues).max())
     tester = _Tester(propagator, z, scipy.linalg.expm(duration * jacobian), duration, None)
-    return tester.trap(tester.safe_radius(256))
+    return tester.trap(_safe_radii([tester], 256)[0])
 
 
 def loop_trap(propagator: Propagator, loop: Loop) -> Trap | None:
@@ -151,7 +163,7 @@ def loop_trap(propagator: Propagator, loop: Loop) -> Trap | None:
         for node, slope, matrix in zip(nodes, legs.slopes, legs.matrices, strict=True)
         if np.isfinite(matrix).all()
     ]
-    radii = [tester.safe_radius(64) for tester in testers]
+    radii = _safe_radii(testers, 64) if testers else []
     for tester, radius in sorted(zip(testers, radii, strict=True), key=lambda pair: -pair[0].volume(pair[1])):
         if (trap := tester.trap(radius)) is not None:
             return trap

@@ -16,6 +16,7 @@ from dynsim.engine.runs.run import Run, is_divided, statuses
 from dynsim.engine.runs.work import STATUS, Call, Column, Note, Piece, Work
 from dynsim.engine.settings import BulkOptions
 from dynsim.engine.sources import Drawn
+from dynsim.engine.verner import quickened
 from dynsim.multistability.attractor import APERIODIC, KINDS, Attractor
 from dynsim.multistability.basin_map import Basins, require_same_members, require_same_starts
 from dynsim.multistability.chunked import Surveying, joined
@@ -76,6 +77,8 @@ class _Mapping:
         self.verb, self.ensemble, self.options, self.given = verb, ensemble, options, given
         self.settings = survey_settings(verb, ensemble, options, known=BulkOptions)
         self.earlier = None if resume is None else (resume.labels.values.ravel(), resume.status.values.ravel())
+        if self._may_screen():
+            self.settings = quickened(self.settings, ensemble.model, options)
         self.is_map = verb == "basins" or is_divided(options)
         """Whether more than the attractors is wanted or kept."""
         arguments = {"attractors": [item.points for item in given], "resume": self.earlier} | (
