@@ -9,7 +9,7 @@ from benchmarks.solvers import Contender, dynsim_engine, heyoka_batches, plain_v
 from benchmarks.timing import compile_time, in_turns, report, seconds, verdict
 from benchmarks.tuning import race
 
-SIMD, XLA = "dynsim, simd", "dynsim, xla"
+SIMD, XLA = "dynsim, simd, Verner8", "dynsim, xla, Verner8"
 
 
 def contenders(problem: Problem) -> list[Contender]:
@@ -18,6 +18,7 @@ def contenders(problem: Problem) -> list[Contender]:
         plain_vmap(problem.field, 4096),
         heyoka_batches(problem.field, count, len(problem.model.states)),
         dynsim_engine(problem, "xla", count // 2),
+        dynsim_engine(problem, "simd", count, verner=False),
         dynsim_engine(problem, "simd", count),
     ]
 

@@ -62,5 +62,5 @@ def _verdict(met: bool, target: object) -> str:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        sweep(100, Path(scratch, "run.zarr"))
-        print(sweep(int(sys.argv[1]), Path(scratch, "run.zarr")), peak_memory())
+        sweep(100, Path(scratch, "run.zarr"), solver=ds.Verner8())
+        print(sweep(int(sys.argv[1]), Path(scratch, "run.zarr"), solver=ds.Verner8()), peak_memory())

@@ -103,15 +103,17 @@ def scipy_loop(field: Field, members: int) -> Contender:
     return Contender("SciPy loop, DOP853", build, (1,), members, credit=CORES)
 
 
-def dynsim_engine(problem: Problem, engine: str, members: int) -> Contender:
+def dynsim_engine(problem: Problem, engine: str, members: int, *, verner: bool = True) -> Contender:
+    solver = ds.Verner8() if verner else diffrax.Dopri8()
+
     def build(tolerance: float, batch: int) -> Integrator:
         def run(rows: np.ndarray, end: float) -> np.ndarray:
-            options = {"rtol": tolerance, "atol": tolerance, "engine": engine, "log": True}
+            options = {"rtol": tolerance, "atol": tolerance, "engine": engine, "log": True, "solver": solver}
             return ds.simulate(problem.model, problem.members(rows), end, **options).state.values
 
         return run
 
-    return Contender(f"dynsim, {engine}", build, (1,), members)
+    return Contender(f"dynsim, {engine}, {type(solver).__name__}", build, (1,), members)
 
 
 def reference(field: Field, size: int = 3) -> Integrator:

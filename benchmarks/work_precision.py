@@ -16,15 +16,15 @@ CHECKED = 512
 
 
 def run() -> bool:
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    figure = Figure(figsize=(9, 4.0), layout="constrained")
     for ax, problem in zip(
         figure.subplots(1, 2), (problems.soderbacka_ensemble(), problems.lorenz_sweep()), strict=True
     ):
-        for contender, marker in zip(contenders(problem), "s^vo", strict=True):
+        for contender, marker in zip(contenders(problem), "s^vDo", strict=True):
             ax.loglog(*_curve(problem, contender), marker=marker, markersize=4, label=contender.name)
         ax.set(title=problem.title, xlabel="Median error", ylabel="Time for one member (µs)")
         ax.grid(alpha=0.3)
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.savefig("work-precision.png", dpi=100)
     return True
 

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from dynsim.core.status import Status as Status
     from dynsim.core.tables.table import read_table as read_table
     from dynsim.engine.rk4 import RK4 as RK4
+    from dynsim.engine.verner import Verner8 as Verner8
     from dynsim.fitting.fit import fit as fit
     from dynsim.fitting.orbits import differentiable_orbit as differentiable_orbit
     from dynsim.io.files import load as load
@@ -65,6 +66,7 @@ _HOMES = {
     "RK4": "engine.rk4",
     "Section": "core.section",
     "Status": "core.status",
+    "Verner8": "engine.verner",
     "attractors": "multistability.verbs",
     "average": "stability.averages",
     "basins": "multistability.verbs",

@@ -110,4 +110,4 @@ def _warn_of_gaps(atlas: Atlas, knob: Knob) -> None:
         places = ", ".join(
             f"{e.kind} at {knob.label} = {knob.value(e.point.solution.x[0]):.8g}" for e in atlas.stuck[:3]
         )
-        warn(f"No branch was found that leaves {len(atlas.stuck)} special points, which may be degenerate: {places}.")
+        warn(f"No branch was found to leave {len(atlas.stuck)} of the special points, perhaps degenerate: {places}.")

@@ -91,5 +91,5 @@ def point_of(family: Family, find: Find, x: float) -> Point | None:
         durations = np.full(count, 1 if system.is_map else 0.25)
     with contextlib.suppress(Unconverged):
         point = first_point(Solution(family, nodes, durations, np.array([x])))
-        return point if abs(point.solution.x[0] - x) < 1e-9 * family.widths[0] else None
+        return point if is_at(point.solution, x) else None
     return None

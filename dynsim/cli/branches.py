@@ -56,10 +56,11 @@ def continue_branches(
     limits = parsing.boxes([":".join(text.split(":")[:2]) for text in ranges or ()], "--range")
     if len(limits) not in (1, 2):
         raise DynsimError("Give the range of one parameter, or of two, as in --range K=0.1:15.")
-    if ((show or over) and picture is None) or (show and len(limits) == 2):
-        raise DynsimError(
-            "--show and --over belong to a --plot, and --show to one along a single --range. Leave it out."
-        )
+    if (show or over) and picture is None:
+        raise DynsimError("--show and --over belong to a picture. Add --plot picture.png.")
+    if show and len(limits) == 2:
+        raise DynsimError("--show needs a single --range. Leave out --show or the second --range.")
+    outputs.spare([over] if over else [])
     background = None if over is None else ds.load(over)
     if background is not None and getattr(background, "attrs", {}).get("verb") not in ("scan", "orbit_diagram"):
         raise DynsimError(f"'{over}' holds no scan. Give --over a file that `dynsim scan` saved.")

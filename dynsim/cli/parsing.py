@@ -15,6 +15,7 @@ from dynsim.core.section import Direction, Section
 from dynsim.core.tables.table import Reading
 from dynsim.engine.rk4 import RK4
 from dynsim.engine.settings import Options
+from dynsim.engine.verner import Verner8
 
 Value = TypeVar("Value")
 
@@ -143,12 +144,12 @@ def solver_options(given: dict[str, object]) -> Options:
         return cast(Options, given)
     known = {
         name.lower(): kind
-        for name, kind in (vars(diffrax) | {"RK4": RK4}).items()
+        for name, kind in (vars(diffrax) | {"RK4": RK4, "Verner8": Verner8}).items()
         if isinstance(kind, type)
         and issubclass(kind, diffrax.AbstractSolver)
         and not name.startswith(("Abstract", "Half"))
     }
     if solver.lower() not in known:
         nearest = suggestion(solver, [kind.__name__ for kind in known.values()])
-        raise DynsimError(f"diffrax has no solver {solver!r}.{nearest} Try Dopri8, Tsit5 or, if stiff, Kvaerno5.")
+        raise DynsimError(f"There is no solver {solver!r}.{nearest} Try Dopri8, Tsit5 or, if stiff, Kvaerno5.")
     return cast(Options, given | {"solver": known[solver.lower()]()})

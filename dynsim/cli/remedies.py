@@ -32,9 +32,10 @@ _PHRASES = {
     "ds.periodic_orbit gives": "`dynsim orbit` with --set gives",
     "call ds.basins again with resume=result": "save the result with -o FILE.nc and run again with --resume FILE.nc",
     "solver=diffrax.Kvaerno5()": "--solver Kvaerno5",
+    "ds.portrait works": "`dynsim portrait` works",
     "or use ds.scan": "or use `dynsim scan`",
     "use ds.simulate": "use `dynsim simulate`",
-    "Use `equilibria`, and plot trajectories from `simulate`": "Use `dynsim equilibria` and `dynsim simulate --plot`",
+    "Use ds.equilibria, and plot the result of ds.simulate": "Use `dynsim equilibria` and `dynsim simulate --plot`",
 }
 
 
@@ -48,7 +49,7 @@ def for_the_shell(message: object) -> str:
         text,
     )
     text = re.sub(r'columns=\{"(.*?)": (?:"(.*?)"|None)\}', _column_option, text)
-    text = re.sub(r'loss="(\w+)"', r"--loss \1", text)
+    text = re.sub(r'(loss|engine)="(\w+)"', r"--\1 \2", text)
     text = re.sub(
         r"Attractors must come from .*", "The file holds no attractors. Give one that `dynsim basins` saved.", text
     )

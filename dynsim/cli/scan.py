@@ -23,7 +23,9 @@ def scan(
     reference: options.ModelName,
     axis_ranges: options.AxisRanges = None,
     assignments: options.Assignments = None,
-    starts: Annotated[int | None, Option("--starts", help="Starts in the box for each cell.")] = None,
+    starts: Annotated[
+        int | None, Option("--starts", help="Starts for each cell. Default: 16; 8 with --show; 1,024 with --track.")
+    ] = None,
     box_ranges: options.BoxRanges = None,
     section: options.SectionText = None,
     show: Annotated[
@@ -37,7 +39,7 @@ def scan(
     *,
     settings: "BulkOptions",
 ) -> None:
-    """Find the long-run behaviour over one or two parameter axes, from several starts in each cell."""
+    """Find the long-run behaviour over one or more parameter axes, from several starts in each cell."""
     import dynsim as ds
     from dynsim.cli import parsing
     from dynsim.cli.model_files import find_model, require_starts, with_assignments

@@ -9,7 +9,7 @@ from typer import Option
 
 from dynsim.cli import options
 from dynsim.cli.solving import stepping, unplaced
-from dynsim.core.errors import DynsimWarning
+from dynsim.core.errors import DynsimError, DynsimWarning
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,7 +34,7 @@ def simulate(
     decimal: options.DecimalMark = None,
     output: options.BulkOutputPath = None,
     picture: options.PicturePath = None,
-    view: options.ViewName = None,
+    view: Annotated[str | None, Option("--view", metavar="series|plane|3d", help="What --plot shows.")] = None,
     as_json: options.AsJson = False,
     log: Annotated[bool, Option("--log", help="Give the logarithms of positive states.")] = False,
     *,
@@ -50,7 +50,9 @@ def simulate(
     from dynsim.cli.slices import given_members, listed_members
     from dynsim.core.tables.table import Source
 
-    outputs, axes = Outputs(output, picture, as_json, view), parsing.axes(axis_ranges)
+    outputs, axes = Outputs(output, picture, as_json, view, ("series", "plane", "3d")), parsing.axes(axis_ranges)
+    if table is None and (sheet or decimal):
+        raise DynsimError("--sheet and --decimal belong to a table. Add --members TABLE, or leave them out.")
     t = parsing.spaced(time, "--time") if ":" in time else parsing.number(time, "--time")
     with contextlib.redirect_stdout(sys.stderr):
         values = parsing.assignments(assignments)

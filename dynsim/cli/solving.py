@@ -14,8 +14,7 @@ if TYPE_CHECKING:
 _OPTIONS: dict[str, tuple[object, object]] = {
     "solver": (
         Annotated[
-            str | None,
-            Option("--solver", metavar="NAME", help="A diffrax solver. Default: of order 8, or Tsit5 in a fit."),
+            str | None, Option("--solver", metavar="NAME", help="A diffrax solver. Default: Dopri8, or Tsit5 in a fit.")
         ],
         None,
     ),

@@ -80,3 +80,15 @@ def _in_units(size: float) -> str:
 def is_even(values: np.ndarray) -> bool:
     """Whether the values are evenly spaced."""
     return len(values) < 3 or bool(np.allclose(np.diff(values), values[1] - values[0], rtol=1e-6, atol=0))
+
+
+def confidence_level(value: object) -> float:
+    if not 0 < (confidence := real_number(value, "`confidence`")) < 1:
+        raise DynsimError(f"`confidence` is {confidence:g}. Choose it between 0 and 1, such as 0.95.")
+    return confidence
+
+
+def transient_length(value: object) -> float:
+    if (transient := real_number(value, "`transient`")) < 0:
+        raise DynsimError(f"`transient` is a length of time, but is {transient:g}. Give 0 or more.")
+    return transient

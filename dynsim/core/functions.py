@@ -34,6 +34,15 @@ _REMEDIES: list[tuple[type[Exception], str]] = [
 ]
 
 
+_ORDER = " A model's arguments are (t, y, p), with the time first."
+_HINTS = {
+    "array is 0-dimensional": _ORDER,
+    "iteration over a 0-d array": _ORDER,
+    "Tracer has no attribute": " The state is an array: unpack it, as in `prey, predator = y`.",
+}
+"""For the words of an error that has several possible causes, the likeliest."""
+
+
 @contextmanager
 def explaining(owner: str, function: Callable[..., object]) -> Iterator[None]:
     """Turn whatever goes wrong inside a user's `function` into a `DynsimError` that says where."""
@@ -46,6 +55,7 @@ def explaining(owner: str, function: Callable[..., object]) -> Iterator[None]:
         remedies = (text for kind, text in _REMEDIES for cause in causes if isinstance(cause, kind))
         summary = (str(error).strip().splitlines() or [""])[0]
         problem = next(remedies, f"raised {type(error).__name__}: {summary}")
+        problem += next((hint for words, hint in _HINTS.items() if words in summary), "")
         source = getattr(getattr(function, "__code__", None), "co_filename", None)
         raise DynsimError(f"{owner} {problem}{location(error, source)}") from error
 

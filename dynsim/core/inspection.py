@@ -13,7 +13,6 @@ from dynsim.core.model import Model
 from dynsim.core.system import System
 
 _JUMPS = {"sign", "floor", "ceil", "round", "rem", "lt", "le", "gt", "ge", "argmax", "argmin", "atan2", "rsqrt"}
-_CORNERS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort", "sqrt", "cbrt"}
 _LAPACK = dict.fromkeys(("lu", "cholesky", "triangular_solve", "tridiagonal_solve"), 1) | dict.fromkeys(
     ("qr", "geqrf", "geqp3", "householder_product", "hessenberg", "tridiagonal", "svd", "eig", "eigh", "schur"), 30
 )
@@ -113,11 +112,6 @@ def may_jump(jaxpr: Jaxpr, sources: slice = slice(1, 2)) -> bool:
         for equation in jaxpr.eqns
         if moving.intersection(equation.outvars)
     )
-
-
-def is_smooth(jaxpr: Jaxpr) -> bool:
-    """Whether the function surely has neither jumps nor corners."""
-    return not (may_jump(jaxpr) or operations(jaxpr) & _CORNERS)
 
 
 def _magnitudes(jaxpr: Jaxpr) -> set[Var]:

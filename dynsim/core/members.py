@@ -172,7 +172,9 @@ def as_members(members: object) -> Members:
         return Single(_columns(members, "A member"))
     raise DynsimError(
         "`members` must be a dict of names and values or a table, or come from ds.grid, ds.sample or ds.points, "
-        f"but is a {type(members).__name__}."
+        f"but is a {'list' if isinstance(members, list) else type(members).__name__}."
+        + " Name the states, as in {'x': 1.0}, or pick one item of an earlier result."
+        * isinstance(members, list)
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from dynsim.core.errors import warn
 from dynsim.core.inspection import operations, traced
 from dynsim.core.model import Model
+from dynsim.core.regions import trial_ranges
 from dynsim.core.system import System
 
 _SHARES = np.array([1e-7, 1e-9, 1e-40])
@@ -21,7 +22,7 @@ def warn_of_lost_growth(model: Model) -> None:
     if not model.positive or not operations(traced(model)) & {"exp", "pow", "log", "sqrt", "cos", "cosh"}:
         return
     system = System.of(model)
-    low, high = np.array([model.box.get(name, (0.1, 1.0)) for name in model.states]).T
+    low, high = trial_ranges(model)
     states = np.random.default_rng(0).uniform(low, high, (8, 1, 1, system.size))
     scaled = np.diag(system.logarithmic)
     y = states * np.where(scaled, _SHARES[:, None, None], 1)

@@ -96,3 +96,8 @@ def range_values(model: Model, name: str, limits: tuple[float, float], size: int
     low, high = limits
     # A population of exactly 0 stays there, which says nothing about the cells beside it.
     return np.linspace(high / (2 * size) if name in model.positive and low == 0 else low, high, size)
+
+
+def trial_ranges(model: Model) -> np.ndarray:
+    """The low and the high ends of where to try a model's function, which may have no box."""
+    return np.array([model.box.get(name, (0.1, 1.0)) for name in model.states]).T

@@ -32,7 +32,7 @@ class _Turning:
     name: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Section:
     """The surface `fn(t, y, p) = 0`, crossed as `fn` goes `"up"`, `"down"` or `"both"` ways."""
 
@@ -44,6 +44,9 @@ class Section:
             raise DynsimError(no_such("A section", "direction", self.direction, _SIGNS))
         if not (callable(self.fn) or isinstance(self.fn, _Level | _Turning)):
             raise DynsimError("A section needs a function fn(t, y, p). For a state's level, use Section.level.")
+
+    def __repr__(self) -> str:
+        return f"<section: {describe_section(self)}>"
 
     @classmethod
     def level(cls, name: str, value: float, direction: Direction = "up") -> "Section":

@@ -66,11 +66,16 @@ def _parts(value: object) -> Mapping[str, object]:
         return {} if value.__code__.co_filename.startswith(LIBRARY_FOLDERS) else _variables(value)
     if isinstance(value, functools.partial):
         return {"function": value.func, "arguments": value.args, "keywords": value.keywords}
+    if isinstance(value, property | staticmethod | classmethod):
+        return {"function": value.fget if isinstance(value, property) else value.__func__}
     if isinstance(value, MethodType):
         return {"function": value.__func__, "self": value.__self__}
     if isinstance(value, ModuleType | type | jax.Array):
         return {}
-    return {**getattr(value, "__dict__", {}), "()": vars(type(value)).get("__call__")}
+    kinds = filter(_is_users, type(value).__mro__[::-1])
+    shared = {name: part for kind in kinds for name, part in vars(kind).items() if not name.startswith("__")}
+    slots = {name: getattr(value, name, None) for name, part in shared.items() if inspect.ismemberdescriptor(part)}
+    return {**shared, **slots, **getattr(value, "__dict__", {}), "()": vars(type(value)).get("__call__")}
 
 
 def _variables(function: FunctionType) -> dict[str, object]:

@@ -11,6 +11,7 @@ from dynsim.core.ensemble import Ensemble, check_period
 from dynsim.core.errors import DynsimError
 from dynsim.core.inspection import may_jump, reads_time, traced
 from dynsim.core.model import Model
+from dynsim.core.regions import trial_ranges
 from dynsim.core.system import System
 
 
@@ -60,7 +61,7 @@ def check_members(ensemble: Ensemble) -> None:
 def _repeats(model: Model, system: System, period: float | None, shift: np.ndarray | float = 0.0) -> bool:
     """Whether the function is the same one `period` later, or without one at any other time, and `shift` away."""
     generator = np.random.default_rng(0)
-    low, high = np.array([model.box.get(name, (0.1, 1.0)) for name in model.states]).T
+    low, high = trial_ranges(model)
     states = generator.uniform(low, high, (256, system.size))
     times = generator.uniform(0, 3 * period, 256) if period else 10 ** generator.uniform(-6, 6, 256)
     times = np.floor(times) if model.is_map else times

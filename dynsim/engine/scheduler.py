@@ -17,7 +17,7 @@ from dynsim.engine.job import Job, Member, Observer, Shared
 from dynsim.engine.program import Layout, pack_rows
 from dynsim.engine.progress import Advance, ignore
 from dynsim.engine.selection import Choice, compiled
-from dynsim.engine.settings import Settings
+from dynsim.engine.settings import ATOL_SHARE, Settings
 from dynsim.engine.sources import Listed, Source
 from dynsim.engine.steppers import stepper_for
 
@@ -83,7 +83,7 @@ class Task:
 
     def _shared(self) -> Shared:
         settings = self.settings
-        default_atol = np.full(self.equations.system.size, 0.01 * settings.rtol)
+        default_atol = np.full(self.equations.system.size, ATOL_SHARE * settings.rtol)
         return Shared(
             params=dict(self.params),
             rtol=settings.rtol,

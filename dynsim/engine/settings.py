@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 Engine = Literal["auto", "simd", "xla"]
 Precision = Literal["float64", "float32"]
 
+ATOL_SHARE = 0.01
+"""The automatic `atol` as a share of `rtol`, for states of size 1."""
 _DEFAULT_RTOL = {"float64": 1e-8, "float32": 1e-5}
 _LEAST_RTOL = {"float64": 1e-15, "float32": 1e-6}
 
@@ -29,7 +31,7 @@ class Options(TypedDict, total=False):
     """Keyword arguments of every verb that integrates. `None` stands for the default."""
 
     solver: diffrax.AbstractSolver | None
-    """A diffrax solver. The default is an explicit pair of order 8; try `diffrax.Kvaerno5()` for a stiff model."""
+    """A diffrax solver. The default is `diffrax.Dopri8()`; try `diffrax.Kvaerno5()` for a stiff model."""
     rtol: float | None
     """The relative error allowed in a step: 1e-8, or 1e-5 in float32."""
     atol: ArrayLike | None
@@ -140,12 +142,13 @@ class Settings:
 
     def with_units(self, units: np.ndarray) -> "Settings":
         """These settings with `atol`, unless the user gave one, following the states' natural lengths."""
-        return self if self.atol is not None else dataclasses.replace(self, atol=0.01 * self.rtol * units)
+        return self if self.atol is not None else dataclasses.replace(self, atol=ATOL_SHARE * self.rtol * units)
 
 
 def check_option_names(verb: str, system: System, options: Mapping[str, object], known: type) -> None:
     for name in options.keys() - known.__annotations__.keys():
         hint = f" To set a parameter, write model.with_params({name}=...)." * (name in system.param_names)
+        hint = hint or " To set parameters, use model.with_params." * (name == "params")
         if name in SteppedOptions.__annotations__.keys() - Options.__annotations__.keys() and not hint:
             if options[name] is None:
                 continue

@@ -1,23 +1,10 @@
-"""Verner's pair of orders 8 and 7, and the runs that it suits.
+"""Verner's pair of orders 8 and 7, which diffrax lacks."""
 
-At equal error it takes a fifth fewer steps than Dopri8, at the same cost for each. But its weights reach 30, which
-magnifies rounding, and it has no stage between 0.47 and 0.90 of a step, where a corner or a pulse could hide.
-
-J. H. Verner (2010), Numerically optimal Runge-Kutta pairs with interpolants, Numerical Algorithms 53, 383-396.
-"""
-
-import dataclasses
 from typing import ClassVar
 
 import diffrax
 import numpy as np
 from jaxtyping import PyTree
-
-from dynsim.core.inspection import is_smooth, reads_time, traced
-from dynsim.core.model import Model
-from dynsim.engine.settings import Options, Settings
-
-_LEAST_RTOL = 1e-10
 
 _STAGES = """
     0.05
@@ -50,6 +37,14 @@ _WEIGHTS = np.append(_ROWS[-1], 0)
 
 
 class Verner8(diffrax.AbstractERK):
+    """For gentle models: at equal error it takes a fifth fewer steps than Dopri8, at the same cost for each.
+
+    Its error estimate hardly sees the early part of a step, so a steep switch or a pulse can cause an error far above
+    the tolerance. Its large weights magnify rounding, which rules out float32 and an `rtol` below about 1e-11.
+
+    J. H. Verner (2010), Numerically optimal Runge-Kutta pairs with interpolants, Numerical Algorithms 53, 383-396.
+    """
+
     tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
         c=np.array([*(row.sum() for row in _ROWS[:-3]), 1, 1, 1]),
         a_lower=tuple(_ROWS),
@@ -60,18 +55,3 @@ class Verner8(diffrax.AbstractERK):
 
     def order(self, terms: PyTree) -> int:
         return 8
-
-
-def quickened(settings: Settings, model: Model, options: Options) -> Settings:
-    """With Verner's pair, if the user has chosen no solver and it suits the run."""
-    suits = settings.precision == "float64" and settings.rtol >= _LEAST_RTOL and settings.dt is None
-    if options.get("solver") is None and suits and not model.is_map:
-        jaxpr = traced(model)
-        if is_smooth(jaxpr) and not reads_time(jaxpr):
-            return dataclasses.replace(settings, solver=Verner8())
-    return settings
-
-
-def unquickened(settings: Settings) -> Settings:
-    """For work in float32, at tight tolerances, or that looks inside its steps."""
-    return dataclasses.replace(settings, solver=diffrax.Dopri8()) if isinstance(settings.solver, Verner8) else settings

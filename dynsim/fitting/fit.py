@@ -10,7 +10,8 @@ import numpy as np
 import optax
 import pandas as pd
 
-from dynsim.core.checks import require_memory, whole_number
+from dynsim.bifurcation.knobs import Entry, assigned
+from dynsim.core.checks import real_number, require_memory, whole_number
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.inspection import traced
 from dynsim.core.model import Model, require_model
@@ -40,7 +41,7 @@ def fit(
     free: Sequence[str] | None = None,
     *,
     loss: str | LossFunction = "squares",
-    fixed: Sequence[str] | Known = (),
+    fixed: Sequence[str] | Known | None = None,
     positive: bool | Sequence[str] | None = None,
     bounds: Bounds | None = None,
     start: Known | None = None,
@@ -66,7 +67,7 @@ def fit(
     The model's values are only the first of many `starts`. They take `iterations` steps of the optax `optimizer`
     by multiple shooting, and the best are then polished. `bootstrap` refits that many resampled data sets.
     """
-    model = require_model(model).with_params(**(fixed if isinstance(fixed, Mapping) else {}))
+    model = _with_values(require_model(model), fixed if isinstance(fixed, Mapping) else {})
     system, jaxpr, quiet = System.of(model), traced(model), options | {"progress": False}
     observe = checked_observables(model, observe)
     spellings = {name: (name, *model.aliases.get(name, ())) for name in model.states} | {n: (n,) for n in observe}
@@ -81,7 +82,9 @@ def fit(
     settings = _settings(system, options, observations.times.shape[1])
     known = known_values(model, observations.experiments, start, experiments)
     conditions = [name for name in model.params if any(name in values for values in known)]
-    entries = free_entries(model, free, [*([fixed] if isinstance(fixed, str) else fixed), *conditions])
+    entries = free_entries(
+        model, free, [*([fixed] if isinstance(fixed, str) else () if fixed is None else fixed), *conditions]
+    )
     scales, guess = parameter_scales(model, entries, positive, bounds)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise DynsimError("`optimizer` must be an optax optimiser, such as optax.adam(0.03).")
@@ -117,6 +120,17 @@ def fit(
         "seed": seed,
     }
     return Fit(table.assign_attrs(attributes, experiments=json.dumps(given, ensure_ascii=False)))
+
+
+def _with_values(model: Model, values: Known) -> Model:
+    """Each name is a parameter's, or that of an entry of one."""
+    for label, value in values.items():
+        if label in model.params:
+            model = model.with_params(**{label: value})
+        else:
+            entry = Entry.of(model, label)
+            model = model.with_params(**assigned(model.params, [entry], [real_number(value, f"'{label}'")]))
+    return model
 
 
 def _settings(system: System, options: Options, rows: int) -> Settings:

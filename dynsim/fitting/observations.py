@@ -67,7 +67,8 @@ def observations_of(
         raise DynsimError("Some of the tables have dates and others have numbers as their times. Use one kind in all.")
     records = pd.concat(parts, ignore_index=True)
     if records.empty or len(records) > MOST_VALUES:
-        raise DynsimError(f"The data have {len(records):,} values, and a fit takes from 1 to {MOST_VALUES:,}.")
+        remedy = "Check `columns`." if records.empty else "Thin the rows."
+        raise DynsimError(f"The data have {len(records):,} values, and a fit takes from 1 to {MOST_VALUES:,}. {remedy}")
     for name in sorted(placed - set(records["quantity"])):
         warn(
             f"The data have no values for '{name}', so it is unobserved. Confirm it with columns={{\"{name}\": None}}."

@@ -18,8 +18,9 @@ from dynsim.core.system import ParamValues
 from dynsim.engine.settings import Options
 from dynsim.fitting.closing import Closing
 from dynsim.fitting.spectra import spectrum
+from dynsim.simulation.known_orbits import Invariant
 from dynsim.simulation.solve import overridden, warn_of_jumps
-from dynsim.stability.given import Invariant, loop_of, refinement_settings
+from dynsim.stability.given import loop_of, refinement_settings
 
 
 class OrbitValues(NamedTuple):

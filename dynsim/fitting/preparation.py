@@ -13,7 +13,7 @@ from dynsim.core.inspection import factorising_work, traced
 from dynsim.core.model import Model
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import System
-from dynsim.engine.settings import Settings
+from dynsim.engine.settings import ATOL_SHARE, Settings
 from dynsim.fitting.exploring import Guess
 from dynsim.fitting.losses import Loss
 from dynsim.fitting.observations import Observations
@@ -96,7 +96,7 @@ class Setup(NamedTuple):
             )
         models = [model.with_params(**{k: v for k, v in values.items() if k in model.params}) for values in known]
         observed, units = np.where(seen, observations.values, 1), np.where(system.plain, units, system.units(units))
-        atol = 0.01 * settings.rtol * units if settings.atol is None else settings.atol
+        atol = ATOL_SHARE * settings.rtol * units if settings.atol is None else settings.atol
         limits = Limits(np.asarray(settings.rtol), atol, np.asarray(settings.max_dt), int(settings.max_steps), 1e-3)
         data = Data(
             times=observations.times,

@@ -9,8 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtrit
 
-from dynsim.core.checks import real_number
-from dynsim.core.errors import DynsimError
+from dynsim.core.checks import confidence_level
 from dynsim.fitting.unknowns import Scales
 
 Values = dict[str, float | np.ndarray]
@@ -95,8 +94,7 @@ class Fit:
 
     def limits(self, confidence: float = 0.95) -> np.ndarray:
         """`intervals` as two rows, with a column for each of the `table`'s unknowns."""
-        if not 0 < (confidence := real_number(confidence, "`confidence`")) < 1:
-            raise DynsimError(f"`confidence` is {confidence:g}. Choose it between 0 and 1, such as 0.95.")
+        confidence = confidence_level(confidence)
         tails, table = np.array([1 - confidence, 1 + confidence]) / 2, self.table
         scales, errors = Scales(*(table[name].values for name in Scales._fields)), table["coordinate_error"].values
         shifts = stdtrit(max(int(self.attrs["freedom"]), 1), tails)[:, None] * errors

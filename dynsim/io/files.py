@@ -11,7 +11,10 @@ from dynsim.io.atomic import replacing
 from dynsim.io.layout import Groups, Result, from_groups, to_groups
 from dynsim.io.spreadsheets import write_table
 
-_OTHER_FORMATS = {".tsv", ".txt", ".json", ".xlsx", ".npy", ".npz", ".png", ".pdf", ".svg", ".py"}
+_OTHER_FORMATS = {
+    *(".tsv", ".txt", ".json", ".xls", ".xlsx", ".ods", ".parquet", ".mat", ".npy", ".npz", ".pkl", ".gz", ".zip"),
+    *(".png", ".jpg", ".jpeg", ".pdf", ".svg", ".py"),
+}
 
 
 def require_known_format(path: PathLike) -> None:
@@ -35,6 +38,8 @@ def save(result: Result, path: PathLike) -> None:
     A name that ends in .csv gives a table for other programs instead. An existing file is replaced only once the
     new one is complete.
     """
+    if isinstance(result, xr.DataArray) and result.name in result.coords:
+        raise DynsimError(f"'{result.name}' is a coordinate. Save the whole result, or the coordinate's `values`.")
     kind, groups = to_groups(result)
     require_known_format(path)
     if is_csv(path):

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dynsim.bifurcation.branches.results import Branch, Diagram, SpecialPoint
 from dynsim.core.errors import DynsimError
+from dynsim.core.listing import Listing
 from dynsim.core.storable import restored, storable
 from dynsim.fitting.result import Fit
 from dynsim.io import branches
@@ -96,10 +97,10 @@ def from_groups(kind: str, groups: Groups) -> Result:
         case "special_point" | "branch" | "diagram":
             return branches.read(kind, groups)
         case "special_point_list" | "branch_list":
-            return branches.read_list(kind.removesuffix("_list"), groups)
+            return Listing(branches.read_list(kind.removesuffix("_list"), groups))
         case "array":
             return restored(root)[_UNNAMED].values
-    return findings(_LISTS[kind]) if kind in _LISTS else _READERS[kind](root)
+    return Listing(findings(_LISTS[kind])) if kind in _LISTS else _READERS[kind](root)
 
 
 def _record(finding: Finding) -> tuple[str, xr.Dataset]:

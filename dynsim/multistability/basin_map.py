@@ -9,6 +9,7 @@ import xarray as xr
 
 from dynsim.core.checks import is_even
 from dynsim.core.errors import DynsimError
+from dynsim.core.listing import Listing
 from dynsim.core.status import FAILURE_ADVICE, Status
 from dynsim.core.tiling import tally
 from dynsim.multistability import measures
@@ -30,6 +31,9 @@ class Basins:
     """What kept the undecided members from an attractor. Empty if there are none."""
     attrs: dict[str, str | float]
     """The model, its parameters and the solver settings."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "attractors", Listing(self.attractors))
 
     @property
     def fractions(self) -> np.ndarray:

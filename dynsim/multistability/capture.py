@@ -136,7 +136,7 @@ class Capture(Observer):
         return inside, (doubt > 0.2) & (squared < jnp.square(1 + doubt)), before.t + fraction * h
 
     def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
-        return {"label": watch.label, "t": point.t, "z": point.z}
+        return {"label": watch.label, "t": point.t} | ({"z": point.z} if watch.tally else {})
 
 
 def _squared_norms(shapes: np.ndarray | Array, offsets: Array) -> Array:
@@ -156,12 +156,19 @@ def capture_for(
     for index, own in enumerate(traps):
         for trap in own:
             kinds["beacons" if len(own) > 1 else "points" if trap.normal is None else "planes"].append((index, trap))
-    escape = np.where(
-        system.logarithmic, 230.0, np.where(np.array(system.turns) > 0, np.inf, _ESCAPE * np.maximum(units, 1))
-    )
     observer = Capture(system, on_faces=any(np.isfinite(trap.ceiling).any() for own in traps for trap in own))
     stacked = {kind: _stacked(pairs) for kind, pairs in kinds.items()}
-    return observer, stacked | {"escape": escape, "weights": 1 / units, "visits": visits, "until": until}
+    return observer, stacked | {
+        "escape": escape_sizes(system, units),
+        "weights": 1 / units,
+        "visits": visits,
+        "until": until,
+    }
+
+
+def escape_sizes(system: System, units: np.ndarray) -> np.ndarray:
+    """The coordinates beyond which a member has diverged."""
+    return np.where(system.logarithmic, 230.0, np.where(system.plain, _ESCAPE * np.maximum(units, 1), np.inf))
 
 
 def _stacked(traps: list[tuple[int, Trap]]) -> PyTree:

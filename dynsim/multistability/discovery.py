@@ -9,7 +9,6 @@ from dynsim.core.model import Model
 from dynsim.core.system import ABSENT, System
 from dynsim.engine.settings import Settings
 from dynsim.engine.steppers import stepper_for
-from dynsim.engine.verner import unquickened
 from dynsim.multistability.aperiodic.beacons import beacons, holds_any
 from dynsim.multistability.aperiodic.cloud import BRIEF, Cloud
 from dynsim.multistability.aperiodic.examination import Lasting, Rejection, examine
@@ -30,7 +29,6 @@ class Discovery:
     """The attractors of one model that have been found so far."""
 
     def __init__(self, model: Model, settings: Settings, units: np.ndarray) -> None:
-        settings = unquickened(settings)
         self.settings = dataclasses.replace(settings, precision="float64")
         self.system, self.units = System.of(model), units
         # A low-order solver would crawl at the tolerance that the default one finds easy.

@@ -14,6 +14,7 @@ from dynsim.multistability.attractor import Attractor, Kind
 from dynsim.multistability.candidates import grown_units
 from dynsim.multistability.gaps import Gap
 from dynsim.multistability.traps import Trap, equilibrium_trap, loop_trap
+from dynsim.stability.equilibrium import stability_order
 from dynsim.stability.multipliers import margin
 from dynsim.stability.orbit import analyse
 from dynsim.stability.shooting import Loop, Unconverged, closed, is_point, refine_equilibrium
@@ -65,7 +66,7 @@ class Refinement(NamedTuple):
             return self._equilibrium(finer, z)
         loop, eigenvalues = Loop(z[None], np.zeros(1), 0.0), np.linalg.eigvals(jacobian).astype(complex)
         eigenvalues.imag[np.abs(eigenvalues.imag) < 1e-13 * np.abs(eigenvalues)] = 0
-        eigenvalues = eigenvalues[np.lexsort((-eigenvalues.imag, -eigenvalues.real))]
+        eigenvalues = eigenvalues[stability_order(eigenvalues, False)]
         if not eigenvalues[0].real < -(error := 1e-12 * np.abs(eigenvalues).max()):
             return _gap(propagator, guess, z, eigenvalues[0].real > error)
         if self.is_known(loop) or (trap := equilibrium_trap(propagator, z, jacobian)) is None:

@@ -9,7 +9,7 @@ class Gap(Enum):
 
     NEUTRAL = "some lie on neutral orbits, which neither attract nor repel, or creep towards one at a bifurcation"
     SADDLE = "some end on a saddle, as a start exactly on a basin boundary can"
-    INVADABLE = "some lack a species, and end on a saddle where it could invade"
+    INVADABLE = "some lack a species, and end on a saddle where it could invade; start with a little of it"
     HETEROCLINIC = "some approach a heteroclinic cycle, and linger ever longer at its saddles"
     COHORT = "some lose a cohort, so that a state is 0 only at times; leave it out of `positive`"
     TRANSIENT = "some are in a long chaotic transient, which trajectories leave in the end"
@@ -27,4 +27,4 @@ def explained(gaps: Collection[Gap]) -> str:
     # The solver's errors make a neutral orbit drift.
     shown = set(gaps) - ({Gap.DRIFT} if Gap.NEUTRAL in gaps else set())
     causes = [gap.value for gap in Gap if gap in shown] or [_SLOW]
-    return "; ".join(["they reached no attractor within max_steps", *causes])
+    return "; ".join(["they reached no attractor within `max_steps`", *causes])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv, entr
 
-from dynsim.core.checks import real_number, whole_number
+from dynsim.core.checks import confidence_level, whole_number
 from dynsim.core.errors import DynsimError
 
 _FEWEST_CELLS = 32
@@ -26,28 +26,22 @@ class Uncertainty(NamedTuple):
     error: float
 
 
-def _checked(confidence: float) -> float:
-    if not 0 < (confidence := real_number(confidence, "`confidence`")) < 1:
-        raise DynsimError(f"`confidence` is {confidence:g}. Choose it between 0 and 1, such as 0.95.")
-    return confidence
-
-
 def _upper_bound(count: np.ndarray | int, total: int, risk: float) -> np.ndarray:
     """Clopper and Pearson's exact bound on a share."""
     return np.where(count < total, betaincinv(count + 1, np.maximum(total - count, 1), 1 - risk), 1.0)
 
 
 def intervals(counts: np.ndarray, unknown: int, total: int, confidence: float) -> np.ndarray:
-    risk = (1 - _checked(confidence)) / 2
+    risk = (1 - confidence_level(confidence)) / 2
     return np.column_stack([1 - _upper_bound(total - counts, total, risk), _upper_bound(counts + unknown, total, risk)])
 
 
 def largest_missed(unknown: int, total: int, confidence: float) -> float:
-    return float(_upper_bound(unknown, total, 1 - _checked(confidence)))
+    return float(_upper_bound(unknown, total, 1 - confidence_level(confidence)))
 
 
 def entropy(fates: np.ndarray, box: int) -> Entropy:
-    if not 2 <= whole_number(box, "`box`") <= min(fates.shape):
+    if not 2 <= (box := whole_number(box, "`box`")) <= min(fates.shape):
         raise DynsimError(f"`box` is {box} cells. Choose it from 2 up to the grid's shortest side, {min(fates.shape)}.")
     whole = fates[tuple(slice(side // box * box) for side in fates.shape)]
     boxes = whole.reshape([length for side in whole.shape for length in (side // box, box)])

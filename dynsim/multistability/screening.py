@@ -1,9 +1,8 @@
 """A cheap first pass over a large basin map, which keeps only the labels that are not in doubt.
 
 An error matters to a label only near a basin boundary, and a start near one lingers on the way to its attractor. So a
-member that arrives promptly in float32, at a loose tolerance, keeps its label. What counts as prompt is measured on a
-sample that is run both ways. The others start again at full accuracy, for one leg of their way, and are screened from
-where that ends. The few that still linger after some legs are run again in full.
+member that arrives promptly in float32, at a loose tolerance, keeps its label. All others are run again in full. What
+counts as prompt is measured on a sample that is run both ways.
 """
 
 import dataclasses
@@ -12,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dynsim.engine.settings import Settings
-from dynsim.engine.verner import unquickened
 
 FEWEST_MEMBERS = 2**18
 """A smaller map would not repay compiling a second kernel."""
@@ -20,7 +18,6 @@ SAMPLE = 8192
 _RTOL = 1e-5
 _PROMPT_SHARE, _MARGIN, _FEWEST_ARRIVALS = 0.95, 0.9, 64
 _MOST_REPEATED = 0.5
-LEGS, _LEG = 4, 0.55
 
 Reports = dict[str, np.ndarray]
 
@@ -28,11 +25,6 @@ Reports = dict[str, np.ndarray]
 class Screen(NamedTuple):
     deadlines: np.ndarray
     """For each attractor, the time by which a member must arrive."""
-
-    @property
-    def leg(self) -> float:
-        """The time for which a member in doubt is followed accurately."""
-        return _LEG * self.deadlines.max()
 
     def kept(self, reports: Reports) -> np.ndarray:
         """Attractors that were found after the sample was run have no deadline, and keep no member."""
@@ -42,7 +34,7 @@ class Screen(NamedTuple):
 
 
 def cheapened(settings: Settings) -> Settings:
-    return dataclasses.replace(unquickened(settings).tightened(settings.rtol / _RTOL), precision="float32")
+    return dataclasses.replace(settings.tightened(settings.rtol / _RTOL), precision="float32")
 
 
 def calibrated(cheap: Reports, accurate: Reports) -> Screen | None:

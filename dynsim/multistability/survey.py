@@ -20,7 +20,7 @@ from dynsim.multistability.aperiodic.cloud import BRIEF, PATIENT, Cloud
 from dynsim.multistability.capture import capture_for
 from dynsim.multistability.discovery import Discovery
 from dynsim.multistability.gaps import Gap, explained
-from dynsim.multistability.screening import LEGS, Reports, Screen, calibrated, cheapened
+from dynsim.multistability.screening import Screen, calibrated, cheapened
 
 DEFAULT_MAX_STEPS = 2**17
 _SCOUTS = 256
@@ -86,47 +86,22 @@ class Survey:
             self.screen = calibrated(*(self._task(s).collect(members)[0] for s in (cheapened(settings), settings)))
 
     def prescreen(self) -> int:
-        """Label the waiting members that cheap passes leave in no doubt, and say how many the first pass did."""
+        """Label the waiting members that a cheap pass leaves in no doubt, and say how many."""
         screen, indices = self.screen, np.flatnonzero(self.status == Status.UNDECIDED)
         if screen is None or not indices.size:
             return 0
-        settings = self.settings.with_steps(self.needed)
-        cheap, accurate = self._task(cheapened(settings), screen.deadlines.max()), self._task(settings, screen.leg)
-        self._label(cheap, indices, self.source(indices), screen.kept, "Screening")
-        doubtful = indices[self.labels[indices] < 0]
-        screened, z = len(indices) - len(doubtful), None
-        # A leg ends at any time, from which only an unforced flow can start as if from 0.
-        for _ in range(LEGS * self.discovery.system.is_autonomous_flow):
-            if doubtful.size:
-                source = self.source(doubtful) if z is None else _listed(z, np.arange(len(z)))
-                z = np.empty((len(doubtful), self.discovery.system.size))
-                self._label(accurate, doubtful, source, lambda reports: reports["label"] >= 0, "Following", z)
-                waiting = np.flatnonzero((self.labels[doubtful] < 0) & np.isfinite(z).all(axis=1))
-                if waiting.size:
-                    self._label(cheap, doubtful[waiting], _listed(z, waiting), screen.kept, "Screening")
-                waiting = waiting[self.labels[doubtful[waiting]] < 0]
-                doubtful, z = doubtful[waiting], z[waiting]
-        return screened
-
-    def _label(
-        self,
-        task: Task,
-        indices: np.ndarray,
-        source: Source,
-        trusted: Callable[[Reports], np.ndarray],
-        title: str,
-        ends: np.ndarray | None = None,
-    ) -> None:
-        """Keep the `trusted` labels, and in `ends` the last state of each member that can go on."""
 
         def sink(chunk: slice, results: Results) -> None:
-            reports, kept = results.reports, trusted(results.reports)
-            self.labels[indices[chunk][kept]], self.status[indices[chunk][kept]] = reports["label"][kept], Status.OK
-            if ends is not None:
-                ends[chunk] = np.where((reports["status"] == Status.UNDECIDED)[:, None], reports["z"], np.nan)
+            kept = screen.kept(results.reports)
+            self.labels[indices[chunk][kept]], self.status[indices[chunk][kept]] = (
+                results.reports["label"][kept],
+                Status.OK,
+            )
 
-        with progress_bar(title, len(indices), shown=self.settings.progress) as advance:
-            task.stream(source, sink, advance)
+        task = self._task(cheapened(self.settings.with_steps(self.needed)), screen.deadlines.max())
+        with progress_bar("Screening", len(indices), shown=self.settings.progress) as advance:
+            task.stream(self.source(indices), sink, advance)
+        return int(np.count_nonzero(self.labels[indices] >= 0))
 
     def sweep(self) -> None:
         """Run all waiting members against the traps."""

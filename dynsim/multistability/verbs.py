@@ -16,7 +16,6 @@ from dynsim.engine.runs.run import Run, is_divided, statuses
 from dynsim.engine.runs.work import STATUS, Call, Column, Note, Piece, Work
 from dynsim.engine.settings import BulkOptions
 from dynsim.engine.sources import Drawn
-from dynsim.engine.verner import quickened
 from dynsim.multistability.attractor import APERIODIC, KINDS, Attractor
 from dynsim.multistability.basin_map import Basins, require_same_members, require_same_starts
 from dynsim.multistability.chunked import Surveying, joined
@@ -55,7 +54,8 @@ def basins(
     """Find the attractors that `members` reach, and label each member with its own.
 
     Every member is integrated until it enters a trap: a region at an attractor that has been tested to
-    converge to it. A member that enters none is never given a label.
+    converge to it. A member that enters none is never given a label. A large map of a flow is first screened in
+    float32, unless you give `solver`, `rtol`, `atol` or `precision`.
 
     `attractors` that you already have come first in the result, in their order, reached or not. `resume`
     takes an earlier result for the same members and runs only its undecided ones, by default for eight times
@@ -77,8 +77,6 @@ class _Mapping:
         self.verb, self.ensemble, self.options, self.given = verb, ensemble, options, given
         self.settings = survey_settings(verb, ensemble, options, known=BulkOptions)
         self.earlier = None if resume is None else (resume.labels.values.ravel(), resume.status.values.ravel())
-        if self._may_screen():
-            self.settings = quickened(self.settings, ensemble.model, options)
         self.is_map = verb == "basins" or is_divided(options)
         """Whether more than the attractors is wanted or kept."""
         arguments = {"attractors": [item.points for item in given], "resume": self.earlier} | (
@@ -146,8 +144,11 @@ class _Mapping:
             attributes["labels_screened"] = sum(note["screened"] for note in notes)
         found = [published(f, attributes, n) for f, n in zip(finds, _numbers(self.given, len(finds)), strict=True)]
         places = [marks(self.ensemble, find) if self.is_map else np.empty((0, 0)) for find in finds]
-        advice = ". To give them more time, call ds.basins again with resume=result" * (self.verb == "basins")
+        advice = ". To give them more time, call ds.basins again with resume=result"
+        advice *= self.verb == "basins" and not (gaps and gaps <= {Gap.INVADABLE, Gap.SADDLE})
         warnings = [trouble(counts, reason + advice), *dict.fromkeys(note["crossed_zero"] for note in notes)]
+        if self.verb == "attractors":
+            warnings[0] = warnings[0].replace("The result's `status` says", "ds.basins shows")
         rest = xr.Dataset(attrs=attributes | {"undecided_reason": reason})
         self.run.finish(rest, warnings, "basins", attractor_groups(found, places))
         return found

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
-from matplotlib.patches import Patch
 
 from dynsim.core.errors import DynsimError
 from dynsim.core.status import Status, status_counts
@@ -13,9 +12,8 @@ from dynsim.multistability.attractor import Attractor
 from dynsim.multistability.basin_map import Basins, percentage
 from dynsim.plotting.cells import draw_colours, member_axes, middle_slice
 from dynsim.plotting.orbits import distinct_captions, draw_cloud, draw_points, is_cloud, is_curve
-from dynsim.plotting.style import STATUS_SHADES, colour, label, legend
+from dynsim.plotting.style import MOST_LEGEND_ENTRIES, STATUS_SHADES, colour, colour_legend, label
 
-_MOST_LEGEND_ENTRIES = 12
 _CORNERS = np.array([(0.59, 0.59), (0.03, 0.59), (0.59, 0.03), (0.03, 0.03)])
 _INSET_SIZE = 0.38
 
@@ -88,7 +86,7 @@ def _draw_insets(ax: Axes, insets: Sequence[Basins], names: list[str]) -> None:
 
 def _draw_legend(ax: Axes, result: Basins, insets: Sequence[Basins]) -> None:
     shares, texts = result.fractions, distinct_captions(result.attractors)
-    largest = sorted(np.argsort(-shares, kind="stable")[:_MOST_LEGEND_ENTRIES])
+    largest = sorted(np.argsort(-shares, kind="stable")[:MOST_LEGEND_ENTRIES])
     entries = [(colour(result.attractors[i].number), f"{i}: {texts[i]} ({percentage(shares[i])})") for i in largest]
     if len(shares) > len(largest):
         entries.append(("none", f"and {len(shares) - len(largest)} smaller basins"))
@@ -99,7 +97,4 @@ def _draw_legend(ax: Axes, result: Basins, insets: Sequence[Basins]) -> None:
         if status in STATUS_SHADES and (number or any((inset.status == status).any() for inset in insets)):
             share = percentage(number / result.status.size) if number else "in an inset"
             entries.append((STATUS_SHADES[status], f"{status.name.lower()} ({share})"))
-    patches = [
-        Patch(facecolor=shade, edgecolor="black", linewidth=0.5, visible=shade != "none") for shade, _ in entries
-    ]
-    legend(ax, patches, [text for _, text in entries])
+    colour_legend(ax, [shade for shade, _ in entries], [text for _, text in entries])

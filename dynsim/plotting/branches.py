@@ -54,8 +54,8 @@ def draw_continued(ax: Axes, results: Sequence[Continued], states: Sequence[str]
         _draw_branch(ax, branch, across, up, is_over=is_over)
     for point in special:
         _draw_point(ax, point, across, up, is_named=len(special) <= _MOST_LABELS)
-    if (is_over and ax.get_legend() is None) or not is_over:
-        _draw_legend(ax, branches, special)
+    if not is_over or ax.get_legend() is None:
+        _draw_legend(ax, branches, special, is_over=is_over)
     if is_over and (ax.images or ax.collections):
         ax.set(xlim=limits[0], ylim=limits[1])
     elif not is_over:
@@ -114,6 +114,11 @@ def _verdicts(branch: Branch) -> list[str]:
     return [("stable", "unstable", "neutral")[min(count, 1)] for count in counts]
 
 
+def _colour(branch: Branch, is_over: bool) -> str:
+    """An orbit diagram's own dots are black."""
+    return "#D55E00" if is_over and branch.kind == "equilibrium" else _COLOURS[branch.kind]
+
+
 def _draw_branch(ax: Axes, branch: Branch, across: str, up: str, *, is_over: bool) -> None:
     x, heights, first = branch.params[across], _heights(branch, up), 0
     turn = model_options(branch.attrs).get("wrap", {}).get(up, np.inf)
@@ -122,11 +127,10 @@ def _draw_branch(ax: Axes, branch: Branch, across: str, up: str, *, is_over: boo
         for y in heights[rows].T:
             breaks = np.flatnonzero(np.abs(np.diff(y)) > turn / 2) + 1
             line = np.insert(x[rows], breaks, np.nan), np.insert(y, breaks, np.nan)
-            colour = "#D55E00" if is_over and branch.kind == "equilibrium" else _COLOURS[branch.kind]
             ax.plot(
                 *line,
                 _STYLES[verdict],
-                color=colour,
+                color=_colour(branch, is_over),
                 linewidth=1.6 if verdict == "stable" else 1.1,
                 path_effects=_HALO * (is_over and verdict == "stable"),
             )
@@ -148,12 +152,12 @@ def _draw_point(ax: Axes, point: SpecialPoint, across: str, up: str, *, is_named
         )
 
 
-def _draw_legend(ax: Axes, branches: list[Branch], special: list[SpecialPoint]) -> None:
+def _draw_legend(ax: Axes, branches: list[Branch], special: list[SpecialPoint], *, is_over: bool) -> None:
     entries = {}
     for branch in branches:
         for verdict in sorted(set(_verdicts(branch))):
             text = f"{verdict} {branch.kind}" if len(branch.params) == 1 else branch.kind.replace("_", " ")
-            entries[text] = Line2D([], [], color=_COLOURS[branch.kind], linestyle=_STYLES[verdict])
+            entries[text] = Line2D([], [], color=_colour(branch, is_over), linestyle=_STYLES[verdict])
     for kind in (kind for kind in _MARKS if any(point.kind == kind for point in special)):
         name, marker = _MARKS[kind]
         entries[f"{name}: {kind.replace('_', ' ')}"] = Line2D(

@@ -21,12 +21,16 @@ def member_axes(values: xr.DataArray) -> list[str]:
     return [str(name) for name in varying][:2]
 
 
+def draw_dots(ax: Axes, x: np.ndarray, y: np.ndarray, colours: np.ndarray) -> None:
+    """Scattered members, on a grey against which white ones show."""
+    ax.scatter(x, y, s=float(np.clip(40_000 / len(x), 0.5, 25)), c=colours, linewidths=0, rasterized=True)
+    ax.set_facecolor("#F0F0F0")
+
+
 def draw_colours(ax: Axes, members: xr.DataArray, colours: np.ndarray, names: list[str]) -> None:
     """A colour, as four bytes, for each of the `members`: dots for a sample, and cells for a grid."""
     if members.dims == ("member",) and len(names) == 2:
-        size = float(np.clip(40_000 / members.size, 0.5, 25))
-        ax.scatter(members[names[0]], members[names[1]], s=size, c=colours / 255, linewidths=0, rasterized=True)
-        ax.set_facecolor("#F0F0F0")
+        draw_dots(ax, members[names[0]].values, members[names[1]].values, colours / 255)
         return
     x, y = [members[name].values for name in names] + [np.zeros(1)] * (2 - len(names))
     draw_cells(ax, x, y, colours.reshape(len(x), -1, 4)[:, : len(y)])

@@ -8,12 +8,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize, TwoSlopeNorm, to_rgba
-from matplotlib.patches import Patch
 
 from dynsim.core.status import Status
 from dynsim.engine.provenance import model_options
 from dynsim.plotting.cells import draw_colours, member_axes, middle_slice
-from dynsim.plotting.style import STATUS_SHADES, colour, label, legend
+from dynsim.plotting.style import STATUS_SHADES, colour, colour_legend, label, legend
 
 _VERDICT_SHADES = {"stable": "#56B4E9", "neutral": "#F2E8B8", "unstable": "#D55E00"}
 _EXPONENTS = LinearSegmentedColormap.from_list(
@@ -107,4 +106,4 @@ def _draw_map(ax: Axes, status: xr.DataArray, shades: np.ndarray, names: list[st
         if (troubled := status.values.ravel() == kind).any():
             shades[troubled], entries = to_rgba(shade), entries | {kind.name.lower(): shade}
     draw_colours(ax, status, (255 * shades).round().astype(np.uint8).reshape(*status.shape, 4), names)
-    legend(ax, [Patch(facecolor=shade, edgecolor="black", linewidth=0.5) for shade in entries.values()], list(entries))
+    colour_legend(ax, list(entries.values()), list(entries))

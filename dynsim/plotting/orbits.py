@@ -11,13 +11,12 @@ from dynsim.core.errors import DynsimError
 from dynsim.engine.provenance import model_options
 from dynsim.io.layout import Finding
 from dynsim.multistability.attractor import APERIODIC, Attractor, place
-from dynsim.plotting.style import colour, label, label_space, legend
+from dynsim.plotting.style import MOST_LEGEND_ENTRIES, colour, label, label_space, legend
 from dynsim.plotting.trajectories import draw_series
 from dynsim.stability.equilibrium import Equilibrium, title
 from dynsim.stability.orbit import PeriodicOrbit, verdict
 
 _MARKERS = {"node": "o", "focus": "D", "saddle": "X", "centre": "P", "non-hyperbolic": "^", "singular": "*"}
-_MOST_LEGEND_ENTRIES = 12
 
 
 def is_curve(orbit: Finding) -> bool:
@@ -116,7 +115,7 @@ def draw_orbits(ax: Axes, orbits: Sequence[Finding]) -> None:
     if len(states) == 1 and isinstance(orbits[0], Equilibrium):
         ax.set_yticks([])
     label_space(ax, states if len(states) > 1 else lone, f"{names[type(orbits[0])]} of {orbits[0].attrs['model']}")
-    legend(ax, *zip(*entries[:_MOST_LEGEND_ENTRIES], strict=True))
+    legend(ax, *zip(*entries[:MOST_LEGEND_ENTRIES], strict=True))
 
 
 def draw_orbit_series(ax: Axes, orbits: Sequence[Finding]) -> None:
@@ -139,4 +138,4 @@ def draw_orbit_series(ax: Axes, orbits: Sequence[Finding]) -> None:
         for index, (orbit, t, rows) in enumerate(zip(orbits, times, closed, strict=True))
     ]
     label(ax, "time", names[0], f"{model}: one period of each")
-    legend(ax, handles[:_MOST_LEGEND_ENTRIES], distinct_captions(orbits)[:_MOST_LEGEND_ENTRIES])
+    legend(ax, handles[:MOST_LEGEND_ENTRIES], distinct_captions(orbits)[:MOST_LEGEND_ENTRIES])

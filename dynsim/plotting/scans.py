@@ -5,21 +5,16 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, to_rgba_array
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 
 from dynsim.bifurcation.scans.behaviours import behaviours
 from dynsim.core.checks import is_even
 from dynsim.core.status import Status
-from dynsim.plotting.cells import draw_cells, edges
-from dynsim.plotting.style import STATUS_SHADES, colour, label, legend
+from dynsim.plotting.cells import draw_cells, draw_dots, edges
+from dynsim.plotting.style import STATUS_SHADES, colour, colour_legend, label, legend
 
-_MOST_COLOURS, _PIXELS, _STRIPE, _MOST_DOTS = 11, 900, 4, 60_000
+_MOST_COLOURS, _PIXELS, _MOST_DOTS = 11, 900, 60_000
 _SHADES = {status.name.lower(): shade for status, shade in STATUS_SHADES.items()} | {"chaotic": "#000000"}
 _OTHERS = "#777711"
-
-
-def _patches(ax: Axes, colours: list[str], texts: list[str]) -> None:
-    legend(ax, [Patch(facecolor=shade, edgecolor="black", linewidth=0.5) for shade in colours], texts)
 
 
 def _classes(result: xr.Dataset) -> tuple[xr.DataArray, list[str], list[str]]:
@@ -58,20 +53,12 @@ def draw_scan(ax: Axes, result: xr.Dataset) -> None:
         _draw_shares(ax, values[0], shares, colours)
     elif len(kept) == 1:
         rarest = np.where(shares > 0, shares.mean(axis=0), np.inf).argmin(axis=1)
-        ax.scatter(
-            values[0],
-            values[1],
-            s=float(np.clip(40_000 / len(rarest), 0.5, 25)),
-            c=to_rgba_array(colours)[rarest],
-            linewidths=0,
-            rasterized=True,
-        )
-        ax.set_facecolor("#F0F0F0")
+        draw_dots(ax, values[0], values[1], to_rgba_array(colours)[rarest])
     else:
         _draw_stripes(ax, values[0], values[1], shares > 0, colours)
         title += "; striped where behaviours coexist" * bool(((shares > 0).sum(axis=-1) > 1).any())
     label(ax, sides[0] if sides else "", sides[1] if len(sides) == 2 else "share of the starts", title)
-    _patches(ax, colours, names)
+    colour_legend(ax, colours, names)
 
 
 def _draw_shares(ax: Axes, x: np.ndarray, shares: np.ndarray, colours: list[str]) -> None:
@@ -97,7 +84,8 @@ def _draw_stripes(ax: Axes, x: np.ndarray, y: np.ndarray, present: np.ndarray, c
         )
         owners.append(places.astype(int))
     order, counts, cells = np.argsort(~present, axis=-1, kind="stable"), present.sum(axis=-1), np.ix_(*owners)
-    turns = np.add.outer(np.arange(len(fine[0])), np.arange(len(fine[1]))) // _STRIPE % counts[cells]
+    stripe = np.clip(_PIXELS // (3 * max(len(x), len(y))), 4, 12)
+    turns = np.add.outer(np.arange(len(fine[0])), np.arange(len(fine[1]))) // stripe % counts[cells]
     draw_cells(ax, fine[0], fine[1], (255 * to_rgba_array(colours)).round().astype(np.uint8)[order[(*cells, turns)]])
 
 
@@ -128,10 +116,14 @@ def draw_orbit_diagram(ax: Axes, result: xr.Dataset) -> None:
 def _draw_density(ax: Axes, axis: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """Each column's share of its points, on a logarithmic scale, so that chaos shows beside a cycle's few dots."""
     finite, limits = np.isfinite(y), edges(axis)
-    limits = np.append(limits[: -1 : -(-len(axis) // 1200)], limits[-1])
+    # A bin smaller than a pixel could fall between two, and take a branch with it. The layout may yet shrink the axes.
+    columns, rows = (max(int(0.7 * side), 16) for side in ax.bbox.size)
+    limits = np.append(limits[: -1 : -(-len(axis) // columns)], limits[-1])
     low, high = y[finite].min(), y[finite].max()
     margin = 0.03 * (high - low) or 0.5
-    counts, _, levels = np.histogram2d(x[finite], y[finite], (limits, np.linspace(low - margin, high + margin, 601)))
+    counts, _, levels = np.histogram2d(
+        x[finite], y[finite], (limits, np.linspace(low - margin, high + margin, rows + 1))
+    )
     shares = np.ma.masked_equal(counts / np.maximum(counts.sum(axis=1, keepdims=True), 1), 0)
     norm = LogNorm(shares.min() / 4, max(np.quantile(shares.compressed(), 0.98), shares.min()), clip=True)
     ax.pcolormesh(limits, levels, shares.T, cmap="Greys", norm=norm, rasterized=True)
@@ -157,7 +149,7 @@ def draw_tracks(ax: Axes, result: xr.Dataset) -> None:
             texts.append(status.name.lower())
     _draw_shares(ax, result[name].values, np.column_stack(shares), colours)
     label(ax, name, "share of the starts", str(result.attrs["model"]))
-    _patches(ax, colours[:24], texts[:24])
+    colour_legend(ax, colours[:24], texts[:24])
 
 
 SCAN_PICTURES = {"scan": draw_scan, "orbit_diagram": draw_orbit_diagram, "track_attractors": draw_tracks}

@@ -10,7 +10,7 @@ from dynsim.engine.provenance import model_options
 from dynsim.io.layout import Finding
 from dynsim.multistability.attractor import APERIODIC, Attractor
 from dynsim.plotting.orbits import caption, colour_of, draw_orbits
-from dynsim.plotting.style import colour, label, legend
+from dynsim.plotting.style import MOST_LEGEND_ENTRIES, colour, label, legend
 from dynsim.stability.equilibrium import Equilibrium
 
 _FARTHEST = 8.0
@@ -77,4 +77,4 @@ def _draw(
                 f"modulus {abs(value):.3g}", (place.real, place.imag), offset, textcoords="offset points", ha="center"
             )
     label(ax, "real part", "imaginary part", f"{'Multipliers' if circle else 'Eigenvalues'} of {model}")
-    legend(ax, handles[: len(texts)][:12], texts[:12])
+    legend(ax, handles[: len(texts)][:MOST_LEGEND_ENTRIES], texts[:MOST_LEGEND_ENTRIES])

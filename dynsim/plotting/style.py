@@ -6,6 +6,7 @@ from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
+from matplotlib.patches import Patch
 from mpl_toolkits.mplot3d import Axes3D
 
 from dynsim.core.status import Status
@@ -15,6 +16,7 @@ _PALETTE = (
     *("#56B4E9", "#E69F00", "#CC79A7", "#009E73", "#F0E442", "#0072B2", "#D55E00"),
     *("#332288", "#882255", "#CCDDAA", "#665500", "#BBCCEE"),
 )
+MOST_LEGEND_ENTRIES = 12
 STATUS_SHADES = {Status.DIVERGED: "#FFFFFF", Status.UNDECIDED: "#B0B0B0", Status.FAILED: "#303030"}
 
 
@@ -34,6 +36,11 @@ def label_space(ax: Axes, names: Sequence[str], title: str) -> None:
     if isinstance(ax, Axes3D):
         ax.set_zlabel(names[2], parse_math=False, usetex=False)
         ax.set_box_aspect(None, zoom=0.9)
+
+
+def colour_legend(ax: Axes, colours: Sequence[str], texts: Sequence[str]) -> None:
+    """A legend of filled squares. The colour "none" leaves a square out."""
+    legend(ax, [Patch(facecolor=c, edgecolor="black", linewidth=0.5, visible=c != "none") for c in colours], texts)
 
 
 def legend(ax: Axes, handles: Sequence[Artist], texts: Sequence[str]) -> None:

@@ -13,6 +13,7 @@ from jax.lax import stop_gradient
 from dynsim.core.params import State, Time
 from dynsim.core.system import ParamValues, System
 from dynsim.engine.equations import Context, Equations
+from dynsim.engine.settings import ATOL_SHARE
 from dynsim.engine.steppers import terms_for, with_error_estimate, with_iteration_tolerance
 
 
@@ -61,7 +62,9 @@ def path(
     """
     rtol = jnp.asarray(limits.rtol)
     fixed, t0 = stop_gradient(z0), stop_gradient(times[0])
-    atol = 0.01 * rtol * Equations(system).default_atol_factor(fixed, None) if limits.atol is None else limits.atol
+    atol = (
+        ATOL_SHARE * rtol * Equations(system).default_atol_factor(fixed, None) if limits.atol is None else limits.atol
+    )
     atol = jnp.asarray(atol)
     # Dividing by the part of the tolerance that is fixed leaves diffrax one rtol and one atol to apply. It
     # would let a large logarithm or angle earn a large error, so those are measured from their start.

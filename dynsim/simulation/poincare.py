@@ -7,35 +7,37 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from dynsim.core.checks import real_number, whole_number
+from dynsim.core.checks import real_number, transient_length, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
 from dynsim.core.errors import DynsimError
-from dynsim.core.model import Model
+from dynsim.core.model import Model, require_model
 from dynsim.core.section import Section, describe_section, surface_of
-from dynsim.core.status import Status, trouble
+from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.engine.equations import Equations
 from dynsim.engine.job import Observer
 from dynsim.engine.observers import Strobe
 from dynsim.engine.progress import Advance
-from dynsim.engine.runs.run import Run, statuses
+from dynsim.engine.runs.run import Run
 from dynsim.engine.runs.work import STATUS, Call, Column, Note, Piece, Work
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.settings import Settings, SteppedOptions
 from dynsim.engine.sources import Drawn
 from dynsim.simulation.bulk import without_overflow
 from dynsim.simulation.crossings import Crossings
+from dynsim.simulation.known_orbits import Invariant, start_of_lap
 from dynsim.simulation.simulate import DEFAULT_MAX_STEPS
 
 _PATIENCE = 100_000
 """Without `t_max`, the steps that a member may go without a crossing."""
 _FIRST_GUESS_AT_COUNT = 16
-_TOO_FEW = "too few crossings: check that the orbits meet the section, or raise t_max or max_steps"
+_ORBIT_RTOL = 1e-11
+_TOO_FEW = "too few crossings: check that the orbits meet the section, or raise `t_max` or `max_steps`"
 
 
 def poincare(
     model: Model,
-    members: MembersLike,
+    members: MembersLike | Invariant,
     section: Section | None = None,
     count: int | None = None,
     t0: float = 0.0,
@@ -48,11 +50,16 @@ def poincare(
     """Each member's first `count` crossings of `section`, from the time `t0 + transient` up to `t_max`.
 
     Without `count`, every crossing up to `t_max`. Without `section`, a forced model is recorded once in each
-    period. A start on the section is not a crossing.
+    period. A start on the section is not a crossing. In place of `members`, a periodic orbit or an attracting cycle
+    gives its crossings in one period, at times from its first point.
 
     Returns `time` and `state` along `crossing`, padded with NaN, the number `found`, and `status`, which is
     `UNDECIDED` for a member with fewer than `count`. With `log`, positive states are logarithms.
     """
+    if isinstance(members, Invariant):
+        if count is not None or t0 or transient or t_max is not None:
+            raise DynsimError("An orbit gives the crossings of one period. Leave out count, t0, transient and `t_max`.")
+        return _round_orbit(require_model(model), members, section, log, options)
     ensemble = Ensemble(model, members)
     system = ensemble.system
     settings = Settings.of("poincare", system, options, max_steps=DEFAULT_MAX_STEPS, known=SteppedOptions)
@@ -96,8 +103,23 @@ def poincare(
         description = "once per period" if section is None else describe_section(section)
         attributes = {"section": description, "t0": t0, "transient": float(transient), "log": int(log)}
         rest = xr.Dataset(coords={"variable": list(system.states)}, attrs=run.attributes(notes) | attributes)
-        run.finish(rest, [trouble(statuses(notes), _TOO_FEW)])
+        run.finish(rest, [run.trouble(notes, _TOO_FEW)])
     return run.result()["/"].isel(crossing=slice(_most(notes) if count is None else None))
+
+
+def _round_orbit(
+    model: Model, orbit: Invariant, section: Section | None, log: bool, options: SteppedOptions
+) -> xr.Dataset:
+    """The crossings in one period, at times from the orbit's first point."""
+    if not any(options.get(name) for name in ("rtol", "dt", "precision")):
+        options["rtol"] = _ORBIT_RTOL
+    start, t0, period = start_of_lap(model, orbit, options)
+    # An orbit often begins on the section, and that crossing must be counted once.
+    lead = 0.00618 * period
+    lap = poincare(model, start, section, None, t0, lead, t0 + lead + period, log=log, **options)
+    times = lap["time"] % period
+    lap = lap.assign(time=times.where(~(times > (1 - 1e-8) * period), 0.0)).assign_attrs(t0=0.0, transient=0.0)
+    return lap.isel(crossing=np.argsort(lap["time"].values))
 
 
 def _crossings(ensemble: Ensemble, task: Task, t0: float, log: bool, members: range, advance: Advance) -> Piece:
@@ -137,10 +159,8 @@ def _observer(system: System, section: Section | None) -> tuple[Observer, dict[s
 
 
 def _window(t0: float, transient: float, t_max: float | None) -> dict[str, float]:
-    begin = t0 + real_number(transient, "`transient`")
+    begin = t0 + transient_length(transient)
     end = math.inf if t_max is None else real_number(t_max, "`t_max`")
-    if begin < t0:
-        raise DynsimError(f"`transient` is {transient:g}. It is a length of time to skip: make it 0 or more.")
     if end <= begin:
         raise DynsimError(f"`t_max` is {end:g}, but crossings count only from t0 + transient = {begin:g}. Raise it.")
     return {"begin": begin, "end": end}

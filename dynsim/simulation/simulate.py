@@ -18,11 +18,10 @@ from dynsim.engine.runs.work import STATUS, Call, Column, Piece, Work
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.settings import Settings, SteppedOptions
 from dynsim.engine.sources import Drawn
-from dynsim.engine.verner import quickened
 from dynsim.simulation.bulk import checked_times, without_overflow
 
 DEFAULT_MAX_STEPS = 10_000_000
-OUT_OF_STEPS = "out of steps: raise max_steps, or try an implicit solver if the model is stiff"
+OUT_OF_STEPS = "out of steps: raise `max_steps`, or try an implicit solver if the model is stiff"
 
 
 def simulate(
@@ -38,8 +37,9 @@ def simulate(
     system, times = ensemble.system, checked_times(ensemble.system, t, "`t`")
     budget = math.inf if system.is_map else DEFAULT_MAX_STEPS + times.size
     t0, end = float(times[0]) if times.ndim else 0.0, float(times.flat[-1])
-    settings = Settings.of("simulate", system, options, max_steps=budget, known=SteppedOptions)
-    settings = quickened(settings, model, options).lasting(t0, end, options)
+    settings = Settings.of("simulate", system, options, max_steps=budget, known=SteppedOptions).lasting(
+        t0, end, options
+    )
     if times.ndim:
         # Padding lets runs with similar numbers of times share their compiled code.
         padded = np.pad(times, (0, max(1024, 1 << (times.size - 1).bit_length()) - times.size), mode="edge")

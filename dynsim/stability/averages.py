@@ -22,7 +22,8 @@ from dynsim.engine.job import Member
 from dynsim.engine.observers import Final
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Options
-from dynsim.stability.given import Invariant, loop_of, refinement_settings
+from dynsim.simulation.known_orbits import Invariant
+from dynsim.stability.given import loop_of, refinement_settings
 from dynsim.stability.multipliers import log_eigenvalues
 from dynsim.stability.orbit import well_conditioned
 

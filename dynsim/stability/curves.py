@@ -12,8 +12,8 @@ from dynsim.core.regions import Region
 def planar_region(verb: str, model: Model, box: Ranges | None) -> Region:
     if len(require_model(model).states) != 2:
         raise DynsimError(
-            f"`{verb}` works in the plane, and model '{model.name}' has {len(model.states)} "
-            f"state{'s' * (len(model.states) > 1)}. Use `equilibria`, and plot trajectories from `simulate`."
+            f"ds.{verb} works in the plane, and model '{model.name}' has {len(model.states)} "
+            f"state{'s' * (len(model.states) > 1)}. Use ds.equilibria, and plot the result of ds.simulate."
         )
     return Region.of(model, box)
 
@@ -32,9 +32,9 @@ def without_idle_breaks(points: np.ndarray) -> np.ndarray:
     return kept[:-1] if len(kept) and np.isnan(kept[-1, 0]) else kept
 
 
-def padded(curves: Sequence[np.ndarray], length: int = 0) -> np.ndarray:
+def padded(curves: Sequence[np.ndarray]) -> np.ndarray:
     """Curves as one array, the shorter ones filled up with NaN."""
-    table = np.full((len(curves), max(length, 1, *map(len, curves)), 2), np.nan)
+    table = np.full((len(curves), max([1, *map(len, curves)]), 2), np.nan)
     for rows, curve in zip(table, curves, strict=True):
         rows[: len(curve)] = curve
     return table

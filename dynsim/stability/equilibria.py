@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dynsim.core.errors import DynsimError, warn
+from dynsim.core.listing import Listing
 from dynsim.core.model import Model, Ranges
 from dynsim.core.regions import Region
 from dynsim.core.traits import traits_of
@@ -45,7 +46,7 @@ def equilibria(model: Model, box: Ranges | None = None, **options: Unpack[Option
         continua = Continua(equations, region, roots.y[roots.singular])
         isolated = ~roots.singular
         isolated[roots.singular] = continua.isolated
-        points = _distinct(equations, region, roots.rows(isolated & ~_are_ghosts(equations, roots)))
+        points = _distinct(region, roots.rows(isolated & ~_are_ghosts(equations, roots)))
         sets = continua.sets()
         middles = np.array([rows[len(rows) // 2] for _, rows in sets]).reshape(-1, system.size)
         y = np.vstack([points.y, middles])
@@ -71,7 +72,7 @@ def equilibria(model: Model, box: Ranges | None = None, **options: Unpack[Option
             continue
         vectors = unit_eigenvectors(matrix, not system.is_autonomous_flow)
         results.append(Equilibrium(system.states, state, values, vectors, kind, stable, rows, attributes))
-    return sorted(results, key=lambda result: [float(f"{value:.8g}") for value in result.state])
+    return Listing(sorted(results, key=lambda result: [float(f"{value:.8g}") for value in result.state]))
 
 
 def _phases(model: Model, period: float, count: int) -> tuple[float, ...]:
@@ -93,7 +94,7 @@ def _all_roots(equations: Stationary, region: Region) -> Roots:
         starts = np.where(_shared_out(faces, count), 0, region.scattered(count, number))
         roots = equations.solve(np.vstack([starts, _midpoints(known, region)]))[1]
         roots = roots._replace(y=_tidied(equations, region, roots)).rows(region.distance(roots.y) < 1e-9)
-        regular = [_distinct(equations, region, _joined([*regular, roots.rows(~roots.singular)]))]
+        regular = [_distinct(region, _joined([*regular, roots.rows(~roots.singular)]))]
         singular.append(roots.rows(roots.singular))
         if number and len(regular[0].y) <= len(known):
             break
@@ -148,7 +149,7 @@ def _are_ghosts(equations: Stationary, roots: Roots) -> np.ndarray:
     return (tiny & (roots.radii > 0.5)).any(axis=1)
 
 
-def _distinct(equations: Stationary, region: Region, roots: Roots) -> Roots:
+def _distinct(region: Region, roots: Roots) -> Roots:
     """One root of each cluster, the surest. A root joins a cluster that lies within its own radius."""
     roots = roots.rows(np.argsort(roots.radii.max(axis=1, initial=0), kind="stable"))
     logarithms = np.log(np.maximum(np.abs(roots.y), 1e-300))

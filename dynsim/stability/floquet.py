@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from dynsim.core.checks import real_number, whole_number
+from dynsim.core.checks import real_number, transient_length, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
@@ -63,8 +63,7 @@ def floquet(
     if period is not None and (section is not None or crossings > 1):
         raise DynsimError("`period` already says where the orbit closes. Leave out `section` and `crossings`.")
     period = None if period is None else real_number(period, "`period`", positive=True)
-    if (transient := real_number(transient, "`transient`")) < 0:
-        raise DynsimError(f"`transient` is a length of time, but is {transient:g}. Give 0 or more.")
+    transient = transient_length(transient)
     check_members(ensemble)
     guesses = _Guesses(ensemble, settings, section_for(system, section), options.get("max_steps") or DEFAULT_MAX_STEPS)
     size, noise = (

@@ -1,7 +1,5 @@
 """Taking back an equilibrium, an orbit or an attractor that a user got from an earlier call."""
 
-from typing import Protocol, runtime_checkable
-
 import numpy as np
 
 from dynsim.core.errors import DynsimError
@@ -9,22 +7,11 @@ from dynsim.core.model import Model, require_model
 from dynsim.core.rarity import warn_of_lost_growth
 from dynsim.core.system import System
 from dynsim.engine.settings import Options, Settings
+from dynsim.simulation.known_orbits import Invariant
 from dynsim.stability.equilibrium import Equilibrium
 from dynsim.stability.scales import box_widths
 from dynsim.stability.shooting import Loop
 from dynsim.stability.variational import REFINEMENT_RTOL, Propagator, require_float64
-
-
-@runtime_checkable
-class Invariant(Protocol):
-    """An equilibrium, whose period is `None`, or a closed orbit with points that are evenly spaced in time."""
-
-    @property
-    def states(self) -> tuple[str, ...]: ...
-    @property
-    def points(self) -> np.ndarray: ...
-    @property
-    def period(self) -> float | None: ...
 
 
 def refinement_settings(verb: str, model: Model, options: Options) -> Settings:
@@ -58,6 +45,8 @@ def loop_of(model: Model, settings: Settings, given: Invariant) -> tuple[Propaga
     """`given` as a loop, checked to be the model's own. An unforced flow's equilibrium has the period 0."""
     system = System.of(model)
     nodes, shares = nodes_of(system, given)
+    if given.period is None and len(nodes) > 1:
+        raise DynsimError("A torus or a chaotic attractor has no period. Pass an equilibrium or a cycle.")
     sizes = np.abs(nodes).max(axis=0)
     propagator = Propagator(model, settings, system.units(np.fmax(sizes, box_widths(model) / 100)))
     period = given.period or (0.0 if system.is_autonomous_flow else propagator.traits.period)

@@ -62,6 +62,7 @@ def whole_periods(system: System, period: float, forcing: np.ndarray | float) ->
     laps = np.round(period / np.asarray(forcing))
     for misfit in np.asarray(forcing)[(laps < 1) | (np.abs(period / forcing - laps) > 0.1)][:1]:
         raise DynsimError(
-            f"An orbit of model '{system.name}' has a whole multiple of {misfit:.9g} as its period, not {period:g}."
+            f"An orbit of model '{system.name}' has a whole multiple of {misfit:.9g} as its period, not {period:g}. "
+            "Give such a multiple, or leave out `period`."
         )
     return laps * forcing

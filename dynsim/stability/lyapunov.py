@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from dynsim.core.checks import real_number, whole_number
+from dynsim.core.checks import real_number, transient_length, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
@@ -142,9 +142,7 @@ def _edges(system: System, t: float | None, transient: float | None) -> np.ndarr
         )
     span = real_number(t, "`t`", positive=True)
     default = span // 10 if system.is_map else span / 10
-    begin = default if transient is None else real_number(transient, "`transient`")
-    if begin < 0:
-        raise DynsimError(f"`transient` is a length of time, but is {begin:g}. Give 0 or more.")
+    begin = default if transient is None else transient_length(transient)
     checked_times(system, span, "`t`")
     checked_times(system, begin, "`transient`")
     edges = begin + span * np.arange(_STRETCHES + 1) / _STRETCHES

@@ -13,9 +13,10 @@ from dynsim.core.regions import Region
 from dynsim.core.system import System
 from dynsim.engine.provenance import provenance
 from dynsim.engine.settings import Options
+from dynsim.simulation.known_orbits import Invariant
 from dynsim.stability.curves import padded, planar_region, within_one_turn, without_idle_breaks
 from dynsim.stability.equilibrium import Equilibrium, unit_eigenvectors
-from dynsim.stability.given import Invariant, loop_of, refinement_settings
+from dynsim.stability.given import loop_of, refinement_settings
 from dynsim.stability.orbit import PeriodicOrbit, analyse
 from dynsim.stability.recurrence import paths
 from dynsim.stability.reversal import reversed_flow

@@ -16,7 +16,8 @@ from dynsim.core.traits import traits_of
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.provenance import provenance
 from dynsim.engine.settings import Options, Settings
-from dynsim.stability.given import Invariant, nodes_of, refinement_settings
+from dynsim.simulation.known_orbits import Invariant
+from dynsim.stability.given import nodes_of, refinement_settings
 from dynsim.stability.guesses import whole_periods
 from dynsim.stability.orbit import PeriodicOrbit, analyse
 from dynsim.stability.recurrence import Path, paths, returns

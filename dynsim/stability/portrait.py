@@ -11,12 +11,12 @@ from dynsim.core.model import Model, Ranges
 from dynsim.core.regions import Region
 from dynsim.engine.job import Member
 from dynsim.engine.provenance import provenance
-from dynsim.engine.settings import Options
+from dynsim.engine.settings import Options, check_option_names
+from dynsim.simulation.known_orbits import Invariant
 from dynsim.stability.curves import planar_region
 from dynsim.stability.derivatives import derivatives
 from dynsim.stability.equilibria import equilibria
 from dynsim.stability.equilibrium import Equilibrium
-from dynsim.stability.given import Invariant
 from dynsim.stability.manifolds import is_saddle, manifolds
 from dynsim.stability.nullclines import nullclines
 from dynsim.stability.orbit import PeriodicOrbit
@@ -55,6 +55,7 @@ def portrait(model: Model, box: Ranges | None = None, **options: Unpack[Options]
     period, or two iterates.
     """
     region = planar_region("portrait", model, box)
+    check_option_names("portrait", region.system, options, Options)
     system, survey = region.system, Survey(model, region, None, 3 if region.system.is_autonomous_flow else 2, options)
     points, orbits = equilibria(model, box, **options), survey.run()
     cycles = [orbit for orbit in orbits if (np.ptp(orbit.points, axis=0) > 1e-8 * region.widths).any()]

@@ -7,6 +7,7 @@ import numpy as np
 
 from dynsim.core.checks import whole_number
 from dynsim.core.errors import warn
+from dynsim.core.listing import Listing
 from dynsim.core.model import Model, Ranges
 from dynsim.core.regions import Region
 from dynsim.core.section import Section, describe_section
@@ -63,7 +64,7 @@ def periodic_orbits(
             f"Model '{model.name}' has orbits with a multiplier of 1, which are left out: they form a family, or "
             "lie at a bifurcation. ds.periodic_orbit gives the one through a state."
         )
-    return orbits
+    return Listing(orbits)
 
 
 def _in_order(orbits: list[PeriodicOrbit]) -> list[PeriodicOrbit]:

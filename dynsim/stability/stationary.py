@@ -82,11 +82,11 @@ class Stationary:
         """`matrices` with a 1 on the diagonal for each missing population, which keeps them regular."""
         return matrices + np.eye(*matrices.shape[1:]) * self.absent(y)[:, None]
 
-    def inverted(self, matrices: Matrices, cutoff: float = 1e-13) -> Matrices:
+    def inverted(self, matrices: Matrices) -> Matrices:
         """Rows and columns are scaled to like size first, so that no choice of units makes a matrix singular."""
         rows = _reciprocal(np.abs(matrices).max(axis=2, keepdims=True))
         columns = np.minimum(_reciprocal(np.abs(matrices * rows).max(axis=1, keepdims=True)), 1 / _EPSILON**0.5)
-        inverses = truncated_inverse(matrices * rows * columns, cutoff)
+        inverses = truncated_inverse(matrices * rows * columns, 1e-13)
         return columns.transpose(0, 2, 1) * inverses * rows.transpose(0, 2, 1)
 
     def moved(self, x: Rows, steps: Rows, damping: np.ndarray, members: np.ndarray) -> Rows:

@@ -27,7 +27,7 @@ REFINEMENT_RTOL = 1e-12
 
 def require_float64(settings: Settings) -> None:
     if settings.precision != "float64":
-        raise DynsimError("Newton's method for an orbit needs float64. Leave `precision` out.")
+        raise DynsimError("Newton's method needs float64. Leave out `precision`.")
 
 
 @dataclass(frozen=True)

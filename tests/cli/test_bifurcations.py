@@ -51,3 +51,11 @@ def test_curves_from_one_branch(run):
 )
 def test_mistakes(run, line, message):
     assert message in run(line, 1).err
+    assert "written over" in run("continue wells.py --range a=-1:1 --over tree.nc --plot d.png -o tree.nc", 1).err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [("--view multipliers --plot p.png", "no view"), ("--sheet one", "Add --members")]
+)
+def test_an_option_without_effect_is_refused(run, options, message):
+    assert message in run(f"simulate lorenz -t 1 --set x=1 --set y=1 --set z=1 {options}", 1).err

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from systems import decay
 
+import dynsim as ds
 from dynsim.core.snapshots import Snapshot
 
 OUTER = None
@@ -74,3 +75,27 @@ def test_a_functions_own_tally_is_no_change():
     assert Snapshot.of(function) is snapshot
     calls.clear()
     assert Snapshot.of(function) is snapshot
+
+
+def test_slots_class_attributes_and_what_methods_read_are_watched():
+    gain = 1.0
+
+    class Settings:
+        __slots__ = ("rate",)
+        scale = 1.0
+
+        @property
+        def boost(self):
+            return gain
+
+    settings = Settings()
+    settings.rate = 1.0
+    model = ds.flow(["x"])(lambda t, x, p: -settings.rate * settings.scale * settings.boost * x)
+    rates = [-np.log(ds.simulate(model, {"x": 1}, 0.1).state.item())]
+    settings.rate = 2.0
+    rates.append(-np.log(ds.simulate(model, {"x": 1}, 0.1).state.item()))
+    Settings.scale = 3.0
+    rates.append(-np.log(ds.simulate(model, {"x": 1}, 0.1).state.item()))
+    gain = 5.0
+    rates.append(-np.log(ds.simulate(model, {"x": 1}, 0.1).state.item()))
+    np.testing.assert_allclose(rates, [0.1, 0.2, 0.6, 3], rtol=1e-7)

@@ -150,5 +150,5 @@ def test_a_called_function_gives_what_an_inlined_one_does(options, width, monkey
         monkeypatch.setattr(routines, "_FEWEST_OPERATIONS", fewest)
         monkeypatch.setattr(target, "host", lambda chosen=chosen: chosen)
         selection._kept.cache_clear()
-        results.append(ds.simulate(lake, members, 2.0, engine="simd", solver=diffrax.Dopri8(), **options).state)
+        results.append(ds.simulate(lake, members, 2.0, engine="simd", **options).state)
     np.testing.assert_allclose(*results, rtol=1e-4 if "precision" in options else 1e-11)

@@ -1,15 +1,13 @@
-"""Verner's pair, and when it is the default."""
+"""Verner's pair, and why it is not the default."""
 
 import functools
 import itertools
 
-import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import dynsim as ds
-from dynsim.engine.verner import Verner8
 
 
 @functools.cache
@@ -22,7 +20,7 @@ def trees(order):
 
 
 def test_the_weights_meet_butchers_conditions_of_orders_eight_and_seven():
-    tableau, matrix = Verner8.tableau, np.zeros((14, 14))
+    tableau, matrix = ds.Verner8.tableau, np.zeros((14, 14))
     for index, row in enumerate(tableau.a_lower, 1):
         matrix[index, :index] = row
 
@@ -40,20 +38,15 @@ def test_the_weights_meet_butchers_conditions_of_orders_eight_and_seven():
         assert order == 8 or tableau.b_error @ weights == pytest.approx(0, abs=1e-11)
 
 
-@pytest.mark.parametrize(
-    ("rate", "options", "solver"),
-    [
-        (lambda t, y: -y, {}, "Verner8"),
-        (lambda t, y: -y, {"solver": diffrax.Dopri8()}, "Dopri8"),
-        (lambda t, y: -y, {"rtol": 1e-12}, "Dopri8"),
-        (lambda t, y: -y, {"precision": "float32"}, "Dopri8"),
-        (lambda t, y: -y, {"dt": 0.1}, "Dopri8"),
-        (lambda t, y: -2 * t * y, {}, "Dopri8"),
-        (lambda t, y: -jnp.abs(y), {}, "Dopri8"),
-        (lambda t, y: jnp.where(y > 0, -y, 1), {}, "Dopri8"),
-    ],
-)
-def test_it_is_the_default_only_for_smooth_unforced_flows_far_from_rounding(rate, options, solver):
-    result = ds.simulate(ds.flow(["x"])(lambda t, y, p: rate(t, y)), {"x": 1.0}, 1.0, **options)
-    assert result.attrs["solver"] == solver
-    assert result.state.item() == pytest.approx(np.exp(-1), rel=1e-5 if "precision" in options else 1e-8)
+def test_it_solves_the_logistic_equation(engine):
+    growth, x = ds.flow(["x"])(lambda t, x, p: x * (1 - x)), np.linspace(0.01, 2, 20)
+    result = ds.simulate(growth, ds.grid({"x": x}), 3.0, solver=ds.Verner8(), engine=engine)
+    np.testing.assert_allclose(result.state[:, 0], x / (x + (1 - x) * np.exp(-3)), rtol=1e-8)
+
+
+@pytest.mark.parametrize("width", [0.03, 0.001])
+def test_the_default_solver_is_accurate_across_a_steep_switch(width):
+    switch = ds.flow(["s", "x"], params={"c": 1.0, "w": width})(lambda t, y, p: [1.0, jnp.tanh((y[0] - p.c) / p.w)])
+    c = np.linspace(1, 4, 200)
+    result = ds.simulate(switch, ds.grid({"c": c, "s": 0, "x": 0}), 5.0)
+    np.testing.assert_allclose(result.state[:, 1], 5 - 2 * c, atol=1e-6)

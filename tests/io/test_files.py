@@ -41,8 +41,7 @@ def test_plain_xarray_sees_how_it_was_made(kind, tmp_path):
     ds.save(result(kind), tmp_path / "result.nc")
     with xr.open_dataset(tmp_path / "result.nc") as opened:
         attributes = opened.attrs
-    solver = "Verner8" if kind == "trajectories" else "Dopri8"
-    assert (attributes["format_version"], attributes["model"], attributes["solver"]) == (1, "awkward", solver)
+    assert (attributes["format_version"], attributes["model"], attributes["solver"]) == (1, "awkward", "Dopri8")
     assert json.loads(attributes["params"]) == {"mu": 0.5, "weights": [1, 1]}
     assert "def awkward" in attributes["model_source"] and {"rtol", "atol", "engine", "precision"} <= attributes.keys()
 

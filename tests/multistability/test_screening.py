@@ -1,5 +1,6 @@
 """The cheap first pass over large maps."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from systems import wells
@@ -37,6 +38,20 @@ def test_a_map_that_is_finer_than_float32_is_not_screened(small):
     result = ds.basins(wells.with_params(low=0.3), ds.points({"x": x}))
     np.testing.assert_array_equal(result.labels, x > 0.3)
     assert result.attrs["labels_screened"] == 0
+
+
+def test_starts_that_approach_a_saddle_slowly_are_run_again_from_the_beginning(small):
+    @ds.flow(states=["x", "s"])
+    def gate(t, y, p):
+        """The boundary is u = 0, and u changes only once s has decayed."""
+        u, v = y[0] - 0.3 - 0.5 * jnp.sin(y[1]), -0.1 * y[1]
+        return [u * (1 - u * u) / (1 + y[1] ** 4) + 0.5 * jnp.cos(y[1]) * v, v]
+
+    offsets = np.geomspace(1e-7, 1e-3, 200)
+    u = np.concatenate([np.linspace(-1.3, 1.3, 20_000), offsets, -offsets])
+    result = ds.basins(gate, ds.points({"x": u + 0.3 + 0.5 * np.sin(100), "s": 100.0}))
+    np.testing.assert_array_equal(result.labels, u > 0)
+    assert result.attrs["labels_screened"] > 10_000
 
 
 def test_deadlines_come_before_the_first_error_and_need_enough_arrivals():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from systems import STABLE_CYCLES, decay, driven, logistic, oscillator
+from systems import STABLE_CYCLES, decay, driven, hopf, logistic, oscillator
 
 import dynsim as ds
 
@@ -153,3 +153,26 @@ def test_with_an_implicit_solver():
 def test_bad_calls(call, message):
     with pytest.raises(ds.DynsimError, match=message):
         call()
+
+
+def test_an_orbit_gives_each_crossing_of_one_period_once():
+    """The cycle is the circle of radius √μ, run through in 2π, and this one begins on the section."""
+    model = hopf.with_params(mu=4.0)
+    orbit = ds.periodic_orbit(model, [2.0, 0.0])
+    result = ds.poincare(model, orbit, ds.Section.level(model.states[1], orbit.points[0, 1], "both"))
+    np.testing.assert_allclose(result.state[:, 0], [2, -2], atol=1e-6)
+    np.testing.assert_allclose(result.time, [0, np.pi], atol=1e-6)
+    for wrong, options, message in (
+        (model.with_params(mu=1.0), {}, "does not close"),
+        (model, {"count": 2}, "Leave out"),
+    ):
+        with pytest.raises(ds.DynsimError, match=message):
+            ds.poincare(wrong, orbit, ds.Section.maxima(model.states[0]), **options)
+
+
+def test_a_forced_orbit_is_seen_at_whole_periods():
+    """Ortega's 2T orbit, against SciPy's DOP853."""
+    model = ds.models.ortega_seasonal.with_params(a0=1.1, a1=0.8, d0=-0.9, d1=0, b=0.1, f=0.1, T=np.pi)
+    result = ds.poincare(model, ds.periodic_orbit(model, [0.836, 0.443], period=2 * np.pi))
+    np.testing.assert_allclose(result.time, [0, np.pi], atol=1e-9)
+    np.testing.assert_allclose(result.state, [[0.835900582, 0.443058695], [0.239290382, 1.25121599]], atol=1e-7)

@@ -50,7 +50,8 @@ def _start(model: Model, point: SpecialPoint, ranges: Ranges, options: Options) 
     if not isinstance(point, SpecialPoint):
         raise DynsimError(f"A curve starts at one entry of a branch's `special`, but got a {type(point).__name__}.")
     if point.kind not in _PROBLEMS.keys() | _BORN_AT.keys():
-        raise DynsimError(f"Curves of {point.kind} points cannot be followed. Start at one of: {', '.join(_PROBLEMS)}.")
+        kinds = ", ".join([*_PROBLEMS, *_BORN_AT])
+        raise DynsimError(f"Curves of {point.kind} points cannot be followed. Start at one of: {kinds}.")
     knobs = tuple(Knob.of(model, name, limits) for name, limits in ranges.items())
     return event_of(point, solution_of(model, point, knobs, settings, options))
 

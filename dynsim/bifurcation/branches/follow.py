@@ -115,7 +115,7 @@ def _stuck(trail: Trail, failure: Unconverged, *, at_limit: bool) -> Stop:
     if at_limit:
         return Stop("left the range")
     if np.isinf(failure.residual):
-        detail = "the model is not finite beyond, or cannot be integrated within max_steps"
+        detail = "the model is not finite beyond, or cannot be integrated within `max_steps`"
     else:
         detail = f"Newton's method left a residual of {failure.residual:.2g}" if failure.residual else "a corner"
     return trail.unbounded(1e-4) or Stop("did not converge", detail)

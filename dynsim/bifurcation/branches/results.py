@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dynsim.core.listing import Listing
 from dynsim.stability.wording import format_state
 
 SpecialKind = Literal[
@@ -96,6 +97,9 @@ class Branch:
     attrs: dict[str, str | float] = field(default_factory=dict)
     """The model, its fixed parameters and the solver settings."""
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "special", Listing(self.special))
+
     @property
     def stable(self) -> np.ndarray:
         return self.unstable == 0
@@ -136,6 +140,10 @@ class Diagram:
     """Each once, in the order of the parameter."""
     attrs: dict[str, str | float] = field(default_factory=dict)
     """The model, its fixed parameters, the solver settings, and the depth of `doublings`."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "branches", Listing(self.branches))
+        object.__setattr__(self, "special", Listing(self.special))
 
     def __repr__(self) -> str:
         count, specials, depth = len(self.branches), len(self.special), self.attrs.get("doublings")

@@ -6,13 +6,13 @@ import xarray as xr
 from dynsim.core.status import Status
 from dynsim.multistability.attractor import KINDS
 
-_KINDS = [*KINDS, *(status.name.lower() for status in Status)]
+KIND_NAMES = [*KINDS, *(status.name.lower() for status in Status)]
 
 
 def behaviours(result: xr.Dataset) -> tuple[xr.DataArray, list[str]]:
     """Each member's index into the names, which tell kinds, numbers of crossings and lost species apart."""
     kinds = result["kind"]
-    codes = sum(index * (kinds.values == kind).ravel() for index, kind in enumerate(_KINDS))
+    codes = sum(index * (kinds.values == kind).ravel() for index, kind in enumerate(KIND_NAMES))
     lost = ~result["persists"].transpose(*kinds.dims, "species").values.reshape(kinds.size, -1)
     lost &= np.reshape(codes, (-1, 1)) < len(KINDS)
     classes = np.zeros(kinds.size, np.int64)

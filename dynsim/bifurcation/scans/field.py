@@ -16,6 +16,7 @@ from dynsim.engine.job import Member
 from dynsim.engine.scheduler import Task
 from dynsim.engine.selection import Choice
 from dynsim.engine.settings import Settings
+from dynsim.multistability.capture import escape_sizes
 
 Reports = dict[str, np.ndarray]
 
@@ -68,7 +69,7 @@ class Field:
     def watch(self, z: np.ndarray, params: Columns, wish: Wish, budget: float, rarity: float) -> Reports:
         """Run until each member repeats itself. A species below `rarity` times its typical size may be ignored."""
         system = self.system
-        escape = np.where(system.logarithmic, 230.0, np.where(system.plain, 1e30 * np.maximum(self.units, 1), np.inf))
+        escape = escape_sizes(system, self.units)
         observed = {
             "weights": 1 / self.units,
             "rare": self.ceilings + np.log(rarity),

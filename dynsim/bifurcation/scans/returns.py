@@ -159,6 +159,5 @@ class Returns(Observer):
             "mean": lap.sums / duration,
             "square": lap.squares / duration,
             "window": jnp.asarray(watch.wish.window),
-            "steps": watch.steps,
             "lap_steps": lap.steps,
         }

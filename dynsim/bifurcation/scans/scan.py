@@ -5,6 +5,7 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
+from dynsim.bifurcation.scans.behaviours import KIND_NAMES
 from dynsim.bifurcation.scans.cells import Cells
 from dynsim.bifurcation.scans.counting import crossings_per_period, sections_for
 from dynsim.bifurcation.scans.field import Fates, rows_of
@@ -22,7 +23,7 @@ from dynsim.engine.settings import BulkOptions
 from dynsim.multistability.attractor import KINDS
 from dynsim.multistability.finds import populations
 
-UNSETTLED = "they lie on neutral orbits or converge slowly, as near a bifurcation; more max_steps may help"
+UNSETTLED = "they lie on neutral orbits or converge slowly, as near a bifurcation; more `max_steps` may help"
 
 
 def scan(
@@ -40,7 +41,7 @@ def scan(
     16 by default, along the dimension `start`.
 
     Returns the `kind` of attractor, a cycle's least `period` and its `crossings` of `section` in that time, the
-    largest Lyapunov `exponent`, which species `persist`, a `state` on the attractor, and `status`. Without a
+    largest Lyapunov `exponent`, whether each species `persists`, a `state` on the attractor, and `status`. Without a
     section, an unforced flow's crossings are the maxima of its first state that oscillates, and otherwise they are
     forcing periods.
     """
@@ -93,5 +94,5 @@ def counted(cells: Cells, sections: list[Section], fates: Fates, params: Columns
 
 def kind_names(fates: Fates) -> np.ndarray:
     """The attractors' kinds, and for the other members their statuses, as strings that the members share."""
-    names = np.array([*KINDS, *(status.name.lower() for status in Status)], object)
+    names = np.array(KIND_NAMES, object)
     return names[np.where(fates.kind >= 0, fates.kind, len(KINDS) + fates.status)]

@@ -13,12 +13,12 @@ import xarray as xr
 
 from dynsim.core.checks import require_memory, whole_number
 from dynsim.core.errors import DynsimError, warn
-from dynsim.core.status import status_counts, trouble
+from dynsim.core.status import Status, status_counts, trouble
 from dynsim.core.tiling import Tiling
 from dynsim.engine.devices import visible
 from dynsim.engine.progress import Advance, ignore, progress_bar
 from dynsim.engine.provenance import Attributes, model_attributes, provenance
-from dynsim.engine.runs.identity import facts_of, require_same_functions
+from dynsim.engine.runs.identity import Facts, facts_of, require_same_functions
 from dynsim.engine.runs.in_memory import InMemory
 from dynsim.engine.runs.work import CHUNKS, DRAFTS, Arrays, Call, Column, Groups, Keeper, Note, Work
 from dynsim.engine.selection import Choice
@@ -54,7 +54,6 @@ class Run:
         from dynsim.engine.runs.in_store import InStore  # Zarr is slow to import
         from dynsim.engine.runs.store import Store
 
-        self._facts = facts_of(call)
         if (store := Store.found(self.path, self._facts)) is not None:
             if options.get("chunk_size") is not None and store.tiling != self.tiling:
                 raise DynsimError(
@@ -76,6 +75,10 @@ class Run:
 
     def __exit__(self, *failure: object) -> None:
         self._exits.__exit__(*failure)  # type: ignore[arg-type]
+
+    @functools.cached_property
+    def _facts(self) -> Facts:
+        return facts_of(self.call)
 
     @property
     def tiling(self) -> Tiling:
@@ -117,10 +120,15 @@ class Run:
         self, rest: xr.Dataset, warnings: list[str], layout: str = "dataset", groups: Groups | None = None
     ) -> None:
         """`rest` has the attributes, and whatever does not lie along the members."""
-        hint = " A `dt` that is too long can cause that." * bool(self.call.settings and self.call.settings.dt)
-        note = {"layout": layout, "warnings": [message + hint for message in warnings if message]}
+        note = {"layout": layout, "warnings": [message for message in warnings if message]}
         self.keeper.finish(self._columns, rest, groups or {}, note)
         self._final = note
+
+    def trouble(self, notes: list[Note], advice: str) -> str:
+        """The warning about the members' statuses. `advice` is for the undecided."""
+        counts = statuses(notes)
+        may_be_dt = self.call.settings and self.call.settings.dt and counts[[Status.DIVERGED, Status.FAILED]].any()
+        return trouble(counts, advice) + " A `dt` that is too long can cause that." * bool(may_be_dt)
 
     def result(self) -> Groups:
         """The datasets by group. A finished store gives its warnings again."""
@@ -175,7 +183,7 @@ class Run:
                     advance(len(tiling.members(number)))
 
                 writer = keeper if keeper.is_shared else None
-                check = functools.partial(require_same_functions, self.call, facts_of(self.call))
+                check = functools.partial(require_same_functions, self.call, self._facts)
                 task = functools.partial(_on_worker, stage, work, tiling, writer)
                 cluster.spread(self.client, task, check, missing, keep)
         return [notes[number] for number in range(len(tiling))]
@@ -190,7 +198,7 @@ def run_whole(call: Call, options: Placement, work: Work, rest: xr.Dataset, advi
         if not run.is_finished:
             notes = run.fill(work)
             attributes = run.attributes(notes, None if call.axis is None else [call.axis[0]]) | rest.attrs
-            run.finish(rest.drop_attrs(deep=False).assign_attrs(attributes), [trouble(statuses(notes), advice)])
+            run.finish(rest.drop_attrs(deep=False).assign_attrs(attributes), [run.trouble(notes, advice)])
     return run.result()["/"]
 
 

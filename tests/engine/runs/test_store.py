@@ -151,7 +151,7 @@ def _call(model=None, members=None, t=1.0, verb=ds.simulate, **options):
         ({"rtol": 1e-6}, "`rtol` is 1e-08 there and 1e-06 here"),
         ({"atol": 1e-6}, "`atol` is not given there"),
         ({"dt": 0.1}, "`dt`"),
-        ({"solver": diffrax.Tsit5()}, "`solver` is Verner8 there and Tsit5 here"),
+        ({"solver": diffrax.Tsit5()}, "`solver` is Dopri8 there and Tsit5 here"),
         ({"precision": "float32"}, "`precision`"),
         ({"chunk_size": 2}, "chunks of 8 members"),
     ],
