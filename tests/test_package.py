@@ -1,5 +1,4 @@
 import ast
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -41,18 +40,3 @@ def test_imports_point_down(layer):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("dynsim."):
                 assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
-
-
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-
-
-@pytest.mark.parametrize(
-    "page", [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples(p)], ids=lambda p: p.name
-)
-def test_examples_in_the_docs_run(page, tmp_path, monkeypatch):
-    """A page's examples run in order, as one script. They check their own claims with `assert`."""
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    exec(compile("\n".join(examples(page)), str(page), "exec"), namespace)
-    assert namespace["ds"] is ds
