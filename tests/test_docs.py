@@ -16,7 +16,7 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     """A page's examples run in order, as one script. They check their own claims with `assert`."""
     monkeypatch.chdir(tmp_path)

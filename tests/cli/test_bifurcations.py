@@ -28,6 +28,7 @@ def test_a_diagram_over_an_orbit_diagram(run):
         ("branch", pytest.approx(0, abs=1e-9))
     ]
     assert len(ds.load("d.nc").branches) == 2 and Path("d.png").exists()
+    assert "written over" in run("continue wells.py --range a=-1:1 --over tree.nc --plot d.png -o tree.nc", 1).err
 
 
 def test_curves_from_one_branch(run):
@@ -51,7 +52,6 @@ def test_curves_from_one_branch(run):
 )
 def test_mistakes(run, line, message):
     assert message in run(line, 1).err
-    assert "written over" in run("continue wells.py --range a=-1:1 --over tree.nc --plot d.png -o tree.nc", 1).err
 
 
 @pytest.mark.parametrize(

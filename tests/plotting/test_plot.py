@@ -163,3 +163,16 @@ def test_branches_are_drawn_over_a_scan_within_its_limits():
     assert (ax.get_xlim(), ax.get_ylim()) == limits and ax.lines
     with pytest.raises(ds.DynsimError, match="varies mu"):
         ds.plot(result("diagram of a flow"), ax)
+
+
+def test_a_dense_orbit_diagram_loses_no_branch_between_pixels():
+    """The fixed point x = a is a rising line, which must darken every column of a small picture."""
+    line = ds.discrete(["x"], params={"a": 0.0})(lambda t, x, p: (x + p.a) / 2)
+    tree = ds.orbit_diagram(line, "a", np.linspace(1, 2, 1000), start=[0.0])
+    tree = tree.assign(value=tree["value"].fillna(tree["a"]))
+    ax = ds.plot(tree, Figure((4, 2), dpi=80).add_subplot())
+    canvas = FigureCanvasAgg(ax.figure)
+    canvas.draw()
+    left, bottom, right, top = ax.bbox.extents.astype(int)
+    inside = np.asarray(canvas.buffer_rgba())[::-1][bottom + 2 : top - 1, left + 3 : right - 3, 0]
+    assert not ax.collections[0].get_offsets().any() and (inside.min(axis=0) < 250).all()
