@@ -40,7 +40,7 @@ class Verner8(diffrax.AbstractERK):
     """For gentle models: at equal error it takes a fifth fewer steps than Dopri8, at the same cost for each.
 
     Its error estimate hardly sees the early part of a step, so a steep switch or a pulse can cause an error far above
-    the tolerance. Its large weights magnify rounding, which rules out float32 and an `rtol` below about 1e-11.
+    the tolerance. Its large weights magnify rounding, which rules out float32.
 
     J. H. Verner (2010), Numerically optimal Runge-Kutta pairs with interpolants, Numerical Algorithms 53, 383-396.
     """
