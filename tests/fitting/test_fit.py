@@ -191,11 +191,17 @@ def test_the_explorations_gradient_agrees_with_differences(monkeypatch, tangents
 
 
 def test_fixed_values_are_used_and_shown_and_a_column_sets_none():
-    model = ds.discrete(["n"], params={"r": 1.0, "supply": 0.0, "loss": [0.0, 1.0]})(
-        lambda t, y, p: p.r * y + p.supply - p.loss.sum()
-    )
+    model = ds.discrete(["n"], params={"r": 1.0, "supply": 0.0})(lambda t, y, p: p.r * y + p.supply)
     data = {"time": np.arange(8), "n": 6 - 5 * 0.5 ** np.arange(8), "supply": np.full(8, 9)}
     with pytest.warns(ds.DynsimWarning, match="'supply' does not set the parameter"):
-        fit = ds.fit(model, data, ["r"], fixed={"supply": 3, "loss[1]": 0}, starts=4)
-    assert [fit.params["r"], fit.params["supply"], *fit.params["loss"]] == pytest.approx([0.5, 3, 0, 0])
-    assert "Held: supply = 3" in repr(fit) and "Columns not used: supply" in repr(fit)
+        fit = ds.fit(model, data, fixed={"supply": 3}, starts=4)
+    assert fit.params == pytest.approx({"r": 0.5, "supply": 3})
+    assert "Held: supply = 3\nColumns not used: supply" in repr(fit)
+
+
+def test_one_entry_of_an_array_can_be_fixed():
+    model = ds.discrete(["n"], params={"r": 1.0, "supply": [1.0, 0.0]})(lambda t, y, p: p.r * y + p.supply.sum())
+    fit = ds.fit(
+        model, {"time": np.arange(8), "n": 6 - 5 * 0.5 ** np.arange(8)}, ["r"], fixed={"supply[1]": 2}, starts=4
+    )
+    assert [fit.params["r"], *fit.params["supply"]] == pytest.approx([0.5, 1, 2])
