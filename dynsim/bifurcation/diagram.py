@@ -18,6 +18,7 @@ from dynsim.bifurcation.scans.counting import sections_for
 from dynsim.bifurcation.scans.scan import counted
 from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM
 from dynsim.core.checks import whole_number
+from dynsim.core.entry import verb
 from dynsim.core.errors import warn
 from dynsim.core.members import grid
 from dynsim.core.model import Frozen, Model, Ranges
@@ -30,6 +31,7 @@ from dynsim.stability.given import refinement_settings
 _SEARCHES, _SCANNED, _STARTS, _SCAN_STEPS = 5, 48, 32, 8192
 
 
+@verb
 def bifurcation_diagram(
     model: Model,
     name: str,
@@ -93,7 +95,7 @@ def _attractors(family: Family, longest: int, options: Options) -> Iterator[Solu
     rows = np.flatnonzero((fates.kind == EQUILIBRIUM) | (fates.kind == CYCLE) & (fates.crossings <= longest))
     rows = rows[np.unique(fates.orbit[rows], return_index=True)[1]]
     for row in rows[np.argsort(fates.crossings[rows], kind="stable")]:
-        x, nodes = xs[row // _STARTS], fates.z[row][None]
+        x, nodes = xs[row // _STARTS], cells.field.system.declared_coordinates(fates.z[row][None])
         if fates.kind[row] == EQUILIBRIUM:
             yield solution_through(family, nodes, None, x)
         else:

@@ -11,6 +11,7 @@ from dynsim.bifurcation.branches.family import Family
 from dynsim.bifurcation.knobs import Entry, Knob, checked_values
 from dynsim.bifurcation.tracks import Change, Track, point_of
 from dynsim.core.ensemble import Ensemble, MembersLike
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.members import Members
 from dynsim.core.model import Model
@@ -21,11 +22,11 @@ from dynsim.engine.runs.work import Call, Note, Piece, Work
 from dynsim.engine.selection import Choice
 from dynsim.engine.settings import BulkOptions, Options, Settings
 from dynsim.multistability.attractor import APERIODIC
-from dynsim.multistability.chunked import joined, report
+from dynsim.multistability.chunked import is_audited, joined, report
 from dynsim.multistability.finds import Find
 from dynsim.multistability.gaps import explained
 from dynsim.multistability.measures import intervals
-from dynsim.multistability.preparation import begun, default_members, survey_settings, whole_survey
+from dynsim.multistability.preparation import begun, default_members, nominal, survey_settings, whole_survey
 from dynsim.multistability.survey import Survey
 from dynsim.multistability.verbs import rank
 from dynsim.stability.given import refinement_settings
@@ -33,6 +34,7 @@ from dynsim.stability.given import refinement_settings
 _PROBES = 32
 
 
+@verb
 def track_attractors(
     model: Model, name: str, values: ArrayLike, members: MembersLike | None = None, **options: Unpack[BulkOptions]
 ) -> xr.Dataset:
@@ -61,7 +63,9 @@ def track_attractors(
     exact: Options = {"solver": options.get("solver"), "engine": options.get("engine"), "max_dt": options.get("max_dt")}
     starts = first.take(np.arange(0, first.count, 1 + first.count // 1024))[0]
     family = Family.of(first.model, (knob,), refinement_settings("track_attractors", first.model, exact), starts)
-    run = Run(Call("track_attractors", first, settings, axis=(name, axis), fewest=1, most=1), options, {})
+    run = Run(
+        Call("track_attractors", first, nominal(first, settings), axis=(name, axis), fewest=1, most=1), options, {}
+    )
     tracker = _Tracker(family, np.array([knob.coordinate(value) for value in axis]))
     models, quiet = (
         [family.at(x[None]) for x in tracker.xs],
@@ -71,7 +75,7 @@ def track_attractors(
     with run:
         if not run.is_finished:
             # The surveys can be had in any order and anywhere. Linking them takes each value after the last.
-            reports = run.draft(Work("Surveying", {}, values_of.reports)) if is_divided(options) else None
+            reports = run.draft(Work("Surveying", {}, values_of.reports), _is_audited) if is_divided(options) else None
             reports = reports and [report for note in reports for report in note["reports"]]
             with progress_bar("Tracking", len(axis), shown=settings.progress) as advance:
                 for index in range(len(axis)):
@@ -86,6 +90,10 @@ def track_attractors(
                 [trouble(np.sum(tracker.statuses, axis=0), "; ".join(filter(None, tracker.reasons)))],
             )
     return run.result()["/"]
+
+
+def _is_audited(note: Note) -> bool:
+    return all(map(is_audited, note["reports"]))
 
 
 class _Outcome(NamedTuple):
@@ -121,7 +129,7 @@ class _Values:
     def recalled(self, index: int, note: Note) -> _Outcome:
         """The outcome from its report. The attractors are verified again, and the members are not run."""
         ensemble, settings = self._prepared(index)
-        nothing = Survey.of_states(begun(ensemble, settings, []), settings, np.empty((0, ensemble.system.size)))
+        nothing = Survey.of_states(begun(ensemble, settings, []), np.empty((0, ensemble.system.size)))
         whole, statuses = joined(nothing, [note]), np.array(note["statuses"])
         statuses[Status.UNDECIDED] += statuses[Status.OK] - whole.counts.sum()
         statuses[Status.OK] = whole.counts.sum()
@@ -129,7 +137,7 @@ class _Values:
         return _Outcome(whole.survey, whole.counts, statuses, reason, Choice(*note["choice"]))
 
     def _prepared(self, index: int) -> tuple[Ensemble, Settings]:
-        ensemble = Ensemble(self.models[index], self.members)
+        ensemble = Ensemble(self.models[index], self.members).keeping_signs()
         return ensemble, survey_settings("track_attractors", ensemble, self.options)
 
 
@@ -190,7 +198,7 @@ def _goes_to(survey: Survey | None, find: Find, label: int) -> bool:
     assert survey is not None
     points = find.snapshots()
     z = survey.discovery.system.to_coordinates(points[:: -(-len(points) // _PROBES)])
-    probes = Survey.of_states(survey.discovery, survey.settings, z)
+    probes = Survey.of_states(survey.discovery, z)
     probes.capture(np.arange(len(z)), int(survey.settings.max_steps))
     return bool(np.mean(probes.labels == label) > 0.9)
 

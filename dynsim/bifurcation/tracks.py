@@ -89,6 +89,7 @@ def point_of(family: Family, find: Find, x: float) -> Point | None:
         count = round(loop.period) if system.is_map else 4 * round(loop.period / clock)
         nodes = loop.at(find.propagator, np.arange(count) * loop.period / count)[0]
         durations = np.full(count, 1 if system.is_map else 0.25)
+    nodes = find.propagator.system.declared_coordinates(nodes)
     with contextlib.suppress(Unconverged):
         point = first_point(Solution(family, nodes, durations, np.array([x])))
         return point if is_at(point.solution, x) else None

@@ -9,8 +9,9 @@ import diffrax
 import numpy as np
 
 from dynsim.core.axes import LONG, Even
-from dynsim.core.checks import real_array, require_memory
+from dynsim.core.checks import real_array
 from dynsim.core.errors import DynsimError, suggestion
+from dynsim.core.room import require_memory
 from dynsim.core.section import Direction, Section
 from dynsim.core.tables.table import Reading
 from dynsim.engine.rk4 import RK4

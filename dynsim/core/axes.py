@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dynsim.core.checks import require_memory
+from dynsim.core.room import require_memory
 
 LONG = 2**20
 

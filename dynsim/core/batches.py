@@ -6,24 +6,18 @@ import jax
 import numpy as np
 from jax import Array
 
+from dynsim.core.factorisations import in_safe_batches
 from dynsim.core.members import Columns
+from dynsim.core.platforms import host_device
 from dynsim.core.system import ParamValues
 
 BLOCK = 4096
 Batched = Callable[[Columns, Mapping[str, np.ndarray | np.float64], np.ndarray], Array]
 
 
-def host_device() -> jax.Device:
-    """The CPU, unless JAX has been told to leave it out."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return jax.local_devices()[0]
-
-
 def batched(function: Callable[[ParamValues], Array]) -> Batched:
     """`function` of named values, compiled for a block of rows. The last argument only counts them."""
-    return jax.jit(jax.vmap(lambda own, shared, _: function({**shared, **own}), in_axes=(0, None, 0)))
+    return jax.jit(in_safe_batches(jax.vmap(lambda own, shared, _: function({**shared, **own}), (0, None, 0))))
 
 
 def in_blocks(

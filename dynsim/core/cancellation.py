@@ -1,36 +1,25 @@
 """Keeping differences like 1 - exp(-x) accurate for tiny populations."""
 
-from collections.abc import Callable
-from typing import cast
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Literal, Var
 
-Operand = Var | Literal
-Rewrite = tuple[Callable[..., Array], list[Operand]]
+from dynsim.core.rewriting import Operand, Rewrite, Rule
 
 
-def without_cancellation(traced: ClosedJaxpr) -> ClosedJaxpr | None:
-    """The function with `expm1` and `log1p` for ±(1 - exp(x)), ±(1 - (1 + x)**k) and log(1 + x), if it has any.
+def cancellation_rule() -> Rule:
+    """Puts `expm1` and `log1p` for ±(1 - exp(x)), ±(1 - (1 + x)**k) and log(1 + x).
 
     As written, those round to exactly 0 for x below 1e-16, and a rare species would lose its growth.
     """
-    makers = {variable: equation for equation in traced.jaxpr.eqns for variable in equation.outvars}
-    equations, changed = [], False
-    for equation in traced.jaxpr.eqns:
-        if rewrite := _rewrite(equation, makers):
-            function, operands = rewrite
-            types = [cast(ShapedArray, operand.aval) for operand in operands]
-            shapes = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types]
-            (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
-            if call.outvars[0].aval.str_short() == equation.outvars[0].aval.str_short():
-                equation, changed = call.replace(invars=operands, outvars=equation.outvars), True
-        equations.append(equation)
-    return traced.replace(jaxpr=traced.jaxpr.replace(eqns=equations)) if changed else None
+    makers: dict[Var, JaxprEqn] = {}
+
+    def rule(equation: JaxprEqn) -> Rewrite | None:
+        makers.update(dict.fromkeys(equation.outvars, equation))
+        return _rewrite(equation, makers)
+
+    return rule
 
 
 def _rewrite(equation: JaxprEqn, makers: dict[Var, JaxprEqn]) -> Rewrite | None:

@@ -1,11 +1,8 @@
 """Turning what a user passed into numbers, or into an error that says what was expected."""
 
-import math
 import reprlib
-from pathlib import Path
 
 import numpy as np
-import psutil
 
 from dynsim.core.errors import DynsimError
 
@@ -51,30 +48,6 @@ def interval(value: object, what: str) -> tuple[float, float]:
     if array.shape != (2,) or not array[0] < array[1]:
         raise DynsimError(f"{what} must be a pair (low, high) with low < high, but is {reprlib.repr(value)}.")
     return float(array[0]), float(array[1])
-
-
-def available_memory() -> float:
-    """The bytes that this process may still take: what is free, within a container's limit."""
-    limits = [float(psutil.virtual_memory().available)]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
-
-
-def require_memory(size: float, remedy: str) -> None:
-    """Refuse a result of `size` bytes if it would not fit."""
-    if size > 2**24 and size > (available := available_memory()):
-        raise DynsimError(
-            f"The result would take {_in_units(size)} of memory, and {_in_units(available)} is available. {remedy}"
-        )
-
-
-def _in_units(size: float) -> str:
-    power = min(int(math.log10(max(size, 1)) // 3), 5)
-    return f"{size / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB'][power]}"
 
 
 def is_even(values: np.ndarray) -> bool:

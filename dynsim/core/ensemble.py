@@ -1,5 +1,6 @@
 """Members joined to a model: checked against its names, and turned into starts and parameters."""
 
+import copy
 import functools
 import math
 import os
@@ -12,7 +13,7 @@ from jax import Array
 from dynsim.core.axes import Even
 from dynsim.core.batches import BLOCK, Batched, batched, in_blocks
 from dynsim.core.checks import real_array
-from dynsim.core.errors import DynsimError, no_such, warn
+from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.inspection import traced
 from dynsim.core.members import Columns, Grid, Members, as_members, points
 from dynsim.core.model import Chart, Model, require_model
@@ -20,10 +21,12 @@ from dynsim.core.params import Params, unread
 from dynsim.core.rarity import warn_of_lost_growth
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import ParamValues, System, state_vector
+from dynsim.core.zeros import FOR_EVER, Span, at_rest, sign_keeping, warn_of_held_zeros, with_signs_kept
 
 MembersLike = Members | Mapping[str, float | np.ndarray] | str | os.PathLike[str]
 
 _RESULT_NAMES = ("time", "variable", "crossing", "member", "state", "status", "found", "labels")
+_SAMPLE = 1024
 
 
 class Ensemble:
@@ -58,9 +61,7 @@ class Ensemble:
 
     def forcing_periods(self, params: Columns, count: int) -> np.ndarray:
         """The forcing period of `count` members, whose varying parameters are `params`."""
-        if not callable(self.model.period):
-            return np.full(count, self.model.period or (1.0 if self.model.is_map else np.inf))
-        return in_blocks(_compiled_period(self.system), params, self.shared_params, count)
+        return forcing_periods(self.system, params, self.shared_params, count)
 
     def take(self, indices: np.ndarray) -> tuple[np.ndarray, Columns]:
         """The starts, in ordinary values, and the varying parameters of the members at `indices`."""
@@ -77,32 +78,62 @@ class Ensemble:
         compiled = _compiled_chart(Snapshot.of(self.chart), self.axes, self.system)
         return in_blocks(compiled, columns, self.shared_params | self.fixed, count)
 
-    def check_starts(self, t0: float = 0.0) -> None:
-        """Refuse starts and forcing periods that cannot be integrated."""
+    def check_starts(self, span: Span = FOR_EVER) -> None:
+        """Refuse starts and forcing periods that cannot be integrated over the times `span`."""
         warn_of_lost_growth(self.model)
-        logs, leaves_zero = np.array(self.system.logarithmic), np.zeros(self.system.size, bool)
+        logs = np.array(self.system.logarithmic)
         generated = self.chart is not None or callable(self.model.period)
         for name in self.model.positive if self.chart is None else ():
             least = self.members.given[name].min()
             if least < 0:
                 self._refuse_start(0, name, least)
             generated |= least == 0 and not self.system.per_capita
+        with_zeros = np.zeros(0, int)
         for indices in self.blocks() if generated else ():
             starts, params = self.take(indices)
             for row, column in np.argwhere(~np.isfinite(starts) | (logs & (starts < 0)))[:1]:
                 self._refuse_start(indices[row], self.system.states[column], starts[row, column])
             if callable(self.model.period):
                 check_period(self.system, self.forcing_periods(params, len(indices)))
-            zero = logs & (starts == 0)
-            if zero.any() and not self.system.per_capita:
-                columns, shared = {"": starts} | params, self.shared_params | {" ": np.float64(t0)}
-                rates = in_blocks(_compiled_function(self.system), columns, shared, len(indices))
-                leaves_zero |= (zero & (np.abs(rates) > 0)).any(axis=0)
-        for name in np.array(self.system.states)[leaves_zero][:1]:
-            warn(
-                f"The positive state '{name}' starts at 0, where it stays, although the model would move it. "
-                "Start it above 0, or leave it out of `positive`."
-            )
+            with_zeros = np.append(with_zeros, indices[(logs & (starts == 0)).any(axis=1)])
+            if len(with_zeros) > BLOCK:
+                with_zeros = np.random.default_rng(0).choice(with_zeros, BLOCK, replace=False)
+        if len(with_zeros):
+            warn_of_held_zeros(self.model, *self.take(with_zeros), span)
+
+    def keeping_signs(self, span: Span = FOR_EVER, *, logarithms: bool = True, spare_rest: bool = False) -> "Ensemble":
+        """The ensemble with a model whose states cannot be taken through 0 where its equations forbid it.
+
+        Args:
+            span: The times over which the members run.
+            logarithms: Whether such states may become logarithms. Otherwise they only lose their absolute tolerance.
+            spare_rest: Do without logarithms if some members start exactly at an equilibrium.
+        """
+        starts, params = self.take(self.some(_SAMPLE))
+        kept = sign_keeping(self.model, starts, params, span)
+        if not kept.any():
+            return self
+        # A start exactly on an unstable equilibrium stays there, but its logarithm is rounded and would not.
+        resting = at_rest(self.model, starts, params, span[0]) & starts[:, kept].any(axis=1)
+        logarithms = logarithms and not (spare_rest and resting.any())
+        return self.with_model(with_signs_kept(self.model, kept, logarithms and self.least_starts() >= 0))
+
+    def with_model(self, model: Model) -> "Ensemble":
+        """The same members with a model that differs only in how it is integrated."""
+        other = copy.copy(self)
+        other.model = model
+        other.system = System.of(model)
+        return other
+
+    def some(self, count: int) -> np.ndarray:
+        """The indices of at most `count` members, always the same."""
+        return np.random.default_rng(0).choice(min(self.count, 2**62), min(self.count, count), replace=False)
+
+    def least_starts(self) -> np.ndarray:
+        """A lower bound on each state's starts."""
+        if self.chart is None:
+            return np.array([self.members.given[name].min() for name in self.system.states])
+        return np.min([self.take(indices)[0].min(axis=0) for indices in self.blocks()], axis=0)
 
     def blocks(self) -> Iterator[np.ndarray]:
         """All members' indices, a few at a time."""
@@ -158,6 +189,13 @@ class Ensemble:
                 raise DynsimError(
                     f"'{name}' has shape {values.shape}. Give one value, {each}, or a sequence of such values."
                 )
+
+
+def forcing_periods(system: System, own: Columns, shared: Columns, count: int) -> np.ndarray:
+    """For `count` members, from their `own` parameters and those that are `shared`."""
+    if not isinstance(system.period, Snapshot):
+        return np.full(count, system.period or (1.0 if system.is_map else np.inf))
+    return in_blocks(_compiled_period(system), own, shared, count)
 
 
 def members_for(model: Model, members: MembersLike) -> Members:
@@ -245,9 +283,3 @@ def _compiled_chart(chart: Snapshot[Chart], axes: tuple[str, ...], system: Syste
 @functools.lru_cache(maxsize=32)
 def _compiled_period(system: System) -> Batched:
     return batched(system.forcing_period)
-
-
-@functools.lru_cache(maxsize=32)
-def _compiled_function(system: System) -> Batched:
-    """The state goes by the name "" and the time by " ", which no parameter has."""
-    return batched(lambda values: system.call(values[" "], values[""], values))

@@ -13,10 +13,6 @@ from dynsim.core.model import Model
 from dynsim.core.system import System
 
 _JUMPS = {"sign", "floor", "ceil", "round", "rem", "lt", "le", "gt", "ge", "argmax", "argmin", "atan2", "rsqrt"}
-_LAPACK = dict.fromkeys(("lu", "cholesky", "triangular_solve", "tridiagonal_solve"), 1) | dict.fromkeys(
-    ("qr", "geqrf", "geqp3", "householder_product", "hessenberg", "tridiagonal", "svd", "eig", "eigh", "schur"), 30
-)
-"""A bound on each routine's arithmetic, in units of the cube of the matrix's order."""
 _ZERO_KEEPING = {"mul", "neg", "broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "slice"}
 
 
@@ -79,21 +75,6 @@ def operations(jaxpr: Jaxpr) -> set[str]:
     """The names of the primitives that the function uses."""
     inner = (operations(part) for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
     return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
-
-
-def factorising_work(jaxpr: Jaxpr) -> int:
-    """At least the arithmetic that XLA expects of the costliest call to LAPACK, or 0 if there is none.
-
-    On a CPU, XLA shares a costly batch of matrices among its threads and waits for them. If every thread is in
-    such a call, they all wait for ever.
-    """
-    works = [factorising_work(part) for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params)]
-    for equation in (equation for equation in jaxpr.eqns if equation.primitive.name in _LAPACK):
-        operands = [operand.aval for operand in equation.invars]
-        entries, side = max(aval.size for aval in operands), max(operands[0].shape[-2:])  # type: ignore[attr-defined]
-        is_complex = operands[0].dtype.kind == "c"  # type: ignore[attr-defined]
-        works.append(_LAPACK[equation.primitive.name] * (3 if is_complex else 1) * entries * side)
-    return max(works, default=0)
 
 
 def reads_time(jaxpr: Jaxpr) -> bool:

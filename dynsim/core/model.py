@@ -58,6 +58,10 @@ class Model:
     box: Ranges
     plane: Plane | None
     aliases: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=Frozen)
+    inferred_positive: tuple[str, ...] = ()
+    """On a verb's own copy: undeclared populations that it integrates as logarithms. See `zeros`."""
+    relative: tuple[str, ...] = ()
+    """On a verb's own copy: other states that cannot cross 0, and so get no absolute tolerance."""
 
     def with_params(self, /, **values: Values) -> "Model":
         """A copy with other parameter values. It shares this model's compiled code."""

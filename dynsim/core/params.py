@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, KeysView, Mapping
 
+import jax
 from jax import Array
 from jaxtyping import Float
 
@@ -15,6 +16,7 @@ class _UnknownName(DynsimError, AttributeError):
     """Also an `AttributeError`, so that `hasattr` and `getattr` with a default work."""
 
 
+@jax.tree_util.register_pytree_node_class
 class Params:
     """Values by name, read as `p.K` or `p["K"]`, or unpacked in the order of their declaration."""
 
@@ -48,6 +50,14 @@ class Params:
 
     def keys(self) -> KeysView[str]:
         return self._values.keys()
+
+    def tree_flatten(self) -> tuple[list[Array], tuple[tuple[str, ...], str, str]]:
+        return list(self._values.values()), (tuple(self._values), self._owner, self._kind)
+
+    @classmethod
+    def tree_unflatten(cls, labels: tuple[tuple[str, ...], str, str], values: list[Array]) -> "Params":
+        names, owner, kind = labels
+        return cls(dict(zip(names, values, strict=True)), owner, kind)
 
 
 def unread(values: Params) -> list[str]:

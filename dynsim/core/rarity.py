@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from dynsim.core.errors import warn
+from dynsim.core.factorisations import in_safe_batches
 from dynsim.core.inspection import operations, traced
 from dynsim.core.model import Model
 from dynsim.core.regions import trial_ranges
@@ -39,4 +40,6 @@ def warn_of_lost_growth(model: Model) -> None:
 
 @functools.lru_cache(maxsize=32)
 def _compiled(system: System) -> jax.stages.Wrapped:
-    return jax.jit(jax.vmap(lambda y, params: system.call(jax.numpy.asarray(0.0), y, params), (0, None)))
+    return jax.jit(
+        in_safe_batches(jax.vmap(lambda y, params: system.call(jax.numpy.asarray(0.0), y, params), (0, None)))
+    )

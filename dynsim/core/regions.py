@@ -9,7 +9,7 @@ import numpy as np
 from dynsim.core.checks import interval
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.model import Model, Ranges, require_model
-from dynsim.core.system import System
+from dynsim.core.system import System, is_offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,11 @@ class Region:
     @property
     def widths(self) -> np.ndarray:
         return self.high - self.low
+
+    @property
+    def origin(self) -> np.ndarray:
+        """What sizes are measured from: 0, unless the region lies far from there."""
+        return np.where(self.system.plain & is_offset(self.low, self.high), (self.low + self.high) / 2, 0)
 
     @property
     def reaches_zero(self) -> np.ndarray:

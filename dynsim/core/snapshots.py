@@ -1,41 +1,48 @@
 """Knowing whether compiled code still matches a user's function.
 
-Tracing bakes in whatever a function reads from outside itself. Tracing again on every call would be slow, so
-those values are watched instead: changing one in a notebook compiles again rather than giving the old answer.
+Tracing bakes in whatever a function reads from outside itself. If that is only numbers, arrays, containers and plain
+functions, they are compared, which is quick. A function that reaches anything else, such as a DataFrame, an object or
+a module, is traced again, and the traces are compared.
 """
 
 import dis
 import functools
 import hashlib
-import inspect
-import sys
-import sysconfig
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
-from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Generic, TypeVar
+from types import CodeType, FunctionType, ModuleType
+from typing import Generic, TypeVar, cast
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from dynsim.core.digests import trace_digest
 from dynsim.core.functions import explaining
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-LIBRARY_FOLDERS = tuple(sysconfig.get_paths()[name] for name in ("stdlib", "purelib", "platlib"))
+_CONSTANT_PACKAGES = {"jax", "numpy", "math"}
+_OUTSIDE_READERS = {"open", "eval", "globals", "load", "loadtxt", "genfromtxt", "fromfile"}
+"""Names through which a function can read what no variable shows."""
 _DEEPEST = 8
+_MOST_FUNCTIONS = 64
 _MOST_WATCHED = 256
 
 
 class _Reading:
-    """A digest of each variable and attribute that a function can reach."""
+    """A digest of each variable that a function can reach."""
 
     def __init__(self, function: object) -> None:
         self.digests: dict[tuple[int, str], Hashable] = {}
-        self._seen: dict[int, object] = {}  # keeps the objects alive, so that their ids stay theirs
+        self.is_complete = True
+        """Whether the digests show everything that the function can read."""
+        self._functions: set[int] = set()
+        self._kept: list[object] = []  # keeps the objects alive, so that their ids stay theirs
         self._digest(function, 0)
 
     def differences(self, other: "_Reading") -> set[tuple[int, str]]:
@@ -44,66 +51,45 @@ class _Reading:
     def _digest(self, value: object, depth: int) -> Hashable:
         if isinstance(value, int | float | complex | str | np.generic | None):
             return repr(value)
-        if isinstance(value, np.ndarray):
-            return value.shape, hashlib.sha1(value.tobytes(), usedforsecurity=False).digest()
-        if depth < _DEEPEST and isinstance(value, tuple | list | dict):
-            return tuple(
-                self._digest(item, depth + 1) for item in (value.items() if isinstance(value, dict) else value)
-            )
-        if id(value) not in self._seen and depth < _DEEPEST:
-            self._seen[id(value)] = value
-            for name, part in _parts(value).items():
-                self.digests[id(value), name] = self._digest(part, depth + 1)
-        return id(value) if id(value) in self._seen else None
+        if type(value) is np.ndarray and not value.dtype.hasobject:
+            return value.shape, value.dtype, hashlib.sha1(value.tobytes(), usedforsecurity=False).digest()
+        if depth < _DEEPEST and isinstance(value, tuple | list | dict) and type(value) in (tuple, list, dict):
+            items = value.items() if isinstance(value, dict) else value
+            return tuple(self._digest(item, depth + 1) for item in items)
+        self._kept.append(value)
+        if _is_constant(value) or id(value) in self._functions:
+            return id(value)
+        if isinstance(value, FunctionType) and len(self._functions) < _MOST_FUNCTIONS:
+            self._read(value)
+        else:
+            self.is_complete = False
+        return id(value)
+
+    def _read(self, function: FunctionType) -> None:
+        self._functions.add(id(function))
+        code = function.__code__
+        self._kept.append(code)
+        if _names(code) & _OUTSIDE_READERS or _names(code, "IMPORT_NAME"):
+            self.is_complete = False
+        variables = {name: function.__globals__.get(name) for name in _names(code, "LOAD_GLOBAL")}
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            with suppress(ValueError):  # a cell that is not filled yet
+                variables[name] = cell.cell_contents
+        variables["()"] = (id(code), function.__defaults__, function.__kwdefaults__)
+        variables |= {f".{name}": value for name, value in vars(function).items()}
+        for name, value in variables.items():
+            self.digests[id(function), name] = self._digest(value, 0)
 
 
-def _parts(value: object) -> Mapping[str, object]:
-    """What `value` holds or reads. Libraries and JAX arrays are taken as constant.
-
-    Of a module or a class, only the attributes that a function names are watched, with that function.
-    """
-    if isinstance(value, FunctionType):
-        return {} if value.__code__.co_filename.startswith(LIBRARY_FOLDERS) else _variables(value)
-    if isinstance(value, functools.partial):
-        return {"function": value.func, "arguments": value.args, "keywords": value.keywords}
-    if isinstance(value, property | staticmethod | classmethod):
-        return {"function": value.fget if isinstance(value, property) else value.__func__}
-    if isinstance(value, MethodType):
-        return {"function": value.__func__, "self": value.__self__}
-    if isinstance(value, ModuleType | type | jax.Array):
-        return {}
-    kinds = filter(_is_users, type(value).__mro__[::-1])
-    shared = {name: part for kind in kinds for name, part in vars(kind).items() if not name.startswith("__")}
-    slots = {name: getattr(value, name, None) for name, part in shared.items() if inspect.ismemberdescriptor(part)}
-    return {**shared, **slots, **getattr(value, "__dict__", {}), "()": vars(type(value)).get("__call__")}
-
-
-def _variables(function: FunctionType) -> dict[str, object]:
-    variables = {name: function.__globals__.get(name) for name in _names(function.__code__, "LOAD_GLOBAL")}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # a cell that is not filled yet
-            variables[name] = cell.cell_contents
-    names = _names(function.__code__)
-    holders = [
-        *variables.items(),
-        *((name, sys.modules.get(name)) for name in _names(function.__code__, "IMPORT_NAME")),
-    ]
-    for path, holder in holders:  # it grows as it goes
-        if path.count(".") < _DEEPEST and _is_users(holder):
-            found = [(f"{path}.{name}", inspect.getattr_static(holder, name, None)) for name in sorted(names)]
-            found = [(path, value) for path, value in found if value is not None]
-            variables.update(found)
-            holders += found
-    return variables | {"()": (function.__code__, function.__defaults__, function.__kwdefaults__)}
-
-
-def _is_users(holder: object) -> bool:
-    """Whether it is a module or a class, and no library's."""
-    module = sys.modules.get(holder.__module__) if isinstance(holder, type) else holder
-    if not isinstance(module, ModuleType):
-        return isinstance(holder, type)
-    is_library = module.__name__.partition(".")[0] in ("dynsim", *sys.builtin_module_names)
-    return not is_library and not (vars(module).get("__file__") or "").startswith(LIBRARY_FOLDERS)
+def _is_constant(value: object) -> bool:
+    """A JAX array, or a module or function of a package that holds no values of the user's."""
+    if isinstance(value, jax.Array | np.ufunc):
+        return True
+    if isinstance(value, ModuleType):
+        return value.__name__.partition(".")[0] in _CONSTANT_PACKAGES
+    # A user's function that JAX has wrapped keeps its own module's name.
+    is_named = hasattr(value, "__name__") and not getattr(value, "__closure__", None)
+    return is_named and str(getattr(value, "__module__", "")).partition(".")[0] in _CONSTANT_PACKAGES
 
 
 @functools.lru_cache(maxsize=1024)
@@ -119,7 +105,7 @@ def _names(code: CodeType, instruction: str | None = None) -> frozenset[str]:
     )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Snapshot(Generic[Function]):
     """A function with the values that it read at one time. Compiled code is keyed on the snapshot's identity."""
 
@@ -127,17 +113,27 @@ class Snapshot(Generic[Function]):
     _reading: _Reading
     _own: set[tuple[int, str]] = field(default_factory=set)
     """What the function itself changes, such as a count of its calls. That is no constant of the model."""
+    _example: PyTree = None
+    """The shapes of the arguments of its first call, if the reading is incomplete."""
+    _trace: str = ""
+    """The digest of its trace for the example."""
 
     @classmethod
     def of(cls, function: Function) -> "Snapshot[Function]":
         """The last snapshot of `function` if it still holds, or else a new one."""
+        checked = _CHECKED.get()
+        if checked is not None and id(function) in checked:
+            return checked[id(function)]
         with _WATCHING:
-            reading, last = _Reading(function), _LATEST.pop(id(function), None)
-            if last is None or not reading.differences(last._reading) <= last._own:
+            reading = _Reading(function)
+            last = _LATEST.pop(id(function), None)
+            if last is None or not last._holds(reading):
                 last = cls(function, reading)
             _LATEST[id(function)] = last
             if len(_LATEST) > _MOST_WATCHED:
                 _LATEST.popitem(last=False)
+        if checked is not None:
+            checked[id(function)] = last
         return last
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[Function]]:
@@ -147,10 +143,47 @@ class Snapshot(Generic[Function]):
     @contextmanager
     def calling(self, owner: str) -> Iterator[Function]:
         """The function, for a block that calls it. Errors in the block are explained as those of `owner`."""
+        with self._noting_own_changes(), explaining(owner, self.call):
+            yield self.call if self._reading.is_complete else cast(Function, self._call_and_trace)
+
+    def _holds(self, reading: _Reading) -> bool:
+        if not reading.differences(self._reading) <= self._own:
+            return False
+        if self._example is None:
+            return True
+        with self._noting_own_changes():
+            return self._traced() == self._trace
+
+    def _call_and_trace(self, *arguments: object) -> object:
+        result = self.call(*arguments)
+        if self._example is None:
+            self._example = jax.eval_shape(lambda *values: values, *arguments)
+            self._trace = self._traced()
+        return result
+
+    def _traced(self) -> str:
+        """Empty if the function fails. Whoever calls it next explains why."""
+        with suppress(Exception):
+            # JAX would recall the trace of a function that it has seen.
+            return trace_digest(jax.make_jaxpr(lambda *arguments: self.call(*arguments))(*self._example))
+        return ""
+
+    @contextmanager
+    def _noting_own_changes(self) -> Iterator[None]:
         before = _Reading(self.call)
-        with explaining(owner, self.call):
-            yield self.call
+        yield
         self._own.update(_Reading(self.call).differences(before))
+
+
+@contextmanager
+def checking_once() -> Iterator[None]:
+    """Within the block, which runs none of the user's own statements, each function is checked only once."""
+    outer = _CHECKED.get()
+    token = _CHECKED.set({} if outer is None else outer)
+    try:
+        yield
+    finally:
+        _CHECKED.reset(token)
 
 
 def _unpickled(function: Function) -> Snapshot[Function]:
@@ -158,4 +191,5 @@ def _unpickled(function: Function) -> Snapshot[Function]:
 
 
 _LATEST: OrderedDict[int, Snapshot] = OrderedDict()
+_CHECKED: ContextVar[dict[int, Snapshot] | None] = ContextVar("dynsim_checked_functions", default=None)
 _WATCHING = threading.RLock()

@@ -30,7 +30,7 @@ def status_attributes() -> dict[str, object]:
     return {"flag_values": np.array(list(Status), np.int8), "flag_meanings": " ".join(kind.name for kind in Status)}
 
 
-def trouble(counts: np.ndarray, undecided_advice: str) -> str:
+def trouble(counts: np.ndarray, undecided_advice: str, shown_by: str = "The result's `status` says") -> str:
     """The warning for so many members of each status. Empty if all ended well."""
     phrases = {
         Status.DIVERGED: "diverged",
@@ -39,4 +39,4 @@ def trouble(counts: np.ndarray, undecided_advice: str) -> str:
     }
     found = [f"{counts[kind]:,} {phrase}" for kind, phrase in phrases.items() if counts[kind]]
     members = "member" if counts.sum() == 1 else "members"
-    return f"Of {counts.sum():,} {members}: {'; '.join(found)}. The result's `status` says which." if found else ""
+    return f"Of {counts.sum():,} {members}: {'; '.join(found)}. {shown_by} which." if found else ""

@@ -14,10 +14,13 @@ from jax.extend.core import jaxpr_as_fun
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
-from dynsim.core.cancellation import without_cancellation
+from dynsim.core.cancellation import cancellation_rule
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model, Rule
 from dynsim.core.params import Params, State, Time
+from dynsim.core.platforms import full_precision
+from dynsim.core.rewriting import rewritten
+from dynsim.core.singularities import Factorisation
 from dynsim.core.snapshots import Snapshot
 
 ABSENT = -1e30
@@ -26,6 +29,9 @@ ABSENT = -1e30
 _TINY, _LIFTED, _FLOOR = 0.195, 0.325, 0.65
 """Powers of the smallest float, 1e-60, 1e-100 and 1e-200 in float64: states below the first are lifted until
 the largest of them is at the second, and none is left below the third."""
+
+_OFFSET = 16
+"""A range is offset if it reaches more than this many of its own widths from 0."""
 
 Field = Callable[[Time, State], State]
 TangentField = Callable[[Time, State, State], tuple[State, State]]
@@ -49,6 +55,12 @@ class System:
     states: tuple[str, ...]
     param_names: tuple[str, ...]
     logarithmic: tuple[bool, ...]
+    inferred: tuple[bool, ...]
+    """The logarithms that the user did not ask for, and never sees."""
+    relative: tuple[bool, ...]
+    """The plain states that get no absolute tolerance."""
+    origin: tuple[float, ...]
+    """What each state's size is measured from: 0, unless its box lies far from there."""
     per_capita: bool
     turns: tuple[float, ...]
     """The length of a full turn for each angle, and 0 for other states."""
@@ -63,7 +75,10 @@ class System:
             is_map=model.is_map,
             states=model.states,
             param_names=tuple(model.params),
-            logarithmic=tuple(name in model.positive for name in model.states),
+            logarithmic=tuple(name in (*model.positive, *model.inferred_positive) for name in model.states),
+            inferred=tuple(name in model.inferred_positive and name not in model.positive for name in model.states),
+            relative=tuple(name in model.relative for name in model.states),
+            origin=tuple(_box_origin(model, name) for name in model.states),
             per_capita=model.per_capita,
             turns=tuple(model.wrap.get(name, 0.0) for name in model.states),
             turn_starts=tuple(model.box[n][0] if n in model.wrap and n in model.box else 0.0 for n in model.states),
@@ -96,16 +111,11 @@ class System:
         return Params({name: params[name] for name in self.param_names}, self.owner)
 
     def call(self, t: Time, y: State, params: ParamValues) -> State:
-        """The user's function, with its result checked."""
-        if any(self.logarithmic):
-            arguments = (
-                jnp.asarray(t, jnp.float64),
-                jnp.asarray(y),
-                {n: jnp.asarray(params[n]) for n in self.param_names},
-            )
-            leaves, tree = jax.tree.flatten(arguments)
-            if exact := _for_tiny_states(self, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)):
-                return exact(*leaves)[0]
+        """The user's function, with its result checked and its arithmetic mended."""
+        values = {name: jnp.asarray(params[name]) for name in self.param_names}
+        leaves, tree = jax.tree.flatten((jnp.asarray(t, jnp.float64), jnp.asarray(y), values))
+        if exact := _mended(self, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)):
+            return exact(*leaves)[0]
         return self.as_written(t, y, params)
 
     def as_written(self, t: Time, y: State, params: ParamValues) -> State:
@@ -252,31 +262,53 @@ class System:
         return z
 
     def to_values(self, z: np.ndarray, *, log: bool = False) -> np.ndarray:
-        """`decode` for rows of states on the host. With `log`, the logarithms stay and zero is -inf."""
+        """`decode` for rows of states on the host. With `log`, the declared logarithms stay and zero is -inf."""
         y, logs = np.array(z, np.float64), self._logarithms
         with np.errstate(over="ignore"):
             chosen = y[..., logs]
             y[..., logs] = np.where(chosen <= ABSENT / 2, -np.inf, chosen) if log else np.exp(chosen)
-        return y
+            return self.declared_coordinates(y) if log and any(self.inferred) else y
+
+    def declared_coordinates(self, z: np.ndarray) -> np.ndarray:
+        """Rows of coordinates, with the inferred logarithms as the plain values that the user's own model has."""
+        return np.where(self.inferred, np.exp(np.where(self.inferred, z, 0)), z)
 
     def embedded(self, z: np.ndarray, units: np.ndarray) -> np.ndarray:
         """States in `units`, with each angle as a cosine and a sine, so that plain distances apply."""
         scaled, angles = z / units, np.array(self.turns) > 0
         return np.hstack([scaled[:, ~angles], np.cos(scaled[:, angles]), np.sin(scaled[:, angles])])
 
-    def units(self, sizes: np.ndarray) -> np.ndarray:
-        """Natural lengths for one row of `sizes` or many: 1 for logarithms, a radian for angles, else the size."""
+    def units(self, sizes: np.ndarray, trusted: np.ndarray | bool = False) -> np.ndarray:
+        """Natural lengths for one row of `sizes` or many: 1 for logarithms, a radian for angles, else the size.
+
+        A size that is negligible beside the largest is taken for rounding noise, unless it is `trusted`.
+        """
         largest = np.max(sizes, axis=-1, where=self.plain, initial=0.0, keepdims=True)
-        plain = np.where(sizes > 1e-12 * largest, sizes, np.where(largest > 0, largest, 1.0))
+        plain = np.where(sizes > np.where(trusted, 0, 1e-12 * largest), sizes, np.where(largest > 0, largest, 1.0))
         return np.where(self.plain, plain, np.where(self.logarithmic, 1.0, np.array(self.turns) / (2 * np.pi)))
 
 
+def is_offset(low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
+    """Whether a range lies so far from 0 that the size of its values says nothing about its own."""
+    return np.asarray(_OFFSET * (high - low) < np.maximum(np.abs(low), np.abs(high)))
+
+
+def _box_origin(model: Model, name: str) -> float:
+    low, high = model.box.get(name, (0.0, 0.0))
+    is_special = name in (*model.positive, *model.inferred_positive, *model.relative, *model.wrap)
+    return (low + high) / 2 if is_offset(low, high) and not is_special else 0.0
+
+
 @functools.lru_cache(maxsize=64)
-def _for_tiny_states(system: System, tree: PyTreeDef, types: tuple) -> Callable[..., list[Array]] | None:
-    """The function of its arguments' leaves with any cancellation mended, or `None` if it has none."""
+def _mended(system: System, tree: PyTreeDef, types: tuple) -> Callable[..., list[Array]] | None:
+    """The function of its arguments' leaves with any 0/0 or cancellation mended, or `None` if it has none."""
     arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*kind) for kind in types])
-    mended = without_cancellation(jax.make_jaxpr(system.as_written)(*arguments))
-    return None if mended is None else jaxpr_as_fun(mended)
+    with full_precision():
+        traced = jax.make_jaxpr(system.as_written)(*arguments)
+    mended = rewritten(traced, Factorisation)
+    if any(system.logarithmic):
+        mended = rewritten(mended, cancellation_rule)
+    return None if mended is traced else jaxpr_as_fun(mended)
 
 
 def state_vector(result: object, states: Sequence[str], owner: str) -> State:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dynsim.core.ensemble import Ensemble, check_period
 from dynsim.core.errors import DynsimError
+from dynsim.core.factorisations import in_safe_batches
 from dynsim.core.inspection import may_jump, reads_time, traced
 from dynsim.core.model import Model
 from dynsim.core.regions import trial_ranges
@@ -75,4 +76,4 @@ def _repeats(model: Model, system: System, period: float | None, shift: np.ndarr
 
 @functools.lru_cache(maxsize=32)
 def _batched_function(system: System) -> jax.stages.Wrapped:
-    return jax.jit(jax.vmap(system.call, (0, 0, None)))
+    return jax.jit(in_safe_batches(jax.vmap(system.call, (0, 0, None))))

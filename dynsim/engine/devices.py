@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from dynsim.core.batches import host_device
+from dynsim.core.platforms import has_float64, host_device, is_apple_gpu
 
 FEWEST_MEMBERS = 1024
 """`engine="auto"` keeps a smaller job on the CPU. An accelerator would take longer to start each step."""
@@ -45,7 +45,9 @@ def visible() -> list[Device]:
 def devices_for(precision: str, engine: str, count: float) -> tuple[list[Device], str]:
     """The devices on which `xla` would run `count` members, and why any accelerator is passed over."""
     devices = visible()
-    if devices[0].platform == "tpu" and precision == "float64":
+    if is_apple_gpu(devices[0].platform):
+        return [_described(host_device())], "Apple's GPUs have no float64"
+    if not has_float64(devices[0].platform) and precision == "float64":
         return [_described(host_device())], "a TPU has no true float64"
     if devices[0].is_accelerator and engine == "auto" and count < FEWEST_MEMBERS:
         return [_described(host_device())], f"too few members for a {devices[0].platform.upper()}"

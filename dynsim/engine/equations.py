@@ -19,10 +19,24 @@ class Context(NamedTuple):
     params: ParamValues
     rtol: Array
     atol: State
+    origin: State
+    """What the sizes that `rtol` applies to are measured from."""
     observed: PyTree
     """What the observer was given, such as times or traps."""
     constants: PyTree
     """What the equations were given for this member, beside its parameters."""
+
+
+class AtolScale(NamedTuple):
+    """What the default `atol` is a share of, so that it does not depend on the states' units."""
+
+    reached: State
+    """The largest size that each state has had so far, up to the `limit`."""
+    limit: Array
+
+
+NOISE = 16
+"""The rounding error that the other states may put into one, in units of their last digit."""
 
 
 @dataclass(frozen=True)
@@ -40,17 +54,26 @@ class Equations:
 
     def tolerance(self, before: State, after: State, context: Context) -> State:
         """The error allowed in each coordinate. Neither a logarithm nor an angle earns more by being large."""
-        size = greater(jnp.abs(after), jnp.abs(before))
+        size = greater(jnp.abs(after - context.origin), jnp.abs(before - context.origin))
         limits = jnp.finfo(size.dtype)
-        plain = context.atol + limits.tiny**0.5 + context.rtol * size
+        rounding = limits.tiny**0.5 + 2 * limits.eps * jnp.abs(context.origin)
+        atol = jnp.where(np.array(self.system.relative), 0, context.atol) if any(self.system.relative) else context.atol
+        plain = atol + rounding + context.rtol * size
         fixed = ~self.system.plain
         units = self.system.units(np.ones(self.system.size)).astype(size.dtype)
         return jnp.where(fixed, context.rtol * units, plain) if fixed.any() else plain
 
-    def default_atol_factor(self, start: State, constants: PyTree) -> Array:
-        """What shrinks the default `atol` for a start that is small throughout, so that its units do not matter."""
-        size = jnp.max(jnp.where(self.system.plain, jnp.abs(start[: self.system.size]), 0))
-        return jnp.where((size > 0) & (size < 1), size, 1)
+    def sizes(self, z: State, origin: State) -> State:
+        """Of the plain states, and 0 for the others."""
+        plain = self.system.plain
+        return jnp.where(plain, jnp.abs(z[: len(plain)] - origin), 0) if plain.any() else jnp.zeros(len(plain), z.dtype)
+
+    def first_scales(self, start: State, origin: State, constants: PyTree) -> AtolScale:
+        """For the default `atol`. Without a start's size to go by, the limit is 1."""
+        sizes = self.sizes(start, origin)
+        largest = jnp.max(sizes)
+        limit = jnp.where((largest > 0) & (largest < 1), largest, 1)
+        return AtolScale(jnp.minimum(sizes, limit), limit)
 
 
 def greater(first: Array, second: ArrayLike) -> Array:

@@ -15,8 +15,8 @@ from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import Field
 from dynsim.engine.control import EPSILON, Control
-from dynsim.engine.equations import Context, Equations, lesser
-from dynsim.engine.steppers import Point, Stepper, Unrolled
+from dynsim.engine.equations import NOISE, AtolScale, Context, Equations, greater, lesser
+from dynsim.engine.steppers import Attempt, Point, Stepper, Unrolled
 from dynsim.engine.strides import LONGEST_STRIDE, compensated, stride
 
 _STALLED = -1.0
@@ -91,6 +91,7 @@ class Shared(NamedTuple):
     rtol: ArrayLike
     atol: ArrayLike
     atol_is_default: ArrayLike
+    origin: ArrayLike
     max_steps: ArrayLike
     max_dt: ArrayLike
     observed: PyTree
@@ -108,7 +109,7 @@ class Carry(NamedTuple):
 
     On fixed steps, 1 once they are to be taken singly.
     """
-    atol_factor: Array
+    scales: AtolScale
     params: PyTree
     constants: PyTree
     watch: PyTree
@@ -151,10 +152,8 @@ class Job:
     def start(self, member: Member, shared: Shared) -> Carry:
         system = self.equations.system
         t, z = jnp.asarray(member.t), jnp.asarray(member.z, self._state_type)
-        factor = jnp.where(
-            jnp.asarray(shared.atol_is_default) > 0, self.equations.default_atol_factor(z, member.constants), 1.0
-        )
-        context = self._context(member, factor, shared)
+        scales = self._first_scales(z, member, shared)
+        context = self._context(member, scales.limit, shared)
         z = self.equations.begin(t, z, context)
         slope = jnp.zeros_like(z) if system.is_map else self._field(z, context)(t, z)
         point = Point(t, z, slope)
@@ -167,11 +166,11 @@ class Job:
             jnp.asarray(0.0),
             jnp.zeros_like(z[: system.size]) if z.dtype == jnp.float32 and not system.is_map else None,
         )
-        return Carry(point, h, t, h, zero, zero, zero, factor, member.params, member.constants, watch, residue)
+        return Carry(point, h, t, h, zero, zero, zero, scales, member.params, member.constants, watch, residue)
 
     def step(self, carry: Carry, shared: Shared) -> tuple[Carry, Sight]:
         """Attempt one step. The sight's `done` and `write` are final: they allow for rejection and budgets."""
-        point, context = carry.point, self._context(carry, carry.atol_factor, shared)
+        point, context = carry.point, self._context(carry, carry.scales.limit, shared)
         target = self.observer.target(point.t, carry.watch, context)
         field = self._field(point.z, context)
         field = field if self.equations.system.is_map else _shared_by_stages(field)
@@ -183,12 +182,15 @@ class Job:
         t = t if pausing is None else jnp.where(pausing, point.t, t)
         h = t - point.t
 
-        attempt = self.stepper.attempt(field, point, h, self.equations.tolerance(point.z, point.z, context))
+        scales = self._grown(carry.scales, point.z, context)
+        rough = self._context(carry, jnp.where(scales.reached > 0, scales.reached, scales.limit), shared)
+        attempt = self.stepper.attempt(field, point, h, self.equations.tolerance(point.z, point.z, rough))
         attempt, residue = compensated(point.z, attempt, carry.residue)
-        tolerance = self.equations.tolerance(point.z, attempt.z, context)
+        attempt = self._on_the_same_side(point.z, attempt)
+        tolerance = self._tolerance(point.z, attempt.z, scales, context, shared)
         error = jnp.sum(jnp.square(attempt.error / tolerance)) * (1 / len(tolerance))
         # One test of a sum is cheaper than many, and fails otherwise only at the very end of a float's range.
-        finite = jnp.isfinite(jnp.sum(attempt.z + attempt.slope + attempt.error))
+        finite = jnp.isfinite(jnp.sum(attempt.z + attempt.slope + (0 if self.fixed else attempt.error)))
         step = Step(point, Point(t, attempt.z, attempt.slope), attempt.probes, tolerance, landed)
         if self.equations.system.is_map or self.fixed:
             accepted, following, ideal, stalled = finite, carry.h, carry.ideal, ~finite
@@ -209,6 +211,7 @@ class Job:
             residue=choose(accepted & sight.keep, residue, carry.residue),
             h=following,
             ideal=ideal,
+            scales=scales,
             steps=steps,
             status=status.astype(jnp.float64),
         )
@@ -229,7 +232,7 @@ class Job:
         return carry._replace(point=point, residue=residue, steps=carry.steps + taken), room > taken
 
     def finish(self, carry: Carry, shared: Shared) -> dict[str, Array]:
-        context = self._context(carry, carry.atol_factor, shared)
+        context = self._context(carry, carry.scales.limit, shared)
         trouble = jnp.where(self._runs_away(carry, context), Status.DIVERGED.value, Status.FAILED.value)
         if not (self.equations.system.is_map or self.fixed):
             # Creeping towards a degenerate equilibrium, a member reaches times too coarse for the steps it began with.
@@ -239,10 +242,51 @@ class Job:
         status = jnp.where(carry.status == _STALLED, trouble, carry.status)
         return {"status": status, **self.observer.report(carry.point, carry.watch, context)}
 
-    def _context(self, own: Member | Carry, atol_factor: Array, shared: Shared) -> Context:
-        values = ({**shared.params, **(own.params or {})}, shared.rtol, shared.atol * atol_factor, own.constants)
-        params, rtol, atol, constants = jax.tree.map(lambda value: value.astype(self.precision), values)
-        return Context(params, rtol, atol, shared.observed, constants)
+    def _context(self, own: Member | Carry, scale: Array, shared: Shared) -> Context:
+        params = {**shared.params, **(own.params or {})}
+        values = (params, shared.rtol, shared.atol * scale, shared.origin, own.constants)
+        params, rtol, atol, origin, constants = jax.tree.map(lambda value: value.astype(self.precision), values)
+        return Context(params, rtol, atol, origin, shared.observed, constants)
+
+    @property
+    def _follows_sizes(self) -> bool:
+        """Whether any step's acceptance can depend on `atol`."""
+        system = self.equations.system
+        return bool(system.plain.any()) and not (system.is_map or self.fixed)
+
+    def _first_scales(self, z: State, member: Member, shared: Shared) -> AtolScale:
+        """An `atol` that the user gave applies as it stands."""
+        default = self.equations.first_scales(z, jnp.asarray(shared.origin), member.constants)
+        is_default = jnp.asarray(shared.atol_is_default) > 0
+        reached, limit = (jnp.where(is_default, value, 1.0).astype(self.precision) for value in default)
+        return AtolScale(reached if self._follows_sizes else jnp.ones((), self.precision), limit)
+
+    def _on_the_same_side(self, before: State, attempt: Attempt) -> Attempt:
+        """Relative control ends near underflow, where a state that cannot cross 0 might. It is reflected back."""
+        system = self.equations.system
+        if not any(system.relative):
+            return attempt
+        relative = np.pad(system.relative, (0, len(before) - system.size))
+        # Its rate is proportional to it, and nothing else feels it at that size.
+        is_tiny = jnp.abs(attempt.z) < jnp.finfo(self.precision).tiny ** 0.4
+        signs = jnp.where(relative & is_tiny & ((attempt.z < 0) != (before < 0)), -1, 1).astype(attempt.z.dtype)
+        return attempt._replace(z=signs * attempt.z, slope=signs * attempt.slope)
+
+    def _grown(self, scales: AtolScale, z: State, context: Context) -> AtolScale:
+        if not self._follows_sizes:
+            return scales
+        sizes = self.equations.sizes(z, context.origin).astype(self.precision)
+        return scales._replace(reached=lesser(greater(scales.reached, sizes), scales.limit))
+
+    def _tolerance(self, before: State, after: State, scales: AtolScale, context: Context, shared: Shared) -> State:
+        """A state that holds nothing but the others' rounding errors must not set the step."""
+        if not self._follows_sizes:
+            return self.equations.tolerance(before, after, context)
+        total = jnp.sum(self.equations.sizes(after, context.origin)).astype(self.precision)
+        atol = jnp.asarray(shared.atol, self.precision)
+        share = NOISE * jnp.finfo(self.precision).eps * jnp.asarray(shared.atol_is_default, self.precision)
+        noise = lesser(share * total, jnp.min(atol) * jnp.max(scales.limit))
+        return self.equations.tolerance(before, after, context._replace(atol=atol * scales.reached + noise))
 
     def _runs_away(self, carry: Carry, context: Context) -> Array:
         """Whether a member that stalled was leaving for infinity, and not just the model's domain."""

@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from dynsim.core.platforms import full_precision
 from dynsim.engine.job import Job
 
 
@@ -80,6 +81,7 @@ class Program:
             return jax.ShapeDtypeStruct((layout.width,), jnp.float64)
 
         self.member, self.shared = member, shared
-        self.start = jax.make_jaxpr(start)(vector(member), vector(shared))
-        self.step = jax.make_jaxpr(step)(vector(self.carry), vector(shared))
-        self.finish = jax.make_jaxpr(finish)(vector(self.carry), vector(shared))
+        with full_precision():
+            self.start = jax.make_jaxpr(start)(vector(member), vector(shared))
+            self.step = jax.make_jaxpr(step)(vector(self.carry), vector(shared))
+            self.finish = jax.make_jaxpr(finish)(vector(self.carry), vector(shared))

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from dynsim.core.entry import numerical_context
 from dynsim.engine.devices import SINGLE_CORE
 from dynsim.engine.equations import Equations
 from dynsim.engine.job import Job, Member, Observer, Shared
@@ -53,9 +54,10 @@ class Task:
         stop = np.zeros(1, np.uint8) if given is None else given
 
         def work(chunk: slice) -> None:
-            if (outcome := runner.run(source, chunk, common, self.slots, stop)) is None:
-                raise CancelledError
-            sink(chunk, Results(code.program.results.unpack(outcome[0]), outcome[1]))
+            with numerical_context():
+                if (outcome := runner.run(source, chunk, common, self.slots, stop)) is None:
+                    raise CancelledError
+                sink(chunk, Results(code.program.results.unpack(outcome[0]), outcome[1]))
             advance(chunk.stop - chunk.start)
 
         chunks = _chunks(len(source), runner.smallest_chunk, runner.largest_chunk, runner.threads)
@@ -89,6 +91,7 @@ class Task:
             rtol=settings.rtol,
             atol=default_atol if settings.atol is None else settings.atol,
             atol_is_default=settings.atol is None,
+            origin=settings.origin_of(self.equations.system),
             max_steps=float(settings.max_steps),
             max_dt=settings.dt or settings.max_dt,
             observed=self.observed,

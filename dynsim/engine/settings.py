@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, TypedDict
 
 import diffrax
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,6 +15,7 @@ from dynsim.core.checks import real_array, real_number, whole_number
 from dynsim.core.errors import DynsimError, no_such, suggestion
 from dynsim.core.paths import PathLike
 from dynsim.core.system import System
+from dynsim.engine.steppers import terms_for
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -81,6 +83,8 @@ class Settings:
     max_steps: float
     max_dt: float
     dt: float | None = None
+    origin: np.ndarray | None = None
+    """What the states' sizes are measured from, if a verb has found that out. Otherwise it is the system's."""
 
     @classmethod
     def of(
@@ -144,6 +148,17 @@ class Settings:
         """These settings with `atol`, unless the user gave one, following the states' natural lengths."""
         return self if self.atol is not None else dataclasses.replace(self, atol=ATOL_SHARE * self.rtol * units)
 
+    def with_origin(self, origin: np.ndarray) -> "Settings":
+        return dataclasses.replace(self, origin=origin)
+
+    def origin_of(self, system: System) -> np.ndarray:
+        return np.array(system.origin) if self.origin is None else self.origin
+
+    def within_rounding(self, system: System, units: np.ndarray) -> "Settings":
+        """These settings with `rtol` no finer than floats resolve the `units` at the origin's distance from 0."""
+        rounding = 4 * np.finfo(self.precision).eps * float(np.max(np.abs(self.origin_of(system)) / units))
+        return self.tightened(self.rtol / rounding) if rounding > self.rtol else self
+
 
 def check_option_names(verb: str, system: System, options: Mapping[str, object], known: type) -> None:
     for name in options.keys() - known.__annotations__.keys():
@@ -184,4 +199,19 @@ def _solver(solver: object) -> diffrax.AbstractSolver:
         raise DynsimError(f"`solver` is a class. Call it: solver=diffrax.{solver.__name__}().")
     if not isinstance(solver, diffrax.AbstractSolver):
         raise DynsimError(f"`solver` must be a diffrax solver, such as diffrax.Tsit5(), but is {solver!r}.")
+    if _needs_earlier_steps(solver):
+        raise DynsimError(
+            f"{type(solver).__name__} builds each step on earlier ones, but dynsim cuts steps short and takes them "
+            "back. Choose a one-step solver, such as diffrax.Midpoint() or diffrax.Dopri8()."
+        )
     return solver
+
+
+def _needs_earlier_steps(solver: diffrax.AbstractSolver) -> bool:
+    """A Runge-Kutta method remembers only a slope, and the reversible Heun method starts afresh at its full order."""
+    while isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = solver.solver
+    if isinstance(solver, diffrax.AbstractRungeKutta | diffrax.ReversibleHeun):
+        return False
+    terms = terms_for(solver, lambda t, z: z)
+    return bool(jax.tree.leaves(jax.eval_shape(lambda z: solver.init(terms, 0.0, 1.0, z, None), np.zeros(1))))

@@ -69,6 +69,16 @@ def layout_of(table: Table, spellings: Spellings, choices: Choices) -> Layout:
     return Layout(time, experiment, places, [column for column in free if column not in found.values()])
 
 
+def names_its_time(table: Table, spellings: Spellings, choices: Choices) -> bool:
+    """Whether the time is one column beyond doubt, or the user has a part in mind for a year, a month or a day."""
+    columns = list(range(len(table.labels)))
+    claimed = [*(word for words in spellings.values() for word in words), *map(str, choices.values())]
+    clocks = {key(table.labels[column]) for column in _with_role(table, columns, _CLOCKS.split())}
+    if "time" in choices or clocks & set(map(key, claimed)) or any(word.isdecimal() for word in claimed):
+        return True
+    return bool(_with_role(table, columns, _ROLES["time"])) or any(map(table.holds_dates, columns))
+
+
 def _with_role(table: Table, columns: list[int], words: Sequence[str]) -> list[int]:
     forms = {*words, *(f"{word}s" for word in words)}
     return [column for column in columns if key(table.labels[column]) in forms]

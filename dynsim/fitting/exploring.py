@@ -17,6 +17,7 @@ import optax
 from jax import Array
 from jaxtyping import PyTree
 
+from dynsim.core.factorisations import in_safe_batches
 from dynsim.core.params import State
 from dynsim.core.system import ABSENT, ParamValues
 from dynsim.engine.job import choose
@@ -129,7 +130,7 @@ def _descend(
         last = jax.lax.scan(step, first, jnp.asarray(weights))[0]
         return last.good, last.value
 
-    return jax.vmap(run)(guesses)
+    return in_safe_batches(jax.vmap(run))(guesses)
 
 
 @functools.cache

@@ -11,10 +11,12 @@ import optax
 import pandas as pd
 
 from dynsim.bifurcation.knobs import Entry, assigned
-from dynsim.core.checks import real_number, require_memory, whole_number
+from dynsim.core.checks import real_number, whole_number
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.inspection import traced
 from dynsim.core.model import Model, require_model
+from dynsim.core.room import require_memory
 from dynsim.core.system import System
 from dynsim.engine.provenance import provenance
 from dynsim.engine.selection import Choice
@@ -35,6 +37,7 @@ TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, obje
 _FEWEST_REPLICAS = 40
 
 
+@verb
 def fit(
     model: Model,
     data: TableLike | Sequence[TableLike],

@@ -10,8 +10,9 @@ import pandas as pd
 from dynsim.core.errors import DynsimError, no_such, warn
 from dynsim.core.tables.cells import is_missing, is_value
 from dynsim.core.tables.names import key
+from dynsim.core.tables.split_dates import YEAR_AND_MONTH, with_joined_date
 from dynsim.core.tables.table import Table
-from dynsim.fitting.columns import HEADER_WORDS, ROLES, Choices, Layout, Spellings, layout_of
+from dynsim.fitting.columns import HEADER_WORDS, ROLES, Choices, Layout, Spellings, layout_of, names_its_time
 
 TimeUnit = Literal["second", "minute", "hour", "day", "week", "month", "year"]
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "month": 0, "year": 0}
@@ -54,8 +55,11 @@ def observations_of(
     choices = {owners.get(name, name): choice for name, choice in choices.items()}
     expected = [*owners, *HEADER_WORDS, *(str(choice) for choice in choices.values())]
     parts, label, placed, unused = [], "", set[str](), list[str]()
+    is_monthly = False
     for name, source in _sources(data).items():
         table = _upright(Table.of(source, expected), expected)
+        if not names_its_time(table, spellings, choices) and (joined := with_joined_date(table)) is not table:
+            table, is_monthly = joined, joined.labels[-1] == YEAR_AND_MONTH
         layout = layout_of(table, spellings, choices)
         parts.append(_records(table, layout, name))
         if layout.experiment is None and "experiment" not in choices:
@@ -74,6 +78,7 @@ def observations_of(
             f"The data have no values for '{name}', so it is unobserved. Confirm it with columns={{\"{name}\": None}}."
         )
     if records["time"].dtype.kind == "M":
+        unit = unit or (("month" if in_steps else "year") if is_monthly else None)
         records["time"], label = (_steps if in_steps else _elapsed)(pd.DatetimeIndex(records["time"]), unit)
     elif unit is not None:
         raise DynsimError("`time_unit` applies to dates, and these times are numbers. Leave it out.")

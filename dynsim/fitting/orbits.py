@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import compute_on
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.inspection import traced
 from dynsim.core.model import Model
@@ -33,6 +35,7 @@ class OrbitValues(NamedTuple):
     log_multipliers: Array
 
 
+@verb
 def differentiable_orbit(
     model: Model, orbit: Invariant, **options: Unpack[Options]
 ) -> Callable[[Mapping[str, ArrayLike]], OrbitValues]:
@@ -59,6 +62,7 @@ def differentiable_orbit(
 
     compiled = jax.jit(_reversible(values))
 
+    @verb
     def at(params: Mapping[str, ArrayLike]) -> OrbitValues:
         checked = overridden(model, params)
         found = compiled({name: jnp.asarray(checked[name], float) for name in params or {}})
@@ -67,6 +71,20 @@ def differentiable_orbit(
         return found
 
     return at
+
+
+def _off_tpu(function: Callable[[ParamValues], PyTree]) -> Callable[[ParamValues], PyTree]:
+    """`function`, but on the host if the caller compiles for a TPU, which has neither float64 nor eigenvalues."""
+    compiled = jax.jit(function)
+
+    # JAX 0.10 has this form under a name of its own.
+    offloading = getattr(compute_on, "compute_on2", compute_on.compute_on)
+
+    def on_host(params: ParamValues) -> PyTree:
+        spaces = jax.tree.map(lambda _: jax.memory.Space.Device, jax.eval_shape(compiled, params))
+        return offloading(compiled, compute_type="device_host", out_memory_spaces=spaces)(params)
+
+    return lambda params: jax.lax.platform_dependent(params, tpu=on_host, default=compiled)
 
 
 def _reversible(function: Callable[[ParamValues], PyTree]) -> Callable[[ParamValues], PyTree]:
@@ -80,6 +98,6 @@ def _reversible(function: Callable[[ParamValues], PyTree]) -> Callable[[ParamVal
         slopes, result = _reversible(jax.jacfwd(lambda params: (function(params),) * 2, has_aux=True))(*primals)
         return result, jax.tree.map(change, result, slopes)
 
-    wrapped = jax.custom_jvp(function)
+    wrapped = jax.custom_jvp(_off_tpu(function))
     wrapped.defjvp(rule)
     return wrapped

@@ -10,6 +10,7 @@ import numpy as np
 import optimistix
 from jax import Array
 
+from dynsim.core.factorisations import in_safe_batches
 from dynsim.fitting.problem import Data, Problem
 from dynsim.fitting.tiles import in_tiles
 
@@ -89,7 +90,7 @@ def _minimise(problem: Problem, by_loss: bool, data: Data, stages: _Stage) -> tu
         total = jnp.where(jnp.isfinite(total), total, jnp.inf)
         return Polished._make((x, total, gain, predicted)), derivative
 
-    return jax.vmap(run)(stages)
+    return in_safe_batches(jax.vmap(run))(stages)
 
 
 def _gain(residuals: Array, matrix: Array, count: Array) -> Array:

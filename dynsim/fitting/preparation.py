@@ -9,7 +9,8 @@ import numpy as np
 from dynsim.bifurcation.knobs import Entry
 from dynsim.core.checks import real_number
 from dynsim.core.errors import DynsimError, no_such
-from dynsim.core.inspection import factorising_work, traced
+from dynsim.core.factorisations import factorising_work
+from dynsim.core.inspection import traced
 from dynsim.core.model import Model
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import System

@@ -1,11 +1,12 @@
 """`save` and `load`."""
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
-from dynsim.core.checks import require_memory
 from dynsim.core.errors import DynsimError
 from dynsim.core.paths import PathLike, as_path, names_store
+from dynsim.core.room import require_memory
 from dynsim.core.version import FORMAT_VERSION, require_readable_version
 from dynsim.io.atomic import replacing
 from dynsim.io.layout import Groups, Result, from_groups, to_groups
@@ -60,7 +61,7 @@ def save(result: Result, path: PathLike) -> None:
                     engine="h5netcdf",
                     encoding={key: {"zlib": True, "complevel": 1} for key in integers},
                 )
-            except (TypeError, ValueError, RuntimeError) as error:
+            except (TypeError, ValueError, RuntimeError, h5netcdf.CompatibilityError) as error:
                 raise DynsimError(f"Cannot save '{path}', which is left as it was: {error}") from error
 
 
@@ -80,6 +81,11 @@ def load(path: PathLike) -> Result:
     except PermissionError as error:
         raise DynsimError(f"Cannot read '{path}': permission denied. Check the file's permissions.") from error
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        if isinstance(error, BlockingIOError) or "unable to lock file" in str(error):
+            raise DynsimError(
+                f"Cannot read '{path}', which is locked. Close it in the program that has it open for writing. If none "
+                "has, this file system has no locks: set the environment variable HDF5_USE_FILE_LOCKING to FALSE."
+            ) from error
         raise DynsimError(
             f"'{path}' is damaged, or is not a file that ds.save wrote ({error}). Copy or compute it again."
         ) from error

@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from dynsim.bifurcation.branches.results import Branch, Diagram, SpecialPoint
-from dynsim.core.checks import require_memory
 from dynsim.core.errors import DynsimError
+from dynsim.core.room import require_memory
 from dynsim.core.status import Status
 from dynsim.engine.provenance import model_options
 from dynsim.fitting.result import Fit

@@ -103,7 +103,20 @@ class Basins:
                 f"{self.attrs['labels_changed']:,} of {self.attrs['labels_rechecked']:,} sampled labels change at a "
                 "hundredth of the tolerance: those starts lie close to a basin boundary."
             )
-        return "\n".join(lines)
+        return "\n".join([*lines, *self._audit()])
+
+    def _audit(self) -> list[str]:
+        if "labels_audited" not in self.attrs:
+            return [
+                "This map had no audit, and its labels may be wrong where attractors lie close together. Map it again."
+            ]
+        confirmed, contradicted = int(self.attrs["labels_audited"]), int(self.attrs["labels_contradicted"])
+        if not (confirmed or contradicted or self.fractions.any()):
+            return []
+        mended = f", after {contradicted:,} that went elsewhere had the labelling tightened" if contradicted else ""
+        if not confirmed:
+            return [f"Audit: the sampled members converge too slowly to be followed all the way{mended}."]
+        return [f"Audit: {confirmed:,} followed all the way onto their attractors, without traps, agree{mended}."]
 
 
 def percentage(share: float) -> str:

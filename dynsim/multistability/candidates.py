@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from dynsim.core.system import ABSENT, System
 from dynsim.stability.recurrence import Path, returns
+from dynsim.stability.variational import Propagator
 
 _WORST_MISS = 0.1
 UNFATHOMABLE = 1e6
@@ -32,17 +34,26 @@ class Candidate(NamedTuple):
         return same_period and bool(np.abs(self.signature - other.signature).max() < other.reach)
 
 
-def grown_units(system: System, units: np.ndarray, z: np.ndarray) -> np.ndarray:
+def most_unlike(waiting: list[Candidate], tried: list[Candidate]) -> int:
+    """The position of the guess, among the likely ones, that differs most from all that have been tried."""
+    signatures = np.arcsinh([candidate.signature for candidate in waiting])
+    distances = cdist(signatures, np.arcsinh([candidate.signature for candidate in tried]), "chebyshev").min(axis=1)
+    is_likely = np.array([candidate.doubt for candidate in waiting]) < _WORST_MISS
+    return int(np.where(is_likely, np.nan_to_num(distances), -1).argmax())
+
+
+def grown_units(propagator: Propagator, units: np.ndarray, z: np.ndarray) -> np.ndarray:
     """`units`, raised by powers of 16 where the states `z` are far larger than the starts that set them."""
-    sizes = np.where(system.plain, np.abs(z).max(axis=0), 0)
+    sizes = np.where(propagator.system.plain, np.abs(z - propagator.origin).max(axis=0), 0)
     return units * 16 ** np.floor(np.log2(np.maximum(sizes / units, 1)) / 4)
 
 
-def candidates(system: System, path: Path, units: np.ndarray) -> list[Candidate]:
+def candidates(propagator: Propagator, path: Path) -> list[Candidate]:
     """Guesses from the end of `path`, without the species that seem to be dying out and then with them."""
     if len(path.t) < 4:
         return []
-    absent, units = path.z[-1] <= ABSENT / 2, grown_units(system, units, path.z)
+    system = propagator.system
+    absent, units = path.z[-1] <= ABSENT / 2, grown_units(propagator, propagator.units, path.z)
     early, late = np.array_split(path.z, 2)
     falling = np.array(system.logarithmic) & (late.max(axis=0) < early.max(axis=0) - 0.01)
     found = []

@@ -20,9 +20,6 @@ from dynsim.engine.job import Observer, Sight, Step
 from dynsim.engine.steppers import Point
 from dynsim.multistability.traps import Trap
 
-_ESCAPE = 1e30
-"""A member that is this many natural lengths from the origin has diverged."""
-
 
 class _Watch(NamedTuple):
     label: Array
@@ -78,7 +75,8 @@ class Capture(Observer):
             passes, (index, trap) = self._nearest_passage(step, labels, traps, context.observed["weights"])
             inside, unsure, time = self._passage(step, trap)
             label, aim = jnp.where(passes & inside, index, label), jnp.where(passes & unsure, time, aim)
-        escaped = jnp.any(jnp.where(np.array(self.system.logarithmic), z, jnp.abs(z)) > context.observed["escape"])
+        sizes = jnp.where(np.array(self.system.logarithmic), z, jnp.abs(z - context.origin))
+        escaped = jnp.any(sizes > context.observed["escape"])
         keep = (aim == jnp.inf) | (label >= 0)
         if self.system.is_autonomous_flow:
             aim = jnp.where(keep & ~step.landed, watch.aim, aim)
@@ -136,7 +134,7 @@ class Capture(Observer):
         return inside, (doubt > 0.2) & (squared < jnp.square(1 + doubt)), before.t + fraction * h
 
     def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
-        return {"label": watch.label, "t": point.t} | ({"z": point.z} if watch.tally else {})
+        return {"label": watch.label, "t": point.t, "z": point.z}
 
 
 def _squared_norms(shapes: np.ndarray | Array, offsets: Array) -> Array:
@@ -146,11 +144,11 @@ def _squared_norms(shapes: np.ndarray | Array, offsets: Array) -> Array:
 
 
 def capture_for(
-    system: System, traps: Sequence[list[Trap]], units: np.ndarray, visits: int, until: float
+    system: System, traps: Sequence[list[Trap]], units: np.ndarray, escape: np.ndarray, visits: int, until: float
 ) -> tuple[Capture, PyTree]:
     """The observer for each attractor's `traps`, and what it is to be given. A label is a position among them.
 
-    A member is given up at the time `until`.
+    A member has diverged beyond the sizes `escape`, and is given up at the time `until`.
     """
     kinds: dict[str, list[tuple[int, Trap]]] = {"points": [], "planes": [], "beacons": []}
     for index, own in enumerate(traps):
@@ -159,16 +157,11 @@ def capture_for(
     observer = Capture(system, on_faces=any(np.isfinite(trap.ceiling).any() for own in traps for trap in own))
     stacked = {kind: _stacked(pairs) for kind, pairs in kinds.items()}
     return observer, stacked | {
-        "escape": escape_sizes(system, units),
+        "escape": escape,
         "weights": 1 / units,
         "visits": visits,
         "until": until,
     }
-
-
-def escape_sizes(system: System, units: np.ndarray) -> np.ndarray:
-    """The coordinates beyond which a member has diverged."""
-    return np.where(system.logarithmic, 230.0, np.where(system.plain, _ESCAPE * np.maximum(units, 1), np.inf))
 
 
 def _stacked(traps: list[tuple[int, Trap]]) -> PyTree:

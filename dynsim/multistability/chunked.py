@@ -4,7 +4,9 @@ Each chunk starts from the attractors that the first scouts found, and may add i
 It reports some states on each attractor, and a last survey of those states tells which attractors are the same.
 """
 
+import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +14,10 @@ import numpy as np
 from dynsim.core.ensemble import Ensemble
 from dynsim.core.status import Status
 from dynsim.engine.progress import Advance
-from dynsim.engine.runs.work import Note, Piece
-from dynsim.engine.sources import Drawn
+from dynsim.engine.runs.work import Arrays, Note, Piece
+from dynsim.engine.sources import Drawn, Source
+from dynsim.multistability.audit import AUDITED
+from dynsim.multistability.discovery import Discovery
 from dynsim.multistability.faces import crossed_zero
 from dynsim.multistability.finds import Find
 from dynsim.multistability.gaps import Gap
@@ -35,8 +39,9 @@ class Surveying:
             survey.labels[:], survey.status[:] = (values[members.start : members.stop] for values in self.earlier)
         screened = survey.prescreen()
         survey.sweep()
-        survey.run()
-        rechecked = survey.recheck(math.ceil(RECHECKED * len(members) / self.ensemble.count))
+        share = len(members) / self.ensemble.count
+        survey.run(math.ceil(AUDITED * share))
+        rechecked = survey.recheck(math.ceil(RECHECKED * share))
         note = report(survey) | {"screened": screened, "rechecked": rechecked, "crossed_zero": crossed_zero(survey)}
         advance(len(members))
         return Piece({"labels": survey.labels, "status": survey.status}, survey.choice, note)
@@ -48,7 +53,20 @@ def report(survey: Survey) -> Note:
         "seeds": [_seeds(find) for find in survey.discovery.finds],
         "counts": survey.counts().tolist(),
         "gaps": sorted(gap.name for gap in survey.open_gaps()),
+        "audit": survey.audit,
+        "radii": [_radius(find) for find in survey.discovery.finds],
+        "revised": sorted(set(survey.discovery.revisions)),
+        "escape": [values.tolist() for values in (survey.discovery.escape.limits, survey.discovery.escape.floor)],
     }
+
+
+def is_audited(note: Note) -> bool:
+    """Chunks from before the audit have labels that cannot be trusted."""
+    return "audit" in note
+
+
+def _radius(find: Find) -> float:
+    return find.traps[0].radius if find.traps else 0.0
 
 
 def _seeds(find: Find) -> list[list[float]]:
@@ -67,12 +85,31 @@ class Joined:
     places: list[np.ndarray]
     counts: np.ndarray
     gaps: set[Gap]
+    void: list[np.ndarray]
+    """For each report, the labels that came from a trap which has since proved too large."""
+    void_escapes: list[bool]
+    """For each report, whether its limit for divergence has since proved too low."""
 
-    def relabelled(self, number: int, arrays: dict[str, np.ndarray], order: np.ndarray) -> dict[str, np.ndarray]:
-        """A chunk's arrays with the finds' final places, which are their `order`. That ends in -1."""
-        labels = order[np.append(self.places[number], -1)][arrays["labels"]]
-        lost = (labels < 0) & (arrays["labels"] >= 0)
-        return {"labels": labels, "status": np.where(lost, Status.UNDECIDED, arrays["status"]).astype(np.int8)}
+    def relabelled(
+        self, number: int, arrays: Arrays, order: np.ndarray, source: Callable[[np.ndarray], Source]
+    ) -> Arrays:
+        """A chunk's arrays with the finds' final places, which are their `order`. That ends in -1.
+
+        Members whose labels are void run again. `source` gives them by their index in the chunk.
+        """
+        places, status = np.append(self.places[number], -1)[arrays["labels"]], arrays["status"].astype(np.int8)
+        is_void = np.isin(arrays["labels"], self.void[number]) | (
+            self.void_escapes[number] & (status == Status.DIVERGED)
+        )
+        if len(void := np.flatnonzero(is_void)):
+            again = self.survey.followed_by(len(status), source)
+            again.capture(void, int(again.settings.max_steps))
+            places[void], status[void] = again.labels[void], again.status[void]
+        labels = order[places]
+        return {
+            "labels": labels,
+            "status": np.where((labels < 0) & (status == Status.OK), Status.UNDECIDED, status).astype(np.int8),
+        }
 
 
 def joined(scouts: Survey, reports: list[Note], given: int = 0) -> Joined:
@@ -101,4 +138,21 @@ def joined(scouts: Survey, reports: list[Note], given: int = 0) -> Joined:
     for place, note in zip(places, reports, strict=True):
         np.add.at(counts, place, np.array(note["counts"], np.int64))
     gaps = {Gap[name] for note in reports for name in note["gaps"]} | ({Gap.UNCONFIRMED} if counts[-1] else set())
-    return Joined(survey, places, counts[:-1], gaps)
+    void = _void_labels(survey.discovery, reports, places)
+    floor = np.max([survey.discovery.escape.floor, *(note["escape"][1] for note in reports)], axis=0)
+    survey.discovery.escape = dataclasses.replace(survey.discovery.escape, floor=floor)
+    return Joined(
+        survey, places, counts[:-1], gaps, void, [bool((note["escape"][0] < floor).any()) for note in reports]
+    )
+
+
+def _void_labels(discovery: Discovery, reports: list[Note], places: list[np.ndarray]) -> list[np.ndarray]:
+    """Give each trap the least radius that any chunk has found safe, and name the labels that larger ones gave."""
+    for note, place in zip(reports, places, strict=True):
+        for own in note["revised"]:
+            index = int(place[own])
+            if index >= 0 and isinstance(discovery.finds[index].limit, Loop):
+                discovery.shrink(index, min(note["radii"][own], _radius(discovery.finds[index])))
+    limits = np.full(len(discovery.finds) + 1, np.inf)
+    limits[discovery.revisions] = [_radius(discovery.finds[index]) for index in discovery.revisions]
+    return [np.flatnonzero(note["radii"] > 1.001 * limits[place]) for note, place in zip(reports, places, strict=True)]

@@ -17,7 +17,7 @@ from dynsim.multistability.traps import Trap, equilibrium_trap, loop_trap
 from dynsim.stability.equilibrium import stability_order
 from dynsim.stability.multipliers import margin
 from dynsim.stability.orbit import analyse
-from dynsim.stability.shooting import Loop, Unconverged, closed, is_point, refine_equilibrium
+from dynsim.stability.shooting import Loop, Unconverged, closed, is_point, refine_equilibrium, same_orbit
 from dynsim.stability.variational import Propagator
 
 _REACHED = 1e-4
@@ -42,10 +42,12 @@ class Find(NamedTuple):
 
 
 class Refinement(NamedTuple):
-    """Newton's method from a guess. A method returns a gap only for a guess that had ended on no attractor."""
+    """Newton's method from a guess. A method returns a gap only for a guess that had ended on no usable attractor."""
 
     units: np.ndarray
     """Those of the starts, which a propagator's own may exceed."""
+    resolution: float
+    """The least radius of a trap that members can be told to have entered."""
     is_known: Callable[[Loop], bool]
 
     def of(self, propagator: Propagator, guess: np.ndarray, period: float | None) -> Find | Gap | None:
@@ -53,7 +55,7 @@ class Refinement(NamedTuple):
 
     def _rescaled(self, propagator: Propagator, z: np.ndarray) -> Propagator | None:
         """A propagator for the refined states `z`, if the guess's units were far too large for them."""
-        units = grown_units(propagator.system, self.units, z)
+        units = grown_units(propagator, self.units, z)
         if not (propagator.units > 16 * units).any():
             return None
         return propagator.adjusted(np.minimum(units, propagator.units), propagator.settings.max_steps)
@@ -64,13 +66,18 @@ class Refinement(NamedTuple):
         z, jacobian = refined
         if finer := self._rescaled(propagator, z[None]):
             return self._equilibrium(finer, z)
-        loop, eigenvalues = Loop(z[None], np.zeros(1), 0.0), np.linalg.eigvals(jacobian).astype(complex)
+        loop, eigenvalues = (
+            Loop(z[None], np.zeros(1), 0.0),
+            np.linalg.eigvals(jacobian * propagator.units / propagator.units[:, None]).astype(complex),
+        )
         eigenvalues.imag[np.abs(eigenvalues.imag) < 1e-13 * np.abs(eigenvalues)] = 0
         eigenvalues = eigenvalues[stability_order(eigenvalues, False)]
         if not eigenvalues[0].real < -(error := 1e-12 * np.abs(eigenvalues).max()):
             return _gap(propagator, guess, z, eigenvalues[0].real > error)
-        if self.is_known(loop) or (trap := equilibrium_trap(propagator, z, jacobian)) is None:
+        if self.is_known(loop):
             return None
+        if (trap := equilibrium_trap(propagator, z, jacobian, self.resolution)) is None:
+            return Gap.UNRESOLVED
         attractor = _attractor(propagator, "equilibrium", z[None], eigenvalues.real, eigenvalues=eigenvalues)
         return Find(attractor, loop, [trap], propagator)
 
@@ -89,8 +96,8 @@ class Refinement(NamedTuple):
         logs, error = orbit.log_multipliers, float(margin(orbit.trivial_error))
         if not (growth := logs.real.max(initial=-np.inf)) < -error:
             return _gap(propagator, guess, loop.nodes[0], growth > error)
-        if (trap := loop_trap(propagator, loop)) is None:
-            return None
+        if (trap := loop_trap(propagator, loop, self.resolution)) is None:
+            return Gap.UNRESOLVED
         exponents = np.concatenate([[0.0] * is_flow, logs.real / orbit.period])
         if at_rest:
             return Find(
@@ -99,6 +106,15 @@ class Refinement(NamedTuple):
         lost = _lost(propagator, loop.nodes)
         attractor = Attractor("cycle", orbit.states, orbit.points, orbit.period, exponents, logs, lost=lost)
         return Find(attractor, loop, [trap], propagator)
+
+
+def is_same(find: Find, loop: Loop) -> bool:
+    """Whether a converged loop is the find's. A point outside its trap is not, however near."""
+    if not (isinstance(find.limit, Loop) and same_orbit(find.propagator, find.limit, loop)):
+        return False
+    if loop.period > find.propagator.traits.period or (loop.period and find.propagator.system.is_autonomous_flow):
+        return True
+    return all(trap.depth(find.propagator.system, loop.nodes[:1])[0] < 1 for trap in find.traps)
 
 
 def aperiodic_find(lasting: Lasting, others: np.ndarray) -> Find | Gap:
@@ -116,7 +132,9 @@ def _gap(propagator: Propagator, guess: np.ndarray, refined: np.ndarray, repels:
         return None
     if not repels:
         return Gap.NEUTRAL
-    return Gap.INVADABLE if (refined <= ABSENT / 2).any() else Gap.SADDLE
+    if (refined <= ABSENT / 2).any():
+        return Gap.INVADABLE
+    return Gap.SADDLE
 
 
 def _attractor(

@@ -8,7 +8,7 @@ class Gap(Enum):
     """What scouts were seen to do in place of reaching an attractor."""
 
     NEUTRAL = "some lie on neutral orbits, which neither attract nor repel, or creep towards one at a bifurcation"
-    SADDLE = "some end on a saddle, as a start exactly on a basin boundary can"
+    SADDLE = "some end on a saddle, as a start exactly on a basin boundary can, or nearer to one than `rtol` resolves"
     INVADABLE = "some lack a species, and end on a saddle where it could invade; start with a little of it"
     HETEROCLINIC = "some approach a heteroclinic cycle, and linger ever longer at its saddles"
     COHORT = "some lose a cohort, so that a state is 0 only at times; leave it out of `positive`"
@@ -17,6 +17,10 @@ class Gap(Enum):
     UNCLOSED = "some seem to approach a periodic orbit on which Newton's method does not converge"
     UNMEASURED = "some never repeat themselves, but their Lyapunov exponents could not be measured"
     RIDDLED = "some are on a chaotic set that does not attract all its neighbours, as when its basin is riddled"
+    UNRESOLVED = (
+        "some end where attractors lie closer to each other, or to their basins' edges, than the tolerance resolves; "
+        "lower `rtol`, or map a smaller region"
+    )
     UNCONFIRMED = "some reach an attractor that one chunk verified, but that could not be verified a second time"
 
 

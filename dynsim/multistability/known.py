@@ -82,7 +82,7 @@ def _verified(discovery: Discovery, item: Given) -> Find | Gap | None:
     z = system.to_coordinates(item.points)
     # A population that is not lost may still underflow at some of the points.
     z = np.where((z <= ABSENT / 2) & (z > ABSENT / 2).any(axis=0), -745.0, z)
-    units = grown_units(system, discovery.units, z)
+    units = grown_units(discovery.propagator, discovery.units, z)
     propagator = discovery.propagator.adjusted(units, discovery.settings.max_steps)
     best = int(np.where(np.array(system.logarithmic) & (z > ABSENT / 2), z, 0).min(axis=1).argmax())
     if isinstance(item, Attractor) and item.kind in APERIODIC:
@@ -94,4 +94,4 @@ def _verified(discovery: Discovery, item: Given) -> Find | Gap | None:
         laps = max(round((period or 0) / forcing), 1)
         period = laps * forcing
         guess = propagator.advance(z[best][None], best * period / len(z), period)[0][0] if best else guess
-    return Refinement(discovery.units, lambda loop: False).of(propagator, guess, period)
+    return Refinement(discovery.units, discovery.resolution, lambda loop: False).of(propagator, guess, period)

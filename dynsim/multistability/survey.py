@@ -1,6 +1,7 @@
 """Labelling an ensemble: scouts discover attractors, traps catch the members, and those left scout again."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -16,55 +17,63 @@ from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.selection import Choice
 from dynsim.engine.settings import Settings
 from dynsim.engine.sources import Drawn, Listed, Source
-from dynsim.multistability.aperiodic.cloud import BRIEF, PATIENT, Cloud
+from dynsim.multistability.aperiodic.cloud import Cloud
+from dynsim.multistability.audit import Audit, Verdict, aperiodic_verdict, periodic_verdict
 from dynsim.multistability.capture import capture_for
 from dynsim.multistability.discovery import Discovery
 from dynsim.multistability.gaps import Gap, explained
 from dynsim.multistability.screening import Screen, calibrated, cheapened
+from dynsim.multistability.variety import most_varied
+from dynsim.stability.shooting import Loop
 
 DEFAULT_MAX_STEPS = 2**17
 _SCOUTS = 256
 RECHECKED = 1000
 _FIRST_BUDGET = 2048
 _FIRST_VISITS, _MOST_VISITS = 12, 3072
+_POOL = 16_384
+"""The waiting members among which unusual scouts are looked for."""
+_FEWEST_AUDITED = 32
+"""Of each attractor's members, however small its basin."""
+_VOID = ("labels were taken back",)
 
 
 class Survey:
     """The label and status of `count` members, which `source` gives by index. Labels index `discovery.finds`."""
 
-    def __init__(
-        self, discovery: Discovery, settings: Settings, count: int, source: Callable[[np.ndarray], Source]
-    ) -> None:
-        self.discovery, self.settings, self.source = discovery, settings, source
+    def __init__(self, discovery: Discovery, count: int, source: Callable[[np.ndarray], Source]) -> None:
+        self.discovery, self.settings, self.source = discovery, discovery.member_settings, source
         self.labels = np.full(count, -1, np.int32)
         self.status = np.full(count, Status.UNDECIDED, np.int8)
         self.choice, self._random = Choice("", ""), np.random.default_rng(0)
-        self.needed = self._first = int(min(_FIRST_BUDGET, settings.max_steps))
+        self.needed = self._first = int(min(_FIRST_BUDGET, self.settings.max_steps))
         """The largest step budget that has been of use."""
         self.visits = _FIRST_VISITS
         """How often a member has to pass from one trap to another on a torus or a chaotic attractor."""
         self.screen: Screen | None = None
-        self._last_pass: tuple[int, int] | None = None
+        self.audit = Audit()
+        self._last_pass: tuple[object, ...] | None = None
+        self._revisions = len(discovery.revisions)
+        self._limits = discovery.escape.limits
 
     @classmethod
-    def of_states(cls, discovery: Discovery, settings: Settings, z: np.ndarray) -> "Survey":
-        return cls(discovery, settings, len(z), functools.partial(_listed, z))
+    def of_states(cls, discovery: Discovery, z: np.ndarray) -> "Survey":
+        return cls(discovery, len(z), functools.partial(_listed, z))
 
     @classmethod
-    def of_scouts(
-        cls, discovery: Discovery, settings: Settings, ensemble: Ensemble, among: np.ndarray | int
-    ) -> "Survey":
+    def of_scouts(cls, discovery: Discovery, ensemble: Ensemble, among: np.ndarray | int) -> "Survey":
         """A survey that has run, of only the first scouts from `among` the ensemble's indices."""
         size = among if isinstance(among, int) else len(among)
         indices = np.random.default_rng(0).choice(among, min(size, _SCOUTS), replace=False)
-        scouts = cls(discovery, settings, len(indices), lambda at: Drawn(ensemble, indices[at]))
-        with progress_bar("Finding attractors", None, shown=settings.progress):
+        scouts = cls(discovery, len(indices), lambda at: Drawn(ensemble, indices[at]))
+        with progress_bar("Finding attractors", None, shown=scouts.settings.progress):
             scouts._settle(np.arange(len(indices)))
         return scouts
 
     def followed_by(self, count: int, source: Callable[[np.ndarray], Source]) -> "Survey":
         """A survey of other members, which starts from what this one has learnt and leaves it as it is."""
-        other = Survey(self.discovery.copy(), self.settings.without_progress(), count, source)
+        other = Survey(self.discovery.copy(), count, source)
+        other.settings = self.settings.without_progress()
         other.needed, other.visits, other.choice, other.screen = self.needed, self.visits, self.choice, self.screen
         return other
 
@@ -81,7 +90,8 @@ class Survey:
     def calibrate(self, sample: Source) -> None:
         """Decide on a cheap first pass for the surveys that follow this one."""
         finds, settings = self.discovery.finds, self.settings.with_steps(self.needed)
-        if finds and not any(isinstance(find.limit, Cloud) for find in finds):
+        is_offset = settings.origin_of(self.discovery.system).any()
+        if finds and not is_offset and not any(isinstance(find.limit, Cloud) for find in finds):
             members = sample.members(slice(None))
             self.screen = calibrated(*(self._task(s).collect(members)[0] for s in (cheapened(settings), settings)))
 
@@ -105,22 +115,19 @@ class Survey:
 
     def sweep(self) -> None:
         """Run all waiting members against the traps."""
+        self._forget_void_labels()
         self._last_pass = self._knowledge()
         self.capture(np.flatnonzero(self.status == Status.UNDECIDED), self.needed, "Mapping basins")
 
-    def run(self) -> None:
-        """Label every waiting member, and again those of any aperiodic attractor whose traps caught a stray."""
+    def run(self, audited: int = _SCOUTS) -> None:
+        """Label every waiting member and audit about so many, until an audit finds nothing to object to."""
         self._label_waiting()
-        while (doubted := self._audit()).any():
-            self.labels[doubted], self.status[doubted], self.visits = -1, Status.UNDECIDED, 4 * self.visits
-            self._last_pass = None
-            if self.visits > _MOST_VISITS:
-                self.discovery.gaps.add(Gap.RIDDLED)
-                return
+        while self._audit(audited):
             self._label_waiting()
 
     def capture(self, indices: np.ndarray, budget: int, label: str | None = None) -> np.ndarray:
         """Run members against the traps, and return those that are still undecided."""
+        self._forget_void_labels()
         if not indices.size:
             return indices
 
@@ -163,20 +170,55 @@ class Survey:
 
     def _label_waiting(self) -> None:
         """Alternate between scouts and all waiting members, until scouts stop getting anywhere."""
-        while (scouts := self._some(self.status == Status.UNDECIDED, _SCOUTS)).size:
-            known = len(self.discovery.finds)
+        self._forget_void_labels()
+        is_thorough = False
+        while (scouts := self._scouts(is_thorough)).size:
+            known, revisions = len(self.discovery.finds), self._revisions
             with progress_bar("Finding attractors", None, shown=self.settings.progress):
                 self._settle(scouts)
+            self._forget_void_labels()
             # While scouts still find many attractors, many members would spend their whole budget in vain.
             if len(np.unique(self.labels[scouts][self.labels[scouts] >= known])) > _SCOUTS // 32:
                 continue
+            were_all = len(scouts) < _SCOUTS and self._revisions == revisions and self._last_pass != _VOID
             # A round that taught nothing new would only repeat the last pass over the waiting members.
-            if len(scouts) < _SCOUTS or self._knowledge() == self._last_pass:
+            is_fruitless = self._knowledge() == self._last_pass
+            if were_all or (is_fruitless and is_thorough):
                 return
-            self.sweep()
+            is_thorough = is_fruitless
+            if not is_fruitless:
+                self.sweep()
 
-    def _knowledge(self) -> tuple[int, int]:
-        return int(np.count_nonzero(self.counts())), self.needed
+    def _scouts(self, is_thorough: bool) -> np.ndarray:
+        """Waiting members at random, or else those whose ends are least alike: a rare fate may hide among them."""
+        waiting = self.status == Status.UNDECIDED
+        if not is_thorough:
+            return self._some(waiting, _SCOUTS)
+        if not (pool := self._some(waiting, _POOL)).size:
+            return pool
+        reports = self._reports(pool, self.needed)
+        system, propagator = self.discovery.system, self.discovery.propagator
+        places = system.embedded(
+            np.where(reports["z"] > ABSENT / 2, reports["z"] - propagator.origin, 0), propagator.units
+        )
+        return pool[most_varied(np.column_stack([places, np.log(reports["t"] + 1e-300)]), _SCOUTS)]
+
+    def _knowledge(self) -> tuple[object, ...]:
+        return int(np.count_nonzero(self.counts())), self.needed, self._revisions, self._limits.tolist()
+
+    def _forget_void_labels(self) -> None:
+        """Send back the members of any trap that has shrunk, and the diverged ones if the limit for that has risen."""
+        discovery = self.discovery
+        revised, limits = discovery.revisions[self._revisions :], discovery.escape.limits
+        void = np.isin(self.labels, revised) if revised else np.zeros(1, bool)
+        if (limits > self._limits).any():
+            void = void | (self.status == Status.DIVERGED)
+        self._revisions, self._limits = len(discovery.revisions), limits
+        if void.any():
+            self._forget(void)
+
+    def _forget(self, members: np.ndarray) -> None:
+        self.labels[members], self.status[members], self._last_pass = -1, Status.UNDECIDED, _VOID
 
     def _settle(self, scouts: np.ndarray) -> None:
         """Take the scouts to attractors, known or new, with ever more steps up to `max_steps`."""
@@ -199,25 +241,68 @@ class Survey:
             budget = int(min(4 * budget, self.settings.max_steps))
             scouts = self.capture(scouts, budget) if discovery.finds else scouts
 
-    def _audit(self) -> np.ndarray:
-        """The members of every aperiodic attractor from which some of a sample went on to something else."""
-        doubted = np.zeros(len(self.labels), bool)
-        for index, find in enumerate(self.discovery.finds[:]):
-            if isinstance(find.limit, Cloud) and (some := self._some(self.labels == index, _SCOUTS)).size:
-                reports, _, _ = self._task(self.settings.with_steps(self.needed)).collect(self._members(some))
-                arrived, ends = find.limit.follow(
-                    reports["z"][reports["label"] == index].astype(float), BRIEF + PATIENT
-                )
-                strays = ends[~arrived]
-                if len(kept := strays[np.isfinite(strays).all(axis=1)]):
-                    # One that merely looks unusual, or that rounding holds on a saddle, has neighbours that return.
-                    near = find.limit.sampler.kicked(np.repeat(kept[:8], 16, axis=0), 0)
-                    if len(kept) == len(strays) and find.limit.follow(near, PATIENT)[0].reshape(-1, 16).any(1).all():
-                        continue
-                    if not self.discovery.explore(kept, _FIRST_BUDGET):
-                        self.discovery.explore_aperiodic(_FIRST_BUDGET)
-                doubted |= (self.labels == index) & bool(len(strays))
-        return doubted
+    def _audit(self, count: int) -> bool:
+        """Follow a sample without traps, and mend whatever it contradicts. True if labels have to be given again."""
+        discovery, counts = self.discovery, self.counts()
+        confirmed, contradicted = 0, self._audit_escapes()
+        for index in np.flatnonzero(counts).tolist():
+            share = math.ceil(count * counts[index] / counts.sum())
+            verdict = self._verdict(index, self._some(self.labels == index, max(share, _FEWEST_AUDITED)))
+            confirmed, contradicted = confirmed + verdict.confirmed, contradicted + len(verdict.strays)
+            if len(verdict.strays):
+                self._distrust(index)
+            if len(verdict.ends) and not discovery.explore(verdict.ends, _FIRST_BUDGET) and len(verdict.strays):
+                discovery.explore_aperiodic(_FIRST_BUDGET)
+        self.audit = Audit(confirmed, self.audit.contradicted + contradicted)
+        labelled = np.count_nonzero(self.status != Status.UNDECIDED)
+        self._forget_void_labels()
+        return bool(contradicted or np.count_nonzero(self.status != Status.UNDECIDED) < labelled)
+
+    def _verdict(self, index: int, members: np.ndarray) -> Verdict:
+        find = self.discovery.finds[index]
+
+        def entries(rows: np.ndarray) -> np.ndarray:
+            reports = self._reports(members[rows], max(self.needed, _FIRST_BUDGET))
+            return np.where(reports["label"][:, None] == index, reports["z"].astype(float), np.nan)
+
+        if isinstance(find.limit, Cloud):
+            entered = entries(np.arange(min(len(members), _SCOUTS)))
+            return aperiodic_verdict(find.limit, entered[np.isfinite(entered).all(axis=1)])
+        if not find.traps:
+            return Verdict(0, *np.empty((2, 0, self.discovery.system.size)))
+        budget = max(self.needed, _FIRST_BUDGET)
+        return periodic_verdict(find, self.discovery.settings, self.starts(members), entries, budget)
+
+    def _distrust(self, index: int) -> None:
+        """Make a find's traps harder to enter, since one of them has caught a stray."""
+        find = self.discovery.finds[index]
+        if isinstance(find.limit, Loop):
+            self.discovery.shrink(index, find.traps[0].radius / 4)
+        elif self.visits < _MOST_VISITS:
+            self.visits *= 4
+            self._forget(self.labels == index)
+        else:
+            self.discovery.revise(index, [], Gap.RIDDLED)
+
+    def _audit_escapes(self) -> int:
+        """Raise a lowered limit for divergence if some of the members that passed it do not run away. How many?"""
+        discovery = self.discovery
+        if not discovery.escape.is_lowered or not (some := self._some(self.status == Status.DIVERGED, _SCOUTS)).size:
+            return 0
+        reports = self._reports(some, self.needed)
+        sizes = discovery.runaways.sizes(reports["z"].astype(float))
+        rows = np.flatnonzero((sizes >= 0.99 * discovery.escape.limits).any(axis=1))
+        for steps in (_FIRST_BUDGET, 8 * _FIRST_BUDGET):
+            if len(rows):
+                members = Member(reports["t"][rows], reports["z"][rows].astype(float))
+                rows = rows[~discovery.runaways.of(members, steps).escapes]
+        if len(rows):
+            discovery.escape = discovery.escape.clear_of(np.where(sizes[rows] >= 0.99 * self._limits, sizes[rows], 0))
+        return len(rows)
+
+    def _reports(self, indices: np.ndarray, budget: float) -> dict[str, np.ndarray]:
+        """What becomes of some members, without noting it."""
+        return self._task(self.settings.with_steps(budget)).collect(self._members(indices))[0]
 
     def _some(self, among: np.ndarray, count: int) -> np.ndarray:
         indices = np.flatnonzero(among)
@@ -229,7 +314,8 @@ class Survey:
     def _task(self, settings: Settings, until: float = FOREVER) -> Task:
         discovery = self.discovery
         traps = [find.traps for find in discovery.finds]
-        observer, observed = capture_for(discovery.system, traps, discovery.units, self.visits, until)
+        escape = discovery.escape.coordinates(discovery.system, discovery.runaways.units)
+        observer, observed = capture_for(discovery.system, traps, discovery.units, escape, self.visits, until)
         return Task(Equations(discovery.system), observer, settings, discovery.propagator.params, observed)
 
 

@@ -4,28 +4,32 @@ import dataclasses
 import json
 from typing import Unpack
 
+import jax
 import numpy as np
 import xarray as xr
 
 from dynsim.core.ensemble import Ensemble, MembersLike
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.status import Status, trouble
 from dynsim.engine.provenance import Attributes, model_attributes
+from dynsim.engine.runs.identity import function_digest
 from dynsim.engine.runs.run import Run, is_divided, statuses
-from dynsim.engine.runs.work import STATUS, Call, Column, Note, Piece, Work
+from dynsim.engine.runs.work import STATUS, Arrays, Call, Column, Note, Piece, Work
 from dynsim.engine.settings import BulkOptions
 from dynsim.engine.sources import Drawn
 from dynsim.multistability.attractor import APERIODIC, KINDS, Attractor
+from dynsim.multistability.audit import AUDITED, Audit
 from dynsim.multistability.basin_map import Basins, require_same_members, require_same_starts
-from dynsim.multistability.chunked import Surveying, joined
+from dynsim.multistability.chunked import Surveying, is_audited, joined
 from dynsim.multistability.discovery import Discovery
 from dynsim.multistability.faces import crossed_zero
 from dynsim.multistability.finds import Find
 from dynsim.multistability.gaps import Gap, explained
 from dynsim.multistability.known import Given, Known, listed, published
 from dynsim.multistability.marks import marks
-from dynsim.multistability.preparation import begun, default_members, survey_settings, whole_survey
+from dynsim.multistability.preparation import begun, default_members, nominal, survey_settings, whole_survey
 from dynsim.multistability.records import attractor_groups, read_basins
 from dynsim.multistability.screening import FEWEST_MEMBERS, SAMPLE
 from dynsim.multistability.survey import Survey
@@ -33,6 +37,7 @@ from dynsim.multistability.survey import Survey
 _COLUMNS = {"labels": Column(np.int32), "status": STATUS}
 
 
+@verb
 def attractors(model: Model, members: MembersLike | None = None, **options: Unpack[BulkOptions]) -> list[Attractor]:
     """The attractors that `members` reach: by default, 4,096 starts in the model's `box`.
 
@@ -43,6 +48,7 @@ def attractors(model: Model, members: MembersLike | None = None, **options: Unpa
     return _Mapping("attractors", ensemble, options, [], None).result().attractors
 
 
+@verb
 def basins(
     model: Model,
     members: MembersLike,
@@ -54,7 +60,8 @@ def basins(
     """Find the attractors that `members` reach, and label each member with its own.
 
     Every member is integrated until it enters a trap: a region at an attractor that has been tested to
-    converge to it. A member that enters none is never given a label. A large map of a flow is first screened in
+    converge to it. A member that enters none is never given a label. A sample is then audited: followed all the way
+    onto its attractors, without the traps. A large map of a flow is first screened in
     float32, unless you give `solver`, `rtol`, `atol` or `precision`.
 
     `attractors` that you already have come first in the result, in their order, reached or not. `resume`
@@ -74,15 +81,21 @@ class _Mapping:
     def __init__(
         self, verb: str, ensemble: Ensemble, options: BulkOptions, given: list[Given], resume: Basins | None
     ) -> None:
-        self.verb, self.ensemble, self.options, self.given = verb, ensemble, options, given
+        self.verb, self.options, self.given = verb, options, given
+        self.ensemble = ensemble.keeping_signs()
         self.settings = survey_settings(verb, ensemble, options, known=BulkOptions)
-        self.earlier = None if resume is None else (resume.labels.values.ravel(), resume.status.values.ravel())
+        earlier = None if resume is None else (resume.labels.values.ravel(), resume.status.values.ravel())
+        self.earlier = earlier if resume is not None and _labels_hold(resume) else None
+        """The labels and statuses that are kept."""
+        self._is_resumed = resume is not None
         self.is_map = verb == "basins" or is_divided(options)
         """Whether more than the attractors is wanted or kept."""
-        arguments = {"attractors": [item.points for item in given], "resume": self.earlier} | (
+        arguments = {"attractors": [item.points for item in given], "resume": earlier} | (
             {"rtol": "automatic"} if self._may_screen() else {}
         )
-        call = Call(verb, ensemble, self.settings, arguments, fewest=4096, divisible=is_divided(options))
+        call = Call(
+            verb, self.ensemble, nominal(ensemble, self.settings), arguments, fewest=4096, divisible=is_divided(options)
+        )
         self.run = Run(call, options, _COLUMNS)
 
     def result(self) -> Basins:
@@ -102,8 +115,9 @@ class _Mapping:
             survey.needed, survey.screen, survey.choice = scouts.needed, scouts.screen, scouts.choice
         if screened := survey.prescreen():
             survey.sweep()
-        survey.run()
+        survey.run(AUDITED)
         note = {
+            "audit": survey.audit,
             "screened": screened,
             "crossed_zero": crossed_zero(survey),
             "rechecked": survey.recheck() if self.is_map else (0, 0),
@@ -111,34 +125,48 @@ class _Mapping:
         finds, order = _in_order(survey.discovery.finds, survey.counts(), len(self.given))
         piece = Piece({"labels": order[survey.labels], "status": survey.status}, survey.choice, note)
         notes = self.run.fill(Work("", _COLUMNS, lambda members, advance: piece))
-        return self._finish(finds, notes, statuses(notes), survey.open_gaps())
+        return self._finish(survey.discovery, finds, notes, notes, survey.open_gaps())
 
     def _in_chunks(self) -> list[Attractor]:
         ensemble, discovery = self.ensemble, begun(self.ensemble, self.settings, self.given)
         with self.run as run:
             scouts = self._scouts(discovery)
-            notes = run.draft(Work("Mapping basins", _COLUMNS, Surveying(ensemble, scouts, self.earlier)))
+            notes = run.draft(Work("Mapping basins", _COLUMNS, Surveying(ensemble, scouts, self.earlier)), is_audited)
             whole = joined(scouts, notes, len(self.given))
             finds, order = _in_order(whole.survey.discovery.finds, whole.counts, len(self.given))
-            final = run.revise(_COLUMNS, lambda number, arrays: whole.relabelled(number, arrays, order))
-            return self._finish(finds, notes, statuses(final), whole.gaps)
+
+            def relabelled(number: int, arrays: Arrays) -> Arrays:
+                first = run.tiling.members(number).start
+                return whole.relabelled(number, arrays, order, lambda at: Drawn(ensemble, first + at))
+
+            return self._finish(discovery, finds, notes, run.revise(_COLUMNS, relabelled), whole.gaps)
 
     def _may_screen(self) -> bool:
         """A user who chooses the accuracy gets it for every member."""
         is_chosen = any(self.options.get(name) is not None for name in ("solver", "rtol", "atol", "precision"))
-        return self.ensemble.count >= FEWEST_MEMBERS and not (is_chosen or self.earlier or self.ensemble.system.is_map)
+        return self.ensemble.count >= FEWEST_MEMBERS and not (
+            is_chosen or self._is_resumed or self.ensemble.system.is_map
+        )
 
     def _scouts(self, discovery: Discovery) -> Survey:
         ensemble = self.ensemble
         among = ensemble.count if self.earlier is None else np.flatnonzero(self.earlier[1] == Status.UNDECIDED)
-        scouts = Survey.of_scouts(discovery, self.settings, ensemble, among)
+        scouts = Survey.of_scouts(discovery, ensemble, among)
         if self._may_screen():
             scouts.calibrate(Drawn(ensemble, np.random.default_rng(1).choice(ensemble.count, SAMPLE, replace=False)))
         return scouts
 
-    def _finish(self, finds: list[Find], notes: list[Note], counts: np.ndarray, gaps: set[Gap]) -> list[Attractor]:
-        attributes, reason = self.run.attributes(notes), explained(gaps) if counts[Status.UNDECIDED] else ""
+    def _finish(
+        self, discovery: Discovery, finds: list[Find], notes: list[Note], final: list[Note], gaps: set[Gap]
+    ) -> list[Attractor]:
+        """`notes` are those of the surveys, and `final` those of the result's chunks."""
+        counts = statuses(final)
+        reason = explained(gaps) if counts[Status.UNDECIDED] else ""
+        attributes = self.run.attributes(notes, settings=discovery.member_settings)
         if self.is_map:
+            audit = Audit(*np.sum([note["audit"] for note in notes], axis=0).tolist())
+            attributes |= {"labels_audited": audit.confirmed, "labels_contradicted": audit.contradicted}
+            attributes |= _function(self.ensemble)
             rechecked, changed = np.sum([note["rechecked"] for note in notes], axis=0).tolist()
             attributes |= {"labels_rechecked": rechecked, "labels_changed": changed} | _starts(self.ensemble)
             attributes["labels_screened"] = sum(note["screened"] for note in notes)
@@ -146,9 +174,9 @@ class _Mapping:
         places = [marks(self.ensemble, find) if self.is_map else np.empty((0, 0)) for find in finds]
         advice = ". To give them more time, call ds.basins again with resume=result"
         advice *= self.verb == "basins" and not (gaps and gaps <= {Gap.INVADABLE, Gap.SADDLE})
-        warnings = [trouble(counts, reason + advice), *dict.fromkeys(note["crossed_zero"] for note in notes)]
-        if self.verb == "attractors":
-            warnings[0] = warnings[0].replace("The result's `status` says", "ds.basins shows")
+        shown_by = {"shown_by": "ds.basins shows"} if self.verb == "attractors" else {}
+        summary = f"{trouble(counts, reason + advice, **shown_by)} {self.run.failure(final)}".strip()
+        warnings = [summary, *dict.fromkeys(note["crossed_zero"] for note in notes)]
         rest = xr.Dataset(attrs=attributes | {"undecided_reason": reason})
         self.run.finish(rest, warnings, "basins", attractor_groups(found, places))
         return found
@@ -159,14 +187,25 @@ def _check_resumable(ensemble: Ensemble, earlier: object, attractors: object) ->
         raise DynsimError(f"`resume` takes an earlier result of ds.basins, but is a {type(earlier).__name__}.")
     if attractors is not None:
         raise DynsimError("`resume` brings its own attractors. Leave out `attractors`.")
-    now = model_attributes("basins", ensemble.model) | _starts(ensemble)
-    words = {"model": "name", "model_options": "options", "model_source": "function", "params": "parameters"}
-    for name, what in (words | {"fixed": "fixed starts"}).items():
+    now = model_attributes("basins", ensemble.model) | _starts(ensemble) | _function(ensemble)
+    # Only the trace shows a changed global, and only the same JAX traces alike.
+    function = "model_digest" if _labels_hold(earlier) else "model_source"
+    words = {"model": "name", "model_options": "options", "params": "parameters", "fixed": "fixed starts"}
+    for name, what in (words | {function: "function, or in a value that it reads"}).items():
         if earlier.attrs.get(name, now[name]) != now[name] and "unavailable" not in (earlier.attrs[name], now[name]):
             raise DynsimError(f"The result to resume differs from this model in its {what}. Leave out `resume`.")
     members = xr.DataArray(np.empty(ensemble.shape, np.int8), ensemble.coordinates(), tuple(ensemble.sizes))
     require_same_members(earlier.labels, members, "The result to resume and this call")
     require_same_starts(earlier.attrs, now, "The result to resume and this call")
+
+
+def _labels_hold(earlier: Basins) -> bool:
+    """Whether the labels were audited, and are sure to be this function's if its digest is the same."""
+    return "labels_audited" in earlier.attrs and earlier.attrs.get("jax_version") == jax.__version__
+
+
+def _function(ensemble: Ensemble) -> Attributes:
+    return {"model_digest": function_digest(ensemble), "jax_version": jax.__version__}
 
 
 def _starts(ensemble: Ensemble) -> Attributes:

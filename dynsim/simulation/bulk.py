@@ -3,9 +3,12 @@
 import numpy as np
 
 from dynsim.core.checks import real_array
+from dynsim.core.ensemble import Ensemble
 from dynsim.core.errors import DynsimError
 from dynsim.core.status import Status
 from dynsim.core.system import System
+from dynsim.core.zeros import Span
+from dynsim.engine.settings import SteppedOptions
 
 
 def without_overflow(values: np.ndarray, status: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -14,6 +17,16 @@ def without_overflow(values: np.ndarray, status: np.ndarray) -> tuple[np.ndarray
         return values, status
     diverged = overflowed.any(axis=tuple(range(1, values.ndim)))
     return np.where(overflowed, np.nan, values), np.where(diverged, Status.DIVERGED, status)
+
+
+def guarded(ensemble: Ensemble, span: Span, options: SteppedOptions) -> Ensemble:
+    """The ensemble with its states' signs kept. Whoever fixes the steps gets the method on the equations as written."""
+    return ensemble if options.get("dt") is not None else ensemble.keeping_signs(span, spare_rest=True)
+
+
+def span_of(times: np.ndarray) -> Span:
+    """A single time is the end of a run from 0."""
+    return float(times[0]) if times.ndim else 0.0, float(times.flat[-1])
 
 
 def checked_times(system: System, t: object, what: str) -> np.ndarray:
@@ -26,4 +39,9 @@ def checked_times(system: System, t: object, what: str) -> np.ndarray:
         raise DynsimError(f"{what} goes both forwards and backwards. Sort it; its first entry is the start.")
     if system.is_map and ((gaps < 0).any() or (times != np.round(times)).any()):
         raise DynsimError(f"{system.owner} is a map, so {what} counts iterates. Give whole numbers that do not fall.")
+    if system.is_map and np.abs(times).max() >= 2**53:
+        raise DynsimError(
+            f"{system.owner} is a map, and {what} asks for {np.abs(times).max():.3g} iterates, which cannot be counted "
+            "and would take years. Ask for fewer, or find the long-run behaviour with ds.attractors."
+        )
     return times

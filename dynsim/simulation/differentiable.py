@@ -1,5 +1,6 @@
 """A flow through `diffrax.diffeqsolve`, with the engines' tolerances and with derivatives that can be trusted."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import diffrax
@@ -11,10 +12,15 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from dynsim.core.params import State, Time
+from dynsim.core.platforms import full_precision
 from dynsim.core.system import ParamValues, System
-from dynsim.engine.equations import Context, Equations
+from dynsim.engine.equations import NOISE, AtolScale, Context, Equations
 from dynsim.engine.settings import ATOL_SHARE
 from dynsim.engine.steppers import terms_for, with_error_estimate, with_iteration_tolerance
+from dynsim.simulation.step_control import FollowingSizes
+
+_ACCURATE_INTERPOLANTS = (diffrax.Dopri8, diffrax.Dopri5, diffrax.Tsit5)
+"""Any other solver's steps end on the requested times, since its interpolant is of a lower order than they are."""
 
 
 class Limits(NamedTuple):
@@ -38,7 +44,8 @@ def integrate(
     progress: bool,
 ) -> Array:
     """The states at `times`, NaN where they were not reached."""
-    z = path(system, solver, limits, system.encode(y0), times, params, probed=probed, progress=progress)
+    with full_precision():
+        z = path(system, solver, limits, system.encode(y0), times, params, probed=probed, progress=progress)
     reached = jnp.isfinite(z).all(axis=1, keepdims=True)
     return jnp.where(reached, jax.vmap(system.decode)(jnp.where(reached, z, 0)), jnp.nan).at[0].set(y0)
 
@@ -62,14 +69,15 @@ def path(
     """
     rtol = jnp.asarray(limits.rtol)
     fixed, t0 = stop_gradient(z0), stop_gradient(times[0])
-    atol = (
-        ATOL_SHARE * rtol * Equations(system).default_atol_factor(fixed, None) if limits.atol is None else limits.atol
-    )
-    atol = jnp.asarray(atol)
+    equations, centre = Equations(system), np.array(system.origin, z0.dtype)
+    scales = equations.first_scales(fixed, jnp.asarray(centre), None)
+    atol = jnp.asarray(ATOL_SHARE * rtol * scales.limit if limits.atol is None else limits.atol)
     # Dividing by the part of the tolerance that is fixed leaves diffrax one rtol and one atol to apply. It
     # would let a large logarithm or angle earn a large error, so those are measured from their start.
-    origin = jnp.where(np.array(system.logarithmic) | (np.array(system.turns) > 0), fixed, 0)
-    floor = Equations(system).tolerance(0 * fixed, 0 * fixed, Context(params, rtol, atol, None, None)).astype(z0.dtype)
+    origin = jnp.where(system.plain, centre, fixed)
+    at_origin = jnp.asarray(centre)
+    context = Context(params, rtol, atol, at_origin, None, None)
+    floor = Equations(replace(system, relative=())).tolerance(at_origin, at_origin, context).astype(z0.dtype)
     # Counting time in units of the whole span keeps diffrax's absolute thresholds on it harmless.
     span = stop_gradient(jnp.where(times[-1] == times[0], 1.0, times[-1] - times[0]))
     fractions = (times - t0) / span
@@ -98,16 +106,25 @@ def path(
         return jnp.concatenate([jnp.where(finite, rate(*safe), jnp.nan), _bounded(probe, change, 100 * probe_size)])
 
     longest = stop_gradient(jnp.minimum(limits.max_dt, system.forcing_period(params) / 8) / jnp.abs(span))
+    controller: diffrax.AbstractStepSizeController
+    controller = diffrax.PIDController(rtol, 1.0, safety=0.8, dtmax=longest, dtmin=1e-17, force_dtmin=False)
+    if limits.atol is None and system.plain.any():
+        controller = _following_sizes(controller, system, scales, floor, system.size * probed)
+    max_steps = limits.max_steps
+    if not isinstance(solver, _ACCURATE_INTERPOLANTS):
+        controller = diffrax.ClipStepSizeController(controller, step_ts=stop_gradient(fractions))
+        max_steps += len(times)
     solution = diffrax.diffeqsolve(
         terms_for(solver, field),
         with_iteration_tolerance(with_error_estimate(solver)),
         t0=fractions[0],
-        t1=fractions[-1],
+        # A run of no length would have no derivative by its end.
+        t1=jnp.where(times[-1] == times[0], limits.first_step, fractions[-1]),
         dt0=limits.first_step,
         y0=jnp.concatenate([(z0 - origin) / floor, probe_size * _arbitrary(z0)[: system.size * probed]]),
         saveat=diffrax.SaveAt(ts=fractions),
-        stepsize_controller=diffrax.PIDController(rtol, 1.0, safety=0.8, dtmax=longest, dtmin=1e-17, force_dtmin=False),
-        max_steps=limits.max_steps,
+        stepsize_controller=controller,
+        max_steps=max_steps,
         adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(),
         throw=False,
         progress_meter=diffrax.TextProgressMeter() if progress else diffrax.NoProgressMeter(),
@@ -116,6 +133,20 @@ def path(
     scaled = solution.ys[:, : system.size]
     reached = jnp.isfinite(scaled).all(axis=1, keepdims=True)
     return jnp.where(reached, origin + floor * jnp.where(reached, scaled, 0), jnp.nan)
+
+
+def _following_sizes(
+    inner: diffrax.PIDController, system: System, scales: AtolScale, floor: State, probes: int
+) -> FollowingSizes:
+    """For states in units of `floor`, followed by some `probes`."""
+    follows = system.plain & ~np.array(system.relative)
+    first = jnp.where(follows, scales.reached / scales.limit, ~system.plain)
+    gains = jnp.where(follows, floor / scales.limit, 0)
+    noise = jnp.where(system.plain, NOISE * jnp.finfo(floor.dtype).eps, 0)
+    padded = (
+        jnp.pad(v.astype(floor.dtype), (0, probes), constant_values=c) for v, c in ((first, 1), (gains, 0), (noise, 0))
+    )
+    return FollowingSizes(inner, *padded, np.append(np.logical_not(system.relative), np.ones(probes, bool)))
 
 
 def _arbitrary(like: Array) -> Array:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from dynsim.core.checks import real_number, transient_length, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model, require_model
 from dynsim.core.section import Section, describe_section, surface_of
@@ -23,7 +24,7 @@ from dynsim.engine.runs.work import STATUS, Call, Column, Note, Piece, Work
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.settings import Settings, SteppedOptions
 from dynsim.engine.sources import Drawn
-from dynsim.simulation.bulk import without_overflow
+from dynsim.simulation.bulk import guarded, without_overflow
 from dynsim.simulation.crossings import Crossings
 from dynsim.simulation.known_orbits import Invariant, start_of_lap
 from dynsim.simulation.simulate import DEFAULT_MAX_STEPS
@@ -35,6 +36,7 @@ _ORBIT_RTOL = 1e-11
 _TOO_FEW = "too few crossings: check that the orbits meet the section, or raise `t_max` or `max_steps`"
 
 
+@verb
 def poincare(
     model: Model,
     members: MembersLike | Invariant,
@@ -60,12 +62,14 @@ def poincare(
         if count is not None or t0 or transient or t_max is not None:
             raise DynsimError("An orbit gives the crossings of one period. Leave out count, t0, transient and `t_max`.")
         return _round_orbit(require_model(model), members, section, log, options)
-    ensemble = Ensemble(model, members)
+    t0 = real_number(t0, "`t0`")
+    window = _window(t0, transient, t_max)
+    span = (t0, window["end"])
+    ensemble = guarded(Ensemble(model, members), span, options)
     system = ensemble.system
     settings = Settings.of("poincare", system, options, max_steps=DEFAULT_MAX_STEPS, known=SteppedOptions)
     observer, observed = _observer(system, section)
-    t0 = real_number(t0, "`t0`")
-    observed |= _window(t0, transient, t_max)
+    observed |= window
     if count is None and t_max is None:
         raise DynsimError("ds.poincare needs to know when to stop. Give `count`, `t_max` or both.")
     wanted = math.inf if count is None else whole_number(count, "`count`")
@@ -86,13 +90,19 @@ def poincare(
     arguments = {"section": section, "count": count and int(wanted), "t0": t0, "transient": transient, "t_max": t_max}
     slots = _FIRST_GUESS_AT_COUNT if count is None else int(wanted)
     run = Run(
-        Call("poincare", ensemble, settings, arguments | {"log": bool(log), "max_steps": options.get("max_steps")}),
+        Call(
+            "poincare",
+            ensemble,
+            settings,
+            arguments | {"log": bool(log), "max_steps": options.get("max_steps")},
+            span=span,
+        ),
         options,
         work(slots).columns,
     )
     if run.is_finished:
         return run.result()["/"]
-    ensemble.check_starts(t0)
+    ensemble.check_starts(span)
     with run:
         # A store's arrays cannot grow, so their length is found first.
         if count is None and run.path is not None:

@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dynsim.core.ensemble import Ensemble, MembersLike
+from dynsim.core.entry import verb
 from dynsim.core.model import Model
 from dynsim.core.status import Status
 from dynsim.engine.equations import Equations
@@ -18,12 +19,13 @@ from dynsim.engine.runs.work import STATUS, Call, Column, Piece, Work
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.settings import Settings, SteppedOptions
 from dynsim.engine.sources import Drawn
-from dynsim.simulation.bulk import checked_times, without_overflow
+from dynsim.simulation.bulk import checked_times, guarded, span_of, without_overflow
 
 DEFAULT_MAX_STEPS = 10_000_000
 OUT_OF_STEPS = "out of steps: raise `max_steps`, or try an implicit solver if the model is stiff"
 
 
+@verb
 def simulate(
     model: Model, members: MembersLike, t: ArrayLike, *, log: bool = False, **options: Unpack[SteppedOptions]
 ) -> xr.Dataset:
@@ -34,9 +36,11 @@ def simulate(
     their logarithms, which keeps values too small for a float.
     """
     ensemble = Ensemble(model, members)
-    system, times = ensemble.system, checked_times(ensemble.system, t, "`t`")
+    times = checked_times(ensemble.system, t, "`t`")
+    t0, end = span_of(times)
+    ensemble = guarded(ensemble, (t0, end), options)
+    system = ensemble.system
     budget = math.inf if system.is_map else DEFAULT_MAX_STEPS + times.size
-    t0, end = float(times[0]) if times.ndim else 0.0, float(times.flat[-1])
     settings = Settings.of("simulate", system, options, max_steps=budget, known=SteppedOptions).lasting(
         t0, end, options
     )
@@ -65,10 +69,9 @@ def simulate(
 
     along = ({"time": times.size} if times.ndim else {}) | {"variable": system.size}
     return run_whole(
-        Call("simulate", ensemble, settings, {"t": times, "log": bool(log)}),
+        Call("simulate", ensemble, settings, {"t": times, "log": bool(log)}, span=(t0, end)),
         options,
         Work("Simulating", {"state": Column(float, along), "status": STATUS}, compute),
         xr.Dataset(coords={"time": times.copy(), "variable": list(system.states)}, attrs={"log": int(log)}),
         OUT_OF_STEPS,
-        t0,
     )

@@ -14,13 +14,16 @@ from jaxtyping import Float, PyTree
 
 from dynsim.core.checks import real_array
 from dynsim.core.ensemble import check_state_shape, ordered_state, single_state
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, no_such, warn
 from dynsim.core.inspection import may_jump, traced
 from dynsim.core.model import Model, require_model
 from dynsim.core.params import State, Time
+from dynsim.core.room import require_memory
 from dynsim.core.system import ParamValues, System
+from dynsim.core.zeros import FOR_EVER, Span, sign_keeping, warn_of_held_zeros, with_signs_kept
 from dynsim.engine.settings import Options, Settings
-from dynsim.simulation.bulk import checked_times
+from dynsim.simulation.bulk import checked_times, span_of
 from dynsim.simulation.differentiable import Limits, integrate
 
 _DEFAULT_MAX_STEPS = 2**20
@@ -30,6 +33,7 @@ _JUMPS = (
 )
 
 
+@verb
 def solve(
     model: Model,
     start: Mapping[str, ArrayLike] | Sequence[ArrayLike] | ArrayLike,
@@ -56,8 +60,17 @@ def solve(
     if system.is_map and _is_traced(times):
         raise DynsimError("A map's `times` set the length of a loop, so they cannot be traced. Pass a NumPy array.")
     given = times if _is_traced(times) else checked_times(system, times, "`times`")
+    if not _is_traced(ordered):
+        known = model.with_params(**{name: v for name, v in (params or {}).items() if not _is_traced(v)})
+        system = _checked_at_zero(
+            known,
+            single_state(system, ordered, "`start`"),
+            FOR_EVER if _is_traced(given) else span_of(np.asarray(given)),
+        )
     if system.is_map:
         whole = np.asarray(given, np.int64)
+        first, last = span_of(whole)
+        require_memory(8.0 * (last - first) * (system.size + 1), "ds.solve keeps every iterate. Use ds.simulate.")
         states = _iterate(system, y0, tuple(whole.tolist()) if whole.ndim else (0, int(whole)), values)
     else:
         instants = jnp.asarray(given, jnp.float64)
@@ -74,6 +87,13 @@ def solve(
             "ds.simulate reports which. If the model jumps, a larger atol may get it across."
         )
     return states if jnp.asarray(given).ndim else states[-1]
+
+
+def _checked_at_zero(model: Model, start: np.ndarray, span: Span) -> System:
+    """The system to integrate. The probes run at once, even while the caller is being traced."""
+    with jax.ensure_compile_time_eval():
+        warn_of_held_zeros(model, start[None], {}, span)
+        return System.of(with_signs_kept(model, sign_keeping(model, start[None], {}, span)))
 
 
 def _is_traced(value: PyTree) -> bool:

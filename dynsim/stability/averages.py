@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.params import Params, State, Time
@@ -58,6 +59,7 @@ class _Quadrature(Equations):
         return jnp.append(super().tolerance(before[:size], after[:size], context), integrals)
 
 
+@verb
 def average(model: Model, orbit: Invariant, fn: Quantity | None = None, **options: Unpack[Options]) -> np.ndarray:
     """The mean of `fn(t, y, p)`, by default the state, over one period of an orbit of `model`.
 
@@ -86,6 +88,7 @@ def average(model: Model, orbit: Invariant, fn: Quantity | None = None, **option
     return (reports["z"][:, propagator.system.size :].sum(axis=0) / loop.period).reshape(values.shape[1:])[()]
 
 
+@verb
 def invasion_exponents(model: Model, orbit: Invariant, **options: Unpack[Options]) -> dict[str, float]:
     """The growth rate, when rare, of each species that is missing from an equilibrium or an orbit of `model`.
 

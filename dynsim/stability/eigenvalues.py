@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dynsim.core.ensemble import Ensemble, MembersLike
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.status import Status
@@ -19,6 +20,7 @@ from dynsim.stability.scales import box_widths
 from dynsim.stability.stationary import Stationary
 
 
+@verb
 def eigenvalues(model: Model, members: MembersLike, **options: Unpack[Placement]) -> xr.Dataset:
     """The equilibrium that Newton's method reaches from each member's start, and its eigenvalues.
 

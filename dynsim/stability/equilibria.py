@@ -7,6 +7,7 @@ from typing import Unpack
 import numpy as np
 from scipy.spatial import KDTree
 
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.listing import Listing
 from dynsim.core.model import Model, Ranges
@@ -25,8 +26,12 @@ from dynsim.stability.stationary import LARGEST_RADIUS, Roots, Stationary
 from dynsim.stability.variational import Propagator
 
 _FIRST_STARTS, _ROUNDS, _MOST_FACE_STATES = 2048, 8, 16
+_MOST_CENTRES, _MOST_DEGENERATE = 256, 32
+_DISTANCES = np.geomspace(0.1, 1e-11, 41)
+"""From a known root, in widths of the box."""
 
 
+@verb
 def equilibria(model: Model, box: Ranges | None = None, **options: Unpack[Options]) -> list[Equilibrium]:
     """Every equilibrium in `box`, or in the model's own, once each and in the order of their states.
 
@@ -35,9 +40,10 @@ def equilibria(model: Model, box: Ranges | None = None, **options: Unpack[Option
     stand still at all times, and only its multipliers need the solver `options`.
     """
     region, settings = Region.of(model, box), refinement_settings("equilibria", model, options)
+    settings = settings.with_origin(region.origin)
     system, period = region.system, traits_of(model).period
     params = {name: np.asarray(value) for name, value in model.params.items()}
-    equations = Stationary(system, params, region.widths, _phases(model, period, 3))
+    equations = Stationary(system, params, region.widths, _phases(model, period, 3), origin=region.origin)
     with progress_bar("Searching for equilibria", None, shown=settings.progress):
         roots = _all_roots(equations, region)
         if model.period is not None:
@@ -88,17 +94,20 @@ def _all_roots(equations: Stationary, region: Region) -> Roots:
     faces = _faces(region)
     regular: list[Roots] = []
     singular: list[Roots] = []
-    known = np.empty((0, region.system.size))
+    known = centres = np.empty((0, region.system.size))
     for number in range(_ROUNDS):
         count = max(_FIRST_STARTS << max(number - 1, 0), 8 * len(faces))
         starts = np.where(_shared_out(faces, count), 0, region.scattered(count, number))
-        roots = equations.solve(np.vstack([starts, _midpoints(known, region)]))[1]
+        roots = equations.solve(np.vstack([starts, _midpoints(known, region), _around(centres, region, number)]))[1]
         roots = roots._replace(y=_tidied(equations, region, roots)).rows(region.distance(roots.y) < 1e-9)
         regular = [_distinct(region, _joined([*regular, roots.rows(~roots.singular)]))]
         singular.append(roots.rows(roots.singular))
-        if number and len(regular[0].y) <= len(known):
+        degenerate = _distinct(region, _joined(singular)).y
+        # Roots that crowd together are nearly singular. So are those of a line, of which there is no end.
+        found = np.vstack([regular[0].y, degenerate[: len(degenerate) * (len(degenerate) <= _MOST_DEGENERATE)]])
+        if number and len(found) <= len(known):
             break
-        known = regular[0].y
+        centres, known = found[:_MOST_CENTRES], found
     else:
         warn("The search was still finding equilibria when it ended, so some are missing. Search smaller boxes.")
     return _joined([*regular, *singular])
@@ -136,6 +145,14 @@ def _midpoints(y: np.ndarray, region: Region) -> np.ndarray:
     return ((y[:, None] + y[nearest]) / 2).reshape(-1, y.shape[1])
 
 
+def _around(y: np.ndarray, region: Region, seed: int) -> np.ndarray:
+    """Starts at ever smaller distances from roots, and on their faces. From afar, a cluster of roots looks like one."""
+    offsets = np.random.default_rng(seed).normal(size=(len(y), len(_DISTANCES), y.shape[1])) * _DISTANCES[:, None]
+    lengths = np.where(region.system.logarithmic, y, region.widths)[:, None]
+    starts = np.concatenate([y[:, None] + side * offsets * lengths for side in (1, -1)]).reshape(-1, y.shape[1])
+    return np.where(region.system.logarithmic, np.abs(starts), starts)
+
+
 def _tidied(equations: Stationary, region: Region, roots: Roots) -> np.ndarray:
     """The roots with angles in the region's turn, and with 0 for what is left of a coordinate that is zero."""
     y = region.wrapped(roots.y)
@@ -154,7 +171,8 @@ def _distinct(region: Region, roots: Roots) -> Roots:
     roots = roots.rows(np.argsort(roots.radii.max(axis=1, initial=0), kind="stable"))
     logarithms = np.log(np.maximum(np.abs(roots.y), 1e-300))
     places = region.system.embedded(
-        np.where(region.system.logarithmic, logarithms, roots.y), region.system.units(region.widths)
+        np.where(region.system.logarithmic, logarithms, roots.y - region.origin),
+        region.system.units(region.widths, trusted=True),
     )
     reach = np.clip(8 * roots.radii.max(axis=1, initial=0), 1e-11, 8 * LARGEST_RADIUS) * (
         1 + 1e-3 * np.abs(places).max(axis=1, initial=0)
@@ -170,7 +188,7 @@ def _forced(model: Model, settings: Settings, region: Region, y: np.ndarray) -> 
     """The multipliers of a forced model's constant solutions, and which of them a brief pulse moves after all."""
     system, size = region.system, region.system.size
     values, matrices = np.full(y.shape, complex(np.nan, 0)), np.full((len(y), size, size), np.nan)
-    logs, propagator = values.copy(), Propagator(model, settings, system.units(region.widths / 2))
+    logs, propagator = values.copy(), Propagator(model, settings, system.units(region.widths / 2, trusted=True))
     moves = np.zeros(len(y), bool)
     for index, z in enumerate(system.to_coordinates(y)):
         loop = Loop.standing(propagator, z)

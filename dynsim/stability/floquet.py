@@ -10,6 +10,7 @@ import xarray as xr
 
 from dynsim.core.checks import real_number, transient_length, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.section import Section
@@ -35,6 +36,7 @@ _STEPS_PER_LAP = 20_000
 _NAMES = ("multipliers", "log_multipliers", "multiplier", "period", "stable", "unstable", "trivial_error")
 
 
+@verb
 def floquet(
     model: Model,
     members: MembersLike,

@@ -14,7 +14,7 @@ from dynsim.core.inspection import may_jump, traced
 from dynsim.core.model import Model
 from dynsim.core.params import State, Time
 from dynsim.core.system import ABSENT, Field
-from dynsim.engine.equations import Context, Equations
+from dynsim.engine.equations import AtolScale, Context, Equations
 from dynsim.engine.steppers import Point
 
 Vectors = Float[Array, "vector state"]
@@ -61,8 +61,8 @@ class Frame(Equations):
     def split(self, joint: State) -> tuple[State, Vectors]:
         return joint[: self.system.size], joint[self.system.size :].reshape(self.count, self.system.size)
 
-    def default_atol_factor(self, start: State, constants: Metric) -> Array:
-        return jnp.asarray(constants.units)
+    def first_scales(self, start: State, origin: State, constants: Metric) -> AtolScale:
+        return AtolScale(jnp.asarray(constants.units), jnp.asarray(constants.units))
 
     def begin(self, t: Time, z: State, context: Context) -> State:
         units, vectors = context.constants.units, self._generic(z)

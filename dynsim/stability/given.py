@@ -47,8 +47,7 @@ def loop_of(model: Model, settings: Settings, given: Invariant) -> tuple[Propaga
     nodes, shares = nodes_of(system, given)
     if given.period is None and len(nodes) > 1:
         raise DynsimError("A torus or a chaotic attractor has no period. Pass an equilibrium or a cycle.")
-    sizes = np.abs(nodes).max(axis=0)
-    propagator = Propagator(model, settings, system.units(np.fmax(sizes, box_widths(model) / 100)))
+    propagator = Propagator.along(model, settings, nodes, box_widths(model) / 100)
     period = given.period or (0.0 if system.is_autonomous_flow else propagator.traits.period)
     times = (shares - shares[0] * system.is_autonomous_flow) * period
     loop = Loop(nodes, times.round() if system.is_map else times, period)

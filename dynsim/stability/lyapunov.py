@@ -12,6 +12,7 @@ from jax import Array
 
 from dynsim.core.checks import real_number, transient_length, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.params import Time
@@ -83,6 +84,7 @@ def growth_rates(
     return records[:, 1:, : frame.count].sum(axis=1) / (edges[-1] - edges[0])
 
 
+@verb
 def lyapunov(
     model: Model,
     members: MembersLike,
@@ -98,7 +100,7 @@ def lyapunov(
     from the scatter between 16 stretches of the run, and `status`. The tangents are made orthonormal after
     every step, as in Benettin, Galgani, Giorgilli and Strelcyn (1980).
     """
-    ensemble = Ensemble(model, members)
+    ensemble = Ensemble(model, members).keeping_signs(logarithms=False)
     ensemble.reserve("exponents", "exponent", "error")
     system, switching = ensemble.system, switches(ensemble.model)
     edges, count = _edges(system, t, transient), system.size if count is None else whole_number(count, "`count`")

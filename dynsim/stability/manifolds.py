@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dynsim.core.checks import real_number
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.model import Model, Ranges
 from dynsim.core.regions import Region
@@ -32,6 +33,7 @@ _FARTHEST = 3
 _WEAKEST_STRETCH = 0.01
 
 
+@verb
 def manifolds(
     model: Model, saddle: Invariant, box: Ranges | None = None, *, length: float = 10.0, **options: Unpack[Options]
 ) -> xr.Dataset:

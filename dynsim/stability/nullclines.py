@@ -6,6 +6,7 @@ import contourpy
 import numpy as np
 import xarray as xr
 
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model, Ranges
 from dynsim.core.regions import Region
@@ -18,6 +19,7 @@ _NODES = 384
 _BISECTIONS = 45
 
 
+@verb
 def nullclines(model: Model, box: Ranges | None = None) -> xr.Dataset:
     """Where each state of an unforced planar model neither rises nor falls, within `box` or the model's own.
 

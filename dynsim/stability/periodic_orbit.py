@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from dynsim.core.checks import real_array, real_number
 from dynsim.core.ensemble import ordered_state, single_state
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
+from dynsim.core.room import require_memory
 from dynsim.core.system import ABSENT, System
 from dynsim.core.traits import traits_of
 from dynsim.engine.progress import progress_bar
@@ -33,6 +35,7 @@ _NEAR = 0.1
 Attempt = tuple[Propagator, Loop]
 
 
+@verb
 def periodic_orbit(
     model: Model,
     guess: Mapping[str, float] | ArrayLike | Invariant,
@@ -58,6 +61,7 @@ def periodic_orbit(
         period = real_number(period, "`period`", positive=True)
         if not system.is_autonomous_flow:
             period = float(whole_periods(system, period, traits_of(model).period))
+            require_memory(32.0 * system.size * period / traits_of(model).period, "Give a shorter `period`.")
 
     search = _Search(nodes[0])
     with progress_bar("Converging", None, shown=settings.progress):
@@ -139,8 +143,7 @@ def _along(model: Model, settings: Settings, nodes: np.ndarray, shares: np.ndarr
     times = (shares - shares[0] * system.is_autonomous_flow) * period
     times, kept = np.unique(np.floor(times + 1e-6) if system.is_map else times, return_index=True)
     every = -(-len(times) // max(_MOST_UNKNOWNS // system.size // (1 if system.is_map else 4), 12))
-    sizes = Path(times, nodes, nodes).sizes()
-    yield Propagator(model, settings, system.units(sizes)), Loop(nodes[kept][::every], times[::every], period)
+    yield Propagator.along(model, settings, nodes), Loop(nodes[kept][::every], times[::every], period)
 
 
 def _attempts(model: Model, settings: Settings, start: np.ndarray, period: float | None) -> Iterator[Attempt]:
@@ -153,8 +156,7 @@ def _attempts(model: Model, settings: Settings, start: np.ndarray, period: float
         (path,) = paths(system, scouting, params, start[None], 0, length)
         # The guess sets the scale, lest a trajectory that runs away from an unstable orbit should.
         early = path.z[path.t <= period] if period else path.z[: 64 if system.is_autonomous_flow else 1]
-        sizes = Path(path.t, np.vstack([start, early]), path.slope).sizes()
-        propagator = Propagator(model, settings, system.units(sizes))
+        propagator = Propagator.along(model, settings, np.vstack([start, early]))
         slope = propagator.advance(start[None], 0.0, 0.0)[1]
         path = Path(np.append(0, path.t), np.vstack([start, path.z]), np.vstack([slope, path.slope]))
         weights = (start > ABSENT / 2) / propagator.units

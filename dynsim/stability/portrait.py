@@ -7,6 +7,7 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
+from dynsim.core.entry import verb
 from dynsim.core.model import Model, Ranges
 from dynsim.core.regions import Region
 from dynsim.engine.job import Member
@@ -48,6 +49,7 @@ class Portrait:
         return "\n  ".join([f"Model '{self.attrs['model']}': {counts}", *map(repr, self.equilibria), *cycles])
 
 
+@verb
 def portrait(model: Model, box: Ranges | None = None, **options: Unpack[Options]) -> Portrait:
     """The phase portrait of a planar model in `box`, or in its own, for `ds.plot`.
 

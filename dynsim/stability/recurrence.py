@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynsim.core.system import ABSENT, System
+from dynsim.core.system import System
 from dynsim.engine.equations import Equations
 from dynsim.engine.hermite import hermite
 from dynsim.engine.job import Member
@@ -22,9 +22,6 @@ class Path(NamedTuple):
 
     def reversed(self) -> "Path":
         return Path(-self.t[::-1], self.z[::-1], -self.slope[::-1])
-
-    def sizes(self) -> np.ndarray:
-        return np.abs(np.where(self.z > ABSENT / 2, self.z, 0)).max(axis=0)
 
 
 class Return(NamedTuple):

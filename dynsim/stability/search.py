@@ -6,10 +6,12 @@ from typing import Unpack
 import numpy as np
 
 from dynsim.core.checks import whole_number
+from dynsim.core.entry import verb
 from dynsim.core.errors import warn
 from dynsim.core.listing import Listing
 from dynsim.core.model import Model, Ranges
 from dynsim.core.regions import Region
+from dynsim.core.room import require_memory
 from dynsim.core.section import Section, describe_section
 from dynsim.core.status import Status
 from dynsim.core.system import System
@@ -31,6 +33,7 @@ _STEPS_PER_RETURN = 1000
 _SAME = 1e-4
 
 
+@verb
 def periodic_orbits(
     model: Model,
     section: Section | None = None,
@@ -78,12 +81,14 @@ class Survey:
         self, model: Model, region: Region, section: Section | None, crossings: int, options: Options, missing: int = 0
     ) -> None:
         self.model, self.region, self.crossings = model, region, whole_number(crossings, "`crossings`")
+        points = float(_SCOUTS) * (self.crossings + _FURTHER_RETURNS)
+        require_memory(points * 32 * (region.system.size + 1), "Lower `crossings`.")
         self.section, self.settings = (
             section_for(region.system, section),
-            refinement_settings("periodic_orbits", model, options),
+            refinement_settings("periodic_orbits", model, options).with_origin(region.origin),
         )
         self.patience = self.settings.max_steps if options.get("max_steps") else _STEPS_PER_RETURN
-        self.units = region.system.units(region.widths / 2)
+        self.units = region.system.units(region.widths / 2, trusted=True)
         self.forwards = _Direction(self, model)
         self.known: list[Loop] = []
         self.orbits: list[PeriodicOrbit] = []

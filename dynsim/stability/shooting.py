@@ -84,7 +84,8 @@ def refine_equilibrium(propagator: Propagator, z: np.ndarray) -> tuple[np.ndarra
         change = np.linalg.lstsq(scaled, -residual, rcond=1e-14)[0] if present.any() else residual
         size = np.abs(change).max(initial=0)
         z[present] += change * units[present] / max(1, size)
-        if size < 1e-11 * max(1, np.abs(z / units)[present].max(initial=0)):
+        rounding = 4 * np.finfo(float).eps * np.abs(z / units)[present].max(initial=0)
+        if size < 1e-11 * max(1, np.abs((z - propagator.origin) / units)[present].max(initial=0)) + rounding:
             # A singular Jacobian also gives no change where the field is not zero.
             solved = np.abs(residual).max(initial=0) <= 1e-9 * np.abs(scaled).max(initial=0) * max(1, size * 1e11)
             return (z, propagator.linearise(z[None])[1][0]) if solved else None

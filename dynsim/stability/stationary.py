@@ -13,7 +13,7 @@ from dynsim.stability.newton import Matrices, Rows, newton, truncated_inverse
 
 _ITERATIONS = 200
 """Enough for a root of multiplicity five, which Newton's method approaches only linearly."""
-_PROBE = 1e-7
+_PROBE, _FINE_PROBE = 1e-7, 1e-11
 _EPSILON = float(np.finfo(float).eps)
 LARGEST_RADIUS = 1e-4
 
@@ -43,6 +43,7 @@ class Stationary:
     times: tuple[float, ...] = (0.0,)
     own: Columns = field(default_factory=dict)
     """The parameters that differ between members."""
+    origin: np.ndarray | float = 0.0
 
     def rows(self, chosen: np.ndarray) -> "Stationary":
         """The equations of some members."""
@@ -54,7 +55,7 @@ class Stationary:
 
     def scales(self, y: Rows) -> Rows:
         """What a change of each coordinate is measured against: a population by itself, so a missing one by 0."""
-        return np.where(self.system.logarithmic, y, self.units + 1e-3 * np.abs(y))
+        return np.where(self.system.logarithmic, y, self.units + 1e-3 * np.abs(y - self.origin))
 
     def jacobians(self, y: Rows) -> Matrices:
         """The derivatives of the model itself, at the first of the times."""
@@ -111,15 +112,21 @@ class Stationary:
         directions = np.random.default_rng(0).uniform(0.3, 1, (4, self.system.size))
         directions[1::2] *= -1
         directions[2:, ::2] *= -1
+
+        def misfit(offsets: Rows) -> Rows:
+            beside = y + offsets
+            there, slopes = self.residuals(beside)
+            return np.abs(there - values - np.einsum("mij,mj->mi", jacobians + slopes, beside - y) / 2)
+
         noise, typical = np.zeros((2, *values.shape))
         for direction in directions:
-            beside = y + _PROBE * direction * scales
-            there, slopes = self.residuals(beside)
-            predicted = values + np.einsum("mij,mj->mi", jacobians + slopes, beside - y) / 2
-            noise = np.fmax(noise, np.abs(there - predicted))
+            noise = np.fmax(noise, misfit(_PROBE * direction * scales))
             typical = np.fmax(typical, np.abs(self.residuals(y + 0.1 * direction * scales)[0]))
         # A jump in the function, or a pole, would otherwise pass for rounding error.
         noise = np.minimum(noise, 1e-9 * typical)
+        # So would other roots close by, but their effect fades with the distance and rounding's does not.
+        fine = np.fmax.reduce([misfit(_FINE_PROBE * direction * scales) for direction in directions[1:3]])
+        is_smooth = (fine < 1e-3 * noise) & (np.abs(values) < 1e-3 * noise) & (noise > 1e3 * _EPSILON * typical)
         resolution = np.einsum("mij,mj->mi", np.abs(jacobians), 1e-14 * scales + 4 * _EPSILON * np.abs(y))
         is_root = (np.abs(values) <= np.minimum(8 * noise + resolution, 1e-6 * typical)).all(axis=1)
 
@@ -127,9 +134,10 @@ class Stationary:
         weights = _reciprocal(typical[is_root])
         matrices = (jacobians * scales[:, None])[is_root] * weights[..., None]
         inverses = _floored_inverse(self._pinned(y[is_root], matrices))
-        doubts = 30 * (noise + np.abs(values))[is_root] * weights
+        doubts = 30 * (np.where(is_smooth, fine, noise) + np.abs(values))[is_root] * weights
         singular[is_root] = np.abs(inverses).max(axis=(1, 2), initial=0) > 1e4
         radii[is_root] = np.einsum("mij,mj->mi", np.abs(inverses), doubts) + 1e-14
+        radii += np.where(self.system.plain, 2 * _EPSILON * np.abs(self.origin) / scales, 0)
         return is_root, Roots(y, radii, singular)
 
 

@@ -21,6 +21,7 @@ from dynsim.engine.observers import Final
 from dynsim.engine.scheduler import Task
 from dynsim.engine.selection import Choice
 from dynsim.engine.settings import Settings
+from dynsim.stability.scales import lengths_along
 
 REFINEMENT_RTOL = 1e-12
 
@@ -64,9 +65,17 @@ class Propagator:
     def __init__(self, model: Model, settings: Settings, units: np.ndarray) -> None:
         self.model, self.system, self.units = model, System.of(model), units
         self.params = {name: np.asarray(value) for name, value in model.params.items()}
-        self.settings = dataclasses.replace(settings, precision="float64").with_units(units)
+        settings = dataclasses.replace(settings, precision="float64")
+        self.settings = settings.within_rounding(self.system, units).with_units(units)
+        self.origin = settings.origin_of(self.system)
         self.task = Task(Variational(self.system), Final(), self.settings, self.params, units)
         self.traits = traits_of(model)
+
+    @classmethod
+    def along(cls, model: Model, settings: Settings, z: np.ndarray, floor: np.ndarray | float = 0.0) -> "Propagator":
+        """In the lengths of the orbit through the states `z`."""
+        origin, units = lengths_along(model, z, floor)
+        return cls(model, settings.with_origin(origin), units)
 
     @functools.cached_property
     def choice(self) -> Choice:

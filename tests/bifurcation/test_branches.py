@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from systems import driven, hopf, lake, logistic, lotka_volterra
 
 import dynsim as ds
+from dynsim.bifurcation.branches import departures
 from dynsim.engine.simd import kernel
 
 
@@ -187,10 +188,15 @@ def test_bad_starts(arguments, message):
         ds.continuation(*arguments)
 
 
-def test_a_family_of_neutral_cycles_is_refused():
-    model = ds.flow(lotka_volterra.states, params={"a": 1.0}, per_capita=True)(lambda t, y, p: [p.a - y[1], y[0] - 1])
+NEUTRAL = ds.flow(lotka_volterra.states, params={"a": 1.0}, per_capita=True)(lambda t, y, p: [p.a - y[1], y[0] - 1])
+
+
+@pytest.mark.parametrize("x", [2, np.nextafter(2, 3), np.nextafter(2, 1), 1.1, 3, 12])
+def test_a_family_of_neutral_cycles_is_refused(x, monkeypatch):
+    """By the equations' rank, before any Newton iteration could end one way or the other."""
+    monkeypatch.delattr(departures, "corrected")
     with pytest.raises(ds.DynsimError, match="continuum"):
-        ds.continuation(model, ds.periodic_orbit(model, [2, 1]), "a", (0.5, 2))
+        ds.continuation(NEUTRAL, ds.periodic_orbit(NEUTRAL, [x, 1]), "a", (0.5, 2))
 
 
 def test_each_passage_of_a_value_has_one_row():

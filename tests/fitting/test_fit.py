@@ -205,3 +205,18 @@ def test_one_entry_of_an_array_can_be_fixed():
         model, {"time": np.arange(8), "n": 6 - 5 * 0.5 ** np.arange(8)}, ["r"], fixed={"supply[1]": 2}, starts=4
     )
     assert [fit.params["r"], *fit.params["supply"]] == pytest.approx([0.5, 1, 2])
+
+
+@pytest.mark.slow
+def test_a_model_with_several_linear_solves_does_not_deadlock_the_cores():
+    """Each solve only divides by 1 + k, so the rate is k / (1 + k)."""
+    size = 24
+    turns = [np.linalg.qr(np.random.default_rng(seed).normal(size=(size, size)))[0] for seed in range(3)]
+
+    @ds.flow(["x"], params={"k": 1.0})
+    def model(t, x, p):
+        return -p.k * sum(jnp.linalg.solve(turn * (1 + p.k + 0 * x[0]), turn[:, 0] * x[0])[0] for turn in turns) / 3
+
+    t = np.linspace(0, 2, 12)
+    fit = ds.fit(model, {"t": t, "x": np.exp(-0.6 * t) * (1 + 1e-5 * np.cos(40 * t))}, ["k"], starts=4)
+    assert fit.params["k"] == pytest.approx(1.5, rel=1e-3)

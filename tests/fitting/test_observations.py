@@ -157,3 +157,28 @@ def test_a_maps_yearly_surveys_fall_on_its_steps(dates):
         observations_of(CLEAN.assign(time=dates), NAMES, {}, None, in_steps=True)
     found = observations_of(CLEAN.assign(time=dates), NAMES, {}, "year", in_steps=True)
     assert found.times.tolist() == [[1990, 1991, 1993, 1994]]
+
+
+MONTHLY = pd.DataFrame({"hare": [30, 47, 36], "Month": [11, 12, 2], "Year": [1900, 1900, 1901], "lynx": [4, 6, 59]})
+
+
+@pytest.mark.parametrize(
+    ("changes", "unit", "times"),
+    [
+        ({}, None, 1900 + np.array([10, 11, 13]) / 12),
+        ({"Month": ["Nov", "december", "Feb."]}, None, 1900 + np.array([10, 11, 13]) / 12),
+        ({}, "month", [0, 1, 3]),
+        ({"Day": [30, 1, 2]}, None, [0, 1, 64]),
+        ({"Year": [1, 1, 2]}, None, 1 + np.array([10, 11, 13]) / 12),
+    ],
+)
+def test_year_and_month_make_a_time(changes, unit, times):
+    found = observed(MONTHLY.assign(**changes), unit=unit)
+    np.testing.assert_allclose(found.times, [times], rtol=1e-14)
+    assert not found.unused
+
+
+def test_a_month_that_does_not_exist_is_named():
+    table = pd.DataFrame({"year": 1900, "month": [1, 2, 3, 4, 5, 31], "hare": 1, "lynx": 2})
+    with pytest.raises(ds.DynsimError, match=r"column 'month': '31' is not a month"):
+        observed(table)

@@ -1,6 +1,7 @@
 """A collection of branches that grows from seeds, by switching at special points, and has each branch once."""
 
 import contextlib
+import itertools
 from collections import deque
 
 from dynsim.bifurcation.branches.departures import SWITCHES, NotIsolated, first_point, leave
@@ -10,6 +11,7 @@ from dynsim.bifurcation.branches.tracing import Trace, is_same_special
 from dynsim.stability.shooting import Unconverged
 
 MOST_BRANCHES = 100
+_PROBES = 12
 
 
 class Atlas:
@@ -43,7 +45,9 @@ class Atlas:
             except Unconverged:
                 self.stuck.append(special)
             else:
-                self._add(Trace.born(special, halves), depth)
+                trace = Trace.born(special, halves)
+                if not self._has(trace):
+                    self._add(trace, depth)
 
     def _follow(self, seed: Solution) -> None:
         with contextlib.suppress(Unconverged):
@@ -53,7 +57,16 @@ class Atlas:
                 self.has_continuum = True
                 return
             if not self.is_full and not any(trace.passes(point) for trace, _ in self.traces):
-                self._add(Trace.through(point), None)
+                trace = Trace.through(point)
+                if not self._has(trace):
+                    self._add(trace, None)
+
+    def _has(self, trace: Trace) -> bool:
+        """Whether known branches cover this one. A test at one point can fail, as on the spike of a stiff orbit."""
+        ordinary = [event.point for event in trace.events[1:-1] if not event.kind]
+        probes = ordinary[:: -(-len(ordinary) // _PROBES) or 1]
+        missed = (not any(known.passes(point) for known, _ in self.traces) for point in probes)
+        return len(probes) > 2 and len(list(itertools.islice(filter(None, missed), 2))) < 2
 
     def _depth_at(self, special: Event) -> int | None:
         return next((depth for other, depth in self._special if is_same_special(special, other)), None)

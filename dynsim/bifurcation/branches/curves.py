@@ -12,6 +12,7 @@ from dynsim.bifurcation.branches.stride import Event
 from dynsim.bifurcation.branches.tracing import Trace, is_same_special
 from dynsim.bifurcation.branches.two_parameters import Doublings, Folds, HopfPoints
 from dynsim.bifurcation.knobs import Knob
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.model import Model, Ranges
 from dynsim.engine.progress import progress_bar
@@ -24,6 +25,7 @@ _PROBLEMS: dict[str, Maker] = {"fold": Folds, "cycle_fold": Folds, "hopf": HopfP
 _BORN_AT = {"bogdanov_takens": "hopf", "bautin": "cycle_fold"}
 
 
+@verb
 def bifurcation_curve(model: Model, point: SpecialPoint, ranges: Ranges, **options: Unpack[Options]) -> Branch:
     """Follow a fold, a Hopf point, a fold of cycles or a period doubling as the two parameters in `ranges` vary.
 

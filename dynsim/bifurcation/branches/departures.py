@@ -9,6 +9,7 @@ import numpy as np
 from dynsim.bifurcation.branches.charts import Chart, Evaluated
 from dynsim.bifurcation.branches.cycles import Cycle
 from dynsim.bifurcation.branches.family import Heading, Solution
+from dynsim.bifurcation.branches.isolation import is_on_a_sheet
 from dynsim.bifurcation.branches.mesh import evaluated, remeshed
 from dynsim.bifurcation.branches.normal_forms import critical_pair
 from dynsim.bifurcation.branches.one_parameter import Solutions, rate_scale
@@ -44,6 +45,8 @@ def meshed(solution: Solution) -> Evaluated:
 def first_point(guess: Solution, make: Maker = Solutions) -> Point:
     """The branch's point at `guess`, or just beside it if that is a special point. Raises `Unconverged`."""
     problem, failure, found = make(Chart(meshed(guess))), Unconverged(np.inf), list[Point]()
+    if is_on_a_sheet(problem):
+        raise NotIsolated(0.0)
     for start, normal in _beside(problem):
         try:
             point = corrected(problem, start, normal, rough=True)

@@ -13,7 +13,10 @@ from dynsim.core.model import Model
 from dynsim.core.system import ABSENT, System
 from dynsim.engine.selection import Choice
 from dynsim.engine.settings import Settings
-from dynsim.stability.scales import box_widths
+from dynsim.stability.scales import box_widths, lengths_along
+
+_MAY_GROW = 1e-3
+"""A state that is this small where a branch starts says little about its size further on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +40,24 @@ class Family:
         """Lengths come from the model's box, or else from the states `points`."""
         widths, sizes = box_widths(model), np.abs(points).max(axis=0)
         typical = np.where(np.isnan(widths), np.where(sizes > 0, sizes, sizes.max() or 1.0), widths)
-        units = System.of(model).units(np.where(np.isnan(widths), np.maximum(sizes, 1e-3 * sizes.max()), widths / 4))
-        return cls(model, knobs, settings, units, np.log(typical))
+        system = System.of(model)
+        origin, units = lengths_along(model, system.to_coordinates(points), widths / 4, _MAY_GROW)
+        is_boxed = system.plain & ~np.isnan(widths)
+        origin, units = np.where(is_boxed, system.origin, origin), np.where(is_boxed, widths / 4, units)
+        return cls(model, knobs, settings.with_origin(origin).within_rounding(system, units), units, np.log(typical))
 
     @functools.cached_property
     def system(self) -> System:
         return System.of(self.model)
+
+    @property
+    def origin(self) -> np.ndarray:
+        return self.settings.origin_of(self.system)
+
+    @functools.cached_property
+    def rounding(self) -> float:
+        """What floats resolve, in units."""
+        return float(np.finfo(float).eps * np.abs(self.origin / self.units).max())
 
     @functools.cached_property
     def may_jump(self) -> bool:
@@ -155,7 +170,7 @@ class Solution(NamedTuple):
         """What a change of each node is measured against. A logarithm may move further where it is deep."""
         family, system = self.family, self.family.system
         depths = np.where(self.present, np.maximum(family.ceilings - self.nodes - 1, 0), 0)
-        sizes = np.maximum(family.units, np.where(system.plain, np.abs(self.nodes).max(axis=0) / 2, 0))
+        sizes = np.maximum(family.units, np.where(system.plain, np.abs(self.nodes - family.origin).max(axis=0) / 2, 0))
         return np.where(system.logarithmic, 1 + 0.3 * depths, sizes)
 
 

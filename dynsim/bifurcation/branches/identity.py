@@ -41,7 +41,7 @@ class Span(NamedTuple):
 def _signature(evaluated: Evaluated) -> np.ndarray:
     """Numbers that do not depend on an orbit's phase, in the natural lengths of the user's own coordinates."""
     solution, own = evaluated.solution, evaluated.solution.family.own
-    low, high = (solution.family.own_coordinates(z) / own.units for z in (evaluated.low, evaluated.high))
+    low, high = ((solution.family.own_coordinates(z) - own.origin) / own.units for z in (evaluated.low, evaluated.high))
     angles = np.array(own.system.turns) > 0
     extent = np.minimum(high - low, 6) * (not own.system.is_map)
     ranges = np.arcsinh([np.where(angles, 0, low), np.where(angles, extent, high)])
@@ -62,15 +62,16 @@ def are_same(first: Evaluated, second: Evaluated, tolerance: float = 1e-6) -> bo
 def distances(solution: Solution, nodes: np.ndarray, z: np.ndarray) -> np.ndarray:
     """From `nodes` in the solution's coordinates to `z` in the user's."""
     own = solution.family.own
-    sizes = np.where(np.array(own.system.turns) > 0, own.units, np.maximum(own.units, np.abs(z) / 4))
+    sizes = np.where(np.array(own.system.turns) > 0, own.units, np.maximum(own.units, np.abs(z - own.origin) / 4))
     return np.abs(own.system.shortest(solution.family.own_coordinates(nodes) - z) / sizes).max(axis=-1)
 
 
 def _distance_to_orbit(solution: Solution, z: np.ndarray) -> float:
     """Zoom in on the few nearest passages."""
     times = (solution.times[:, None] + solution.durations[:, None] * np.arange(24) / 24).ravel()
-    reach = np.repeat(solution.durations / 24, 24)
-    for _ in range(5):
+    spacing = np.repeat(solution.durations / 24, 24)
+    reach = np.maximum(spacing, np.roll(spacing, 1))
+    for _ in range(7):
         gaps = np.nan_to_num(distances(solution, states_at(solution, times % solution.period), z), nan=np.inf)
         if gaps.min() < 1e-3:
             break

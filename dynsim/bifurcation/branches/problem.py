@@ -14,6 +14,8 @@ from dynsim.bifurcation.branches.mesh import remeshed
 from dynsim.stability.shooting import Unconverged
 
 Key = tuple[str, int]
+_LEAST_COURSE = 1e-6
+"""A smaller change of the knobs and the period, along a tangent of length 1, may be noise."""
 
 
 class Test(NamedTuple):
@@ -88,7 +90,21 @@ class Point:
         """The same point at the origin of a chart of its own, on a mesh that suits it."""
         evaluated, heading = remeshed(self.evaluated, self.heading)
         problem = self.problem.around(Chart(evaluated))
-        return uncorrected(problem, problem.chart.origin, problem.chart.vector(heading))
+        point = uncorrected(problem, problem.chart.origin, problem.chart.vector(heading))
+        # A heading is only roughly the same on another mesh, and where nodes mostly slide it can even point back.
+        return point.reversed() if point.opposes(self) else point
+
+    def opposes(self, other: "Point") -> bool:
+        """Whether the tangents at one solution point opposite ways, judged by what no mesh or phase changes."""
+        own, others = self._course(), other._course()
+        lengths = np.linalg.norm(own), np.linalg.norm(others)
+        return bool(min(lengths) > _LEAST_COURSE and own @ others < -0.5 * lengths[0] * lengths[1])
+
+    def _course(self) -> np.ndarray:
+        """How the knobs and the logarithm of the period change along the tangent."""
+        solution, heading = self.solution, self.heading
+        stretch = np.average(heading.stretches, weights=solution.durations) if solution.has_free_period else 0.0
+        return np.append(heading.x / solution.family.widths, stretch)
 
 
 class Factors:
@@ -136,7 +152,7 @@ def corrected(problem: Problem, guess: np.ndarray, normal: np.ndarray, *, rough:
     """
     family = problem.chart.anchor.solution.family
     is_exact = problem.chart.anchor.solution.is_rest or family.system.is_map
-    accuracy = 1e-11 if is_exact else 100 * family.settings.rtol
+    accuracy = max(1e-11, 16 * family.rounding) if is_exact else 100 * family.settings.rtol
     u, last, gap = guess, np.inf, np.inf
     with np.errstate(all="ignore"):
         for _ in range(60 if rough else 10):

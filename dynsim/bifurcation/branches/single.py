@@ -15,6 +15,7 @@ from dynsim.bifurcation.branches.starts import Start, event_of, no_start, soluti
 from dynsim.bifurcation.branches.tracing import Trace
 from dynsim.bifurcation.knobs import Knob
 from dynsim.core.checks import real_array
+from dynsim.core.entry import verb
 from dynsim.core.model import Model
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.settings import Options
@@ -22,6 +23,7 @@ from dynsim.stability.given import refinement_settings
 from dynsim.stability.shooting import Unconverged
 
 
+@verb
 def continuation(
     model: Model,
     start: Start,

@@ -61,9 +61,21 @@ class Trail:
             return False
         if (point := span.meeting(self.events[self._reference].point)) is None:
             return False
+        if point.opposes(self.events[self._reference].point):
+            self._end_at_turn()
+            return True
         self.events = [*self.events[self._reference :], Event(point, "")]
         self.spans, self.stop = [*self.spans[self._reference :], span], Stop("closed")
         return True
+
+    def _end_at_turn(self) -> None:
+        """The branch has come back the way that it went. Keep it up to the first point that it passed again."""
+        for index in range(len(self.events) - 1, 0, -1):
+            point = self.events[index].point
+            if not any(span.meeting(point) for span in self.spans[: index - 1]):
+                break
+        self.events, self.spans = self.events[: index + 1], self.spans[:index]
+        self.stop = Stop("did not converge", "it turned back on itself")
 
     def _fades(self) -> Stop | None:
         point, family = self.last, self.last.solution.family
@@ -81,7 +93,9 @@ class Trail:
 
     def _runs_away(self) -> Stop | None:
         family, evaluated = self.last.solution.family, self.last.evaluated
-        plain = family.system.plain & (np.maximum(-evaluated.low, evaluated.high) > 1e8 * family.units)
+        plain = family.system.plain & (
+            np.maximum(family.origin - evaluated.low, evaluated.high - family.origin) > 1e8 * family.units
+        )
         for name in np.array(family.system.states)[
             plain | family.system.logarithmic & (evaluated.high > family.ceilings + 20)
         ]:

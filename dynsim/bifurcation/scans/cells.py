@@ -1,6 +1,7 @@
 """The members of a scan: the user's cells, each with some starts for the states that the cells leave out."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -10,18 +11,23 @@ from dynsim.core.checks import whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike, members_for
 from dynsim.core.errors import DynsimError
 from dynsim.core.members import Columns
-from dynsim.core.model import Model, Ranges, require_model
+from dynsim.core.model import Frozen, Model, Ranges, require_model
 from dynsim.core.regions import Region
+from dynsim.core.room import require_memory
 from dynsim.core.traits import check_members
+from dynsim.core.zeros import FOR_EVER, sign_keeping, with_signs_kept
+from dynsim.engine.job import Member
 from dynsim.engine.progress import Advance
 from dynsim.engine.runs.work import Call
 from dynsim.engine.settings import BulkOptions, Options, Settings
-from dynsim.stability.scales import box_widths
+from dynsim.stability.scales import box_widths, lengths_of_starts
 
 DEFAULT_STARTS = 16
 _BLOCK = 3 * 2**20
 """The coordinates in one block of members."""
-_FEWEST = 1024
+_FEWEST = _SAMPLE = 1024
+_BYTES = 200
+"""The working memory for one coordinate of one member. A cell's members are all worked on at once."""
 
 
 class Cells:
@@ -38,24 +44,59 @@ class Cells:
                 "The members give every state, so there are no starts to draw. Leave out `starts` and `box`."
             )
         self.starts = whole_number(DEFAULT_STARTS if starts is None else starts, "`starts`") if self.drawn.any() else 1
+        require_memory(_BYTES * float(self.starts) * len(model.states), "Lower `starts`.")
         self.points = _spread(model, box, self.drawn, self.starts)
         first = {name: np.asarray(self.points[0, i]) for i, name in enumerate(model.states) if self.drawn[i]}
         self.ensemble = Ensemble(model, dataclasses.replace(members, given=members.given | first))
         self.ensemble.reserve("start")
         self.within = {"start": self.starts} if self.drawn.any() else {}
         """The dimension that follows the cells' own."""
-        self.field = self._field(verb, options)
+        self._box = Region.of(_with_any_box(model, self.drawn), box).ranges() if self.drawn.any() else {}
+        self._settings = Settings.of(
+            verb, self.ensemble.system, options, max_steps=DEFAULT_MAX_STEPS, known=BulkOptions
+        )
+        check_members(self.ensemble)
+        self._nominal = self._settings.with_units(self.ensemble.system.units(self._sizes()))
+        """As a store records them, with a default `atol` that needs no run to find."""
+        self.ensemble = self._keeping_signs()
 
-    def _field(self, verb: str, options: Options) -> Field:
+    def _some(self) -> np.ndarray:
+        """The indices of some members, each in a cell of its own if there are enough."""
+        cells = np.random.default_rng(0).integers(self.ensemble.count, size=min(self.ensemble.count, _SAMPLE))
+        cells = np.resize(cells, max(len(cells), min(self.starts, _SAMPLE)))
+        return cells * self.starts + np.arange(len(cells)) % self.starts
+
+    def _sizes(self) -> np.ndarray:
+        """Half the width of the model's box, or else the largest start."""
+        starts = self.ensemble.take(self._some() // self.starts)[0]
+        sizes = np.abs(np.where(self.drawn, np.abs(self.points).max(axis=0), starts)).max(axis=0)
+        widths = box_widths(self.ensemble.model)
+        return np.where(np.isnan(widths), sizes, widths / 2)
+
+    def _keeping_signs(self) -> Ensemble:
+        ensemble = self.ensemble
+        z, params = self.take(self._some())
+        kept = sign_keeping(ensemble.model, ensemble.system.to_values(z), params, FOR_EVER)
+        if not kept.any():
+            return ensemble
+        least = np.where(self.drawn, self.points.min(axis=0), ensemble.least_starts())
+        return ensemble.with_model(with_signs_kept(ensemble.model, kept, least >= 0))
+
+    @functools.cached_property
+    def field(self) -> Field:
         ensemble, system = self.ensemble, self.ensemble.system
-        settings = Settings.of(verb, system, options, max_steps=DEFAULT_MAX_STEPS, known=BulkOptions)
-        check_members(ensemble)
-        some = np.random.default_rng(0).integers(ensemble.count, size=min(ensemble.count, 1024))
-        sizes = np.abs(np.where(self.drawn, np.abs(self.points).max(axis=0), ensemble.take(some)[0])).max(axis=0)
-        widths = box_widths(ensemble.model)
-        sizes = np.where(np.isnan(widths), sizes, widths / 2)
-        units, typical = system.units(sizes), np.where(sizes > 0, sizes, sizes.max() or 1.0)
-        return Field(ensemble.model, system, settings.with_units(units), ensemble.shared_params, units, np.log(typical))
+        ranges = {name: limits for name, limits in self._box.items() if self.drawn[system.states.index(name)]}
+        boxed = dataclasses.replace(ensemble.model, box=Frozen(dict(ensemble.model.box) | ranges))
+        z, params = self.take(self._some())
+        origin, units = lengths_of_starts(
+            boxed, self._settings, ensemble.shared_params, Member(np.zeros(len(z)), z, params)
+        )
+        units = np.where(system.plain, np.fmin(units, box_widths(ensemble.model) / 2), units)
+        sizes = self._sizes()
+        typical = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        settings = self._settings.with_origin(origin).with_units(units)
+        settings = settings if system.is_map else settings.within_rounding(system, units)
+        return Field(ensemble.model, system, settings, ensemble.shared_params, units, np.log(typical))
 
     def take(self, indices: np.ndarray) -> tuple[np.ndarray, Columns]:
         """The coordinates and the varying parameters of some members."""
@@ -66,7 +107,8 @@ class Cells:
         """A chunk holds whole cells. Members `weight` times as large come in smaller ones."""
         most = max(_BLOCK // (self.ensemble.system.size * weight * self.starts), 1)
         arguments = {"starts": self.starts, "box": self.points[:, self.drawn]} | arguments
-        return Call(verb, self.ensemble, self.field.settings, arguments, fewest=-(-_FEWEST // self.starts), most=most)
+        fewest = -(-_FEWEST // self.starts)
+        return Call(verb, self.ensemble, self._nominal, arguments, fewest=fewest, most=most, take=self.take)
 
     def settled(self, cells: range, advance: Advance) -> tuple[Field, Fates, Columns]:
         """The fates of some cells' members, and the field that has run them."""
@@ -78,19 +120,24 @@ class Cells:
             done += members
 
         z, params = self.take(np.arange(cells.start * self.starts, cells.stop * self.starts))
-        fates = Settling(field, z, params, report).run()
+        fates = Settling(field, z, params, np.arange(len(z)) // self.starts, report).run()
         report(len(z) - done)
         return field, fates, params
 
 
+def _with_any_box(model: Model, drawn: np.ndarray) -> Model:
+    """States that are not `drawn` need no range of their own."""
+    given = {name: (0.5, 1.0) for name, is_drawn in zip(model.states, drawn, strict=True) if not is_drawn}
+    return dataclasses.replace(model, box=given | dict(model.box))
+
+
 def _spread(model: Model, box: Ranges | None, drawn: np.ndarray, count: int) -> np.ndarray:
-    """Quasi-random states in the box. Those that are not `drawn` need no range, and mean nothing."""
+    """Quasi-random states in the box. Those that are not `drawn` mean nothing."""
     from scipy.stats import qmc  # slow to import, and only searches need it
 
     if not drawn.any():
         return np.zeros((1, len(drawn)))
-    given = {name: (0.5, 1.0) for name, is_drawn in zip(model.states, drawn, strict=True) if not is_drawn}
-    region = Region.of(dataclasses.replace(model, box=given | dict(model.box)), box)
+    region = Region.of(_with_any_box(model, drawn), box)
     shares = qmc.Sobol(len(drawn), rng=0).random_base2((count - 1).bit_length())[:count]
     y = region.low + shares * region.widths
     # Basins where a species is rare are thin in ordinary values, so every other start is spread over decades.

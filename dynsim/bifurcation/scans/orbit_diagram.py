@@ -22,6 +22,7 @@ from dynsim.bifurcation.scans.verification import EQUILIBRIUM
 from dynsim.core.batches import Batched, batched, in_blocks
 from dynsim.core.checks import whole_number
 from dynsim.core.ensemble import single_state
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.members import Columns, grid
 from dynsim.core.model import Model, Ranges
@@ -38,6 +39,7 @@ _STARTS, _SWEEP_STEPS, _KICK = 8, 8192, 1e-4
 Observable = Callable[[np.ndarray, np.ndarray, Columns], np.ndarray]
 
 
+@verb
 def orbit_diagram(
     model: Model,
     name: str,
@@ -124,7 +126,7 @@ def _swept(cells: Cells, axis: np.ndarray, advance: Advance) -> tuple[Field, Fat
         z = revived if is_ok else first[:1]
         advance(direction ^ int(index) % 2)  # half of the values on the way up, and the others on the way down
     params = rows_of(params, np.repeat(np.arange(len(axis)), 2))
-    return field, Settling(field, ends.reshape(2 * len(axis), -1), params).run(), params
+    return field, Settling(field, ends.reshape(2 * len(axis), -1), params, np.arange(2 * len(axis)) // 2).run(), params
 
 
 def _seen(
@@ -136,7 +138,9 @@ def _seen(
         np.where(rests[:, None, None], fates.z[:, None], np.full((count, 1), np.nan)),
     )
     # An undecided member far outside the box is most likely escaping, and would flatten the picture.
-    is_near = np.abs(fates.z / cells.field.units).max(axis=1, where=system.plain, initial=0) < 1e3
+    is_near = (
+        np.abs((fates.z - cells.field.origin) / cells.field.units).max(axis=1, where=system.plain, initial=0) < 1e3
+    )
     is_shown = (fates.status == Status.OK) | ((fates.status == Status.UNDECIDED) & is_near)
     if len(rows := np.flatnonzero(~rests & is_shown)):
         times[rows], z[rows] = section_points(cells.field, sections, fates.z[rows], rows_of(params, rows), count)

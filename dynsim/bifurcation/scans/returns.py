@@ -37,6 +37,8 @@ class Wish(NamedTuple):
     """The steps for which the first anchor waits."""
     miss: ArrayLike
     """That of a return before the start. A member needs two near returns in a row."""
+    budget: ArrayLike = 0.0
+    """The steps after which it stops in any case."""
 
 
 class _Lap(NamedTuple):
@@ -67,7 +69,7 @@ class Returns(Observer):
     An unforced flow returns through the plane across the flow at the anchor, so no section has to be chosen. The
     anchor also moves to any return that is clearly nearer than the last. A species that stays rare and falls is
     left out of the comparison. It is given the coordinates' `weights`, the logarithms below which a species is
-    `rare`, the sizes that mean `escape`, and the `budget` of steps.
+    `rare`, and the sizes that mean `escape`.
     """
 
     system: System
@@ -88,7 +90,7 @@ class Returns(Observer):
         rare = np.array(self.system.logarithmic) & (jnp.maximum(lap.tops, after.z) < context.observed["rare"])
         weights = jnp.where(rare & (after.z <= lap.anchor.z), 0, context.observed["weights"])
         offset = self.system.shortest(after.z - lap.anchor.z)
-        longer = self._extended(lap, step, jnp.max(jnp.abs(offset) * weights))
+        longer = self._extended(lap, step, jnp.max(jnp.abs(offset) * weights), context.origin)
         scale = jnp.minimum(longer.extent, 1) if is_flow else jnp.asarray(1.0)
         if is_flow:
             arrives, miss, late, retry = self._passage(step, watch, offset, weights, scale)
@@ -103,15 +105,17 @@ class Returns(Observer):
         expires = may_stop & (longer.steps >= wish.window)
         still = is_flow & ((expires & (longer.extent < tolerance)) | (after.t > FOREVER))
         escaped = jnp.any(
-            jnp.where(np.array(self.system.logarithmic), after.z, jnp.abs(after.z)) > context.observed["escape"]
+            jnp.where(np.array(self.system.logarithmic), after.z, jnp.abs(after.z - context.origin))
+            > context.observed["escape"]
         )
-        done = keep & (returned | still | escaped | (may_stop & (watch.steps >= context.observed["budget"])))
+        done = keep & (returned | still | escaped | (may_stop & (watch.steps >= wish.budget)))
 
         moved = _Watch(
             wish=Wish(
                 tolerance,
                 jnp.where(expires & ~improves, 1.5 * wish.window, wish.window),
                 jnp.where(improves, miss, jnp.where(expires, jnp.inf, wish.miss)),
+                wish.budget,
             ),
             lap=choose((improves | expires) & ~done, self._fresh(after), longer),
             aim=jnp.where(step.landed, jnp.inf, watch.aim) if is_flow else watch.aim + step.landed,
@@ -122,10 +126,10 @@ class Returns(Observer):
         status = jnp.where(escaped, Status.DIVERGED.value, Status.OK.value)
         return Sight(choose(keep, moved, watch._replace(aim=retry)) if is_flow else moved, done, status, keep)
 
-    def _extended(self, lap: _Lap, step: Step, distance: Array) -> _Lap:
+    def _extended(self, lap: _Lap, step: Step, distance: Array, origin: State) -> _Lap:
         """The sums are integrals of the coordinates and their squares, by the cubic through the step's ends."""
         before, after, h = step.before, step.after, step.after.t - step.before.t
-        first, last = self.system.shortest(before.z), self.system.shortest(after.z)
+        first, last = self.system.shortest(before.z - origin), self.system.shortest(after.z - origin)
         sums = h / 2 * (first + last + h / 6 * (before.slope - after.slope))
         squares = h / 2 * (first**2 + last**2 + h / 3 * (first * before.slope - last * after.slope))
         extent, tops = jnp.maximum(lap.extent, distance), jnp.maximum(lap.tops, after.z)
@@ -152,6 +156,7 @@ class Returns(Observer):
         rare = np.array(self.system.logarithmic) & (lap.tops < context.observed["rare"])
         return {
             "z": point.z,
+            "slope": point.slope,
             "outcome": watch.outcome,
             "period": watch.period,
             "extent": lap.extent,

@@ -1,5 +1,7 @@
 """`scan`."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Unpack
 
 import numpy as np
@@ -8,24 +10,30 @@ import xarray as xr
 from dynsim.bifurcation.scans.behaviours import KIND_NAMES
 from dynsim.bifurcation.scans.cells import Cells
 from dynsim.bifurcation.scans.counting import crossings_per_period, sections_for
-from dynsim.bifurcation.scans.field import Fates, rows_of
+from dynsim.bifurcation.scans.field import Fates, Field, rows_of
+from dynsim.bifurcation.scans.neighbours import Holdings, SecondPass, has_neighbours, roles
 from dynsim.bifurcation.scans.verification import CYCLE
 from dynsim.core.ensemble import MembersLike
+from dynsim.core.entry import verb
 from dynsim.core.members import Columns
 from dynsim.core.model import Model, Ranges
 from dynsim.core.section import Section, describe_section
 from dynsim.core.status import Status
 from dynsim.core.system import ABSENT
-from dynsim.engine.progress import Advance
-from dynsim.engine.runs.run import run_whole
-from dynsim.engine.runs.work import STATUS, Column, Piece, Work
+from dynsim.engine.progress import Advance, progress_bar
+from dynsim.engine.runs.run import Run
+from dynsim.engine.runs.work import STATUS, Arrays, Column, Piece, Work
 from dynsim.engine.settings import BulkOptions
 from dynsim.multistability.attractor import KINDS
 from dynsim.multistability.finds import populations
 
-UNSETTLED = "they lie on neutral orbits or converge slowly, as near a bifurcation; more `max_steps` may help"
+UNSETTLED = (
+    "they lie on neutral orbits, are in a long chaotic transient, or converge slowly, as near a bifurcation; "
+    "more `max_steps` may help"
+)
 
 
+@verb
 def scan(
     model: Model,
     members: MembersLike,
@@ -38,7 +46,8 @@ def scan(
     """Each member's long-run behaviour, over any parameter axes. A member stops as soon as it has settled.
 
     States that `members` leave out are drawn from the model's box, or from `box`: `starts` of them in each cell,
-    16 by default, along the dimension `start`.
+    16 by default, along the dimension `start`. On a grid, each cell's attractors are then tried in its neighbours. One
+    that a cell had missed takes the place of a start which only repeated another, and is marked `borrowed`.
 
     Returns the `kind` of attractor, a cycle's least `period` and its `crossings` of `section` in that time, the
     largest Lyapunov `exponent`, whether each species `persists`, a `state` on the attractor, and `status`. Without a
@@ -46,35 +55,97 @@ def scan(
     forcing periods.
     """
     cells = Cells("scan", model, members, starts, box, options)
-    ensemble, system, sections = cells.ensemble, cells.field.system, sections_for(cells.field.system, section)
+    ensemble, system = cells.ensemble, cells.ensemble.system
     ensemble.reserve("kind", "period", "crossings", "exponent", "persists", "species")
-    species = populations(ensemble.model)
-
-    def compute(chosen: range, advance: Advance) -> Piece:
-        field, fates, params = cells.settled(chosen, advance)
-        fates, is_ok = counted(cells, sections, fates, params), fates.status == Status.OK
-        persists = np.where(system.logarithmic, fates.z > ABSENT / 2, np.abs(fates.z) > 1e-10 * field.units)
-        state = system.to_values(system.wrapped(fates.z))
-        state[~is_ok & (fates.status != Status.UNDECIDED)] = np.nan
-        arrays = {name: getattr(fates, name) for name in ("period", "crossings", "exponent", "status")}
-        arrays |= {"kind": kind_names(fates), "persists": persists[:, species] & is_ok[:, None], "state": state}
-        return Piece(arrays, field.choice)
-
-    names = np.array(system.states)[species]
+    sections, names = sections_for(system, section), np.array(system.states)[populations(ensemble.model)]
     types = {"kind": object, "period": float, "crossings": np.int32, "exponent": float}
     columns = {name: Column(kind, cells.within) for name, kind in types.items()} | {
         "persists": Column(bool, cells.within | {"species": len(names)}),
         "state": Column(float, cells.within | {"variable": system.size}),
         "status": STATUS._replace(further=cells.within),
     }
-    description = describe_section(section) if section else "maxima" if sections else "once per period"
-    return run_whole(
-        cells.call("scan", {"section": section}),
-        options,
-        Work("Scanning", columns, compute),
-        xr.Dataset(coords={"variable": list(system.states), "species": names}, attrs={"section": description}),
-        UNSETTLED,
-    )
+    if has_neighbours(cells) and "borrowed" not in ensemble.varying:
+        columns["borrowed"] = Column(bool, cells.within)
+    run = Run(cells.call("scan", {"section": section}), options, columns)
+    if not run.is_finished:
+        ensemble.check_starts()
+    with run:
+        if not run.is_finished:
+            passes = _Passes(cells, cells.field, sections)
+            if "borrowed" in columns:
+                notes = run.draft(Work("Scanning", columns, passes.draft))
+                final = run.revise(columns, passes.second(run))
+            else:
+                notes = final = run.fill(Work("Scanning", columns, passes.only))
+            description = describe_section(section) if section else "maxima" if sections else "once per period"
+            attributes = run.attributes(notes, settings=cells.field.settings) | {"section": description}
+            rest = xr.Dataset(coords={"variable": list(system.states), "species": names}, attrs=attributes)
+            run.finish(rest, [run.trouble(final, UNSETTLED)])
+    return run.result()["/"]
+
+
+@dataclass(frozen=True)
+class _Passes:
+    """From a range of cells to the result's arrays, with a second pass among neighbours or without."""
+
+    cells: Cells
+    field: Field
+    sections: list[Section]
+
+    def only(self, chosen: range, advance: Advance) -> Piece:
+        field, fates = self._first(chosen, advance)
+        return Piece(self._arrays(fates), field.choice)
+
+    def draft(self, chosen: range, advance: Advance) -> Piece:
+        field, fates = self._first(chosen, advance)
+        is_first, is_spare = roles(fates, self.cells.starts)
+        return Piece(fates._asdict() | {"is_first": is_first, "is_spare": is_spare}, field.choice)
+
+    def second(self, run: Run) -> Callable[[int, Arrays], Arrays]:
+        """Make the second pass over all drafts. Returns what turns a draft into its part of the result."""
+        cells, starts = self.cells, self.cells.starts
+
+        def holdings(number: int) -> tuple[Holdings, np.ndarray]:
+            draft = run.drafted(number)
+            rows = np.flatnonzero(draft["is_first"])
+            own = Holdings(run.tiling.members(number).start + rows // starts, _fates_in(draft).rows(rows))
+            return own, draft["is_spare"].reshape(-1, starts).sum(axis=1)
+
+        with progress_bar("Trying neighbours", None, shown=self.field.settings.progress):
+            gained, found = SecondPass(cells, map(holdings, range(len(run.tiling)))).run()
+        if len(gained):
+            found.orbit[:] = np.arange(len(gained))
+            found = counted(cells, self.sections, found, cells.take(gained * starts)[1])
+
+        def revised(number: int, draft: Arrays) -> Arrays:
+            chosen, fates = run.tiling.members(number), _fates_in(draft)
+            is_spare = draft["is_spare"].reshape(-1, starts).copy()
+            borrowed = np.zeros(len(fates.kind), bool)
+            for row in np.flatnonzero((gained >= chosen.start) & (gained < chosen.stop)):
+                cell = gained[row] - chosen.start
+                start = np.flatnonzero(is_spare[cell])[-1]
+                is_spare[cell, start], borrowed[cell * starts + start] = False, True
+                fates.put(cell * starts + start, found.rows(row))
+            return self._arrays(fates) | {"borrowed": borrowed}
+
+        return revised
+
+    def _first(self, chosen: range, advance: Advance) -> tuple[Field, Fates]:
+        field, fates, params = self.cells.settled(chosen, advance)
+        return field, counted(self.cells, self.sections, fates, params)
+
+    def _arrays(self, fates: Fates) -> Arrays:
+        system, is_ok = self.field.system, fates.status == Status.OK
+        persists = np.where(system.logarithmic, fates.z > ABSENT / 2, np.abs(fates.z) > 1e-10 * self.field.units)
+        persists = persists[:, populations(self.field.model)] & is_ok[:, None]
+        state = system.to_values(system.wrapped(fates.z))
+        state[~is_ok & (fates.status != Status.UNDECIDED)] = np.nan
+        arrays = {name: getattr(fates, name) for name in ("period", "crossings", "exponent", "status")}
+        return arrays | {"kind": kind_names(fates), "persists": persists, "state": state}
+
+
+def _fates_in(draft: Arrays) -> Fates:
+    return Fates(*(draft[name] for name in Fates._fields))
 
 
 def counted(cells: Cells, sections: list[Section], fates: Fates, params: Columns) -> Fates:

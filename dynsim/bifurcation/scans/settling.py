@@ -4,12 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dynsim.bifurcation.scans.crises import ways_out
 from dynsim.bifurcation.scans.field import Fates, Field, rows_of
 from dynsim.bifurcation.scans.returns import Outcome, Wish
-from dynsim.bifurcation.scans.verification import Verification
+from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM, Verification
 from dynsim.bifurcation.scans.wandering import CHAOTIC, TORUS, wandering
 from dynsim.core.members import Columns
 from dynsim.core.status import Status
+from dynsim.stability.runaways import FAR, RunawayTest
 
 DEFAULT_MAX_STEPS = 2**17
 FIRST_WINDOW = 48.0
@@ -30,15 +32,25 @@ class Settling:
     """
 
     def __init__(
-        self, field: Field, z: np.ndarray, params: Columns, advance: Callable[[int], None] | None = None
+        self,
+        field: Field,
+        z: np.ndarray,
+        params: Columns,
+        cells: np.ndarray,
+        advance: Callable[[int], None] | None = None,
     ) -> None:
+        """Members of one of the `cells`, which are numbered from 0, pool their evidence for chaos."""
+        self.cells = cells
         self.advance, self._reported, self._watched = advance, len(z), 0
+        self.starts = z
         self.field, self.params, self.fates = field, params, Fates.unknown(z)
         table = np.column_stack([np.zeros(len(z)), *(values.reshape(len(z), -1) for values in params.values())])
         order = np.lexsort(table.T)
-        self.cells = np.empty(len(z), np.int64)
-        self.cells[order] = np.cumsum(np.append(0, np.diff(table[order], axis=0).any(axis=1)))
-        least = 1e-13 if field.system.is_map else 30 * field.settings.rtol
+        self.groups = np.empty(len(z), np.int64)
+        """Equal for members with the same parameters."""
+        self.groups[order] = np.cumsum(np.append(0, np.diff(table[order], axis=0).any(axis=1)))
+        finest = field.settings.tightened(np.inf).within_rounding(field.system, field.units).rtol
+        least = max(1e-13, 30 * finest) if field.system.is_map else 30 * field.settings.rtol
         self.tolerances = [_FIRST_TOLERANCE / _TIGHTENING**level for level in range(5)]
         self.tolerances = [max(tolerance, least) for tolerance in self.tolerances if tolerance > least / 10] or [least]
         self.level, self.window = np.zeros(len(z), np.int8), np.full(len(z), FIRST_WINDOW)
@@ -46,10 +58,18 @@ class Settling:
         self.has_cycle, self.is_stopped = np.zeros((2, len(z)), bool)
 
     def run(self) -> Fates:
+        self._settle()
+        self._outlast_transients()
+        self._doubt_leaking_chaos()
+        self.fates.exponent[self.fates.kind < 0] = np.nan
+        return self.fates
+
+    def _settle(self) -> None:
         budget, spent, most = float(_FIRST_BUDGET), 0.0, self.field.settings.max_steps
         while len(self._waiting()) and spent < most:
             budget = min(budget, most - spent)
             self._look_for_returns(budget)
+            self._recognise_runaways(budget)
             if len(rows := self._waiting()):
                 # Tori need more exponents, and a run that no slow spiral passes for.
                 tori = spent > 0
@@ -58,14 +78,35 @@ class Settling:
                 self._keep(rows, found)
                 self._drop_runaways()
             spent, budget = spent + 2 * budget, 2 * budget
-        self._outlast_transients()
-        self.fates.exponent[self.fates.kind < 0] = np.nan
-        return self.fates
+
+    def _recognise_runaways(self, budget: float) -> None:
+        field = self.field
+        test = RunawayTest(field.system, field.settings, field.shared, field.sizes)
+        rows = np.flatnonzero(self.fates.status == Status.UNDECIDED)
+        rows = rows[test.sizes(self.fates.z[rows]).max(axis=1) > FAR]
+        if len(rows) and not field.system.is_map:
+            # From the start, where the steps so far are few beside those to come.
+            members = field.members(self.starts[rows], rows_of(self.params, rows))
+            self.fates.status[rows[test.of(members, budget).escapes]] = Status.DIVERGED
+
+    def _doubt_leaking_chaos(self) -> None:
+        """Chaos with a way out is a transient, however long. Where its members would end is then unknown."""
+        fates = self.fates
+        states, sources = ways_out(self.field, fates, self.params, self.groups)
+        if not len(sources):
+            return
+        beyond = Settling(self.field, states, rows_of(self.params, sources), np.arange(len(states)))
+        beyond._settle()
+        has_left = np.isin(beyond.fates.kind, (EQUILIBRIUM, CYCLE)) | (beyond.fates.status == Status.DIVERGED)
+        doubted = (fates.kind == CHAOTIC) & np.isin(self.groups, self.groups[sources[has_left]])
+        fates.kind[doubted], fates.status[doubted] = -1, Status.UNDECIDED
 
     def _drop_runaways(self) -> None:
-        """An escape can turn so stiff that it would never reach the sizes at which a run stops by itself."""
-        rows = self._waiting()
-        sizes = np.abs(self.fates.z[rows] / self.field.units).max(axis=1, where=self.field.system.plain, initial=0)
+        """A slow escape would never reach the sizes at which a run stops by itself."""
+        field, rows = self.field, self._waiting()
+        sizes = np.abs((self.fates.z[rows] - field.origin) / field.units).max(
+            axis=1, where=field.system.plain, initial=0
+        )
         self.fates.status[rows[(self.sizes[rows] > _FAR) & (sizes > 1.5 * self.sizes[rows])]] = Status.DIVERGED
         self.sizes[rows] = sizes
 
@@ -110,7 +151,7 @@ class Settling:
         reports = self.field.watch(self.fates.z[rows], params, wish, budget, tolerance)
         is_ok = reports["status"] == Status.OK
         repeats = is_ok & (reports["outcome"] != Outcome.MOVING)
-        verification = Verification(self.field, params, self.cells[rows], reports, tolerance)
+        verification = Verification(self.field, params, self.groups[rows], reports, tolerance)
         verification.run(np.flatnonzero(repeats))
         found = verification.fates
         found.status[~is_ok] = reports["status"][~is_ok]

@@ -1,6 +1,7 @@
 """Turning members that seem to repeat themselves into verified equilibria and cycles."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dynsim.core.members import Columns
 from dynsim.core.status import Status
 from dynsim.core.system import ABSENT
 from dynsim.multistability.attractor import KINDS
+from dynsim.stability.arrival import Goal, arrivals
 from dynsim.stability.equilibrium import spectra
 from dynsim.stability.laps import Laps
 from dynsim.stability.multipliers import graded_log_eigenvalues, margin
@@ -21,13 +23,18 @@ _NEWTON_STEPS = 6
 _WEAK, _FIRST_RETURN = -0.1, 3e-3
 """Above this logarithm of the multiplier, a return this near is tried as a shorter orbit."""
 _REACH = 8
-"""A member belongs to an orbit whose signature is within this many tolerances of its own."""
+"""A member may belong to an orbit whose signature is within this many tolerances of its own."""
+_POINT_REACH, _CYCLE_REACH = 1e-7, 1e-5
+"""How near a member must come to its attractor: in units, and for an unforced flow's cycle as a share of its size."""
+_LEAST_ARRIVAL_STEPS, _ARRIVAL_LAPS = 2048, 16
+_LEAST_PACE = 0.25
 
 
 class Verification:
     """Members of one cell, which have the same parameters, mostly reach the same few attractors.
 
-    So Newton's method starts from one member of each cell, and every member that resembles its result shares it.
+    So Newton's method starts from one member of each cell, and every member that resembles its result is followed onto
+    that.
     """
 
     def __init__(self, field: Field, params: Columns, cells: np.ndarray, reports: Reports, tolerance: float) -> None:
@@ -55,99 +62,142 @@ class Verification:
         if not len(waiting):
             return waiting
         at_rest, owner = self.at_rest[waiting[0]], np.searchsorted(leads, np.arange(len(waiting)), side="right") - 1
-        found, signature, growth = (self._equilibria if at_rest else self._cycles)(waiting[leads])
+        refined = (self._equilibria if at_rest else self._cycles)(waiting[leads]).rows(owner)
+        found, growth = refined.fates, refined.growth
         scale = np.clip(self.extent[waiting], 1e-3, 1) if self.field.system.is_autonomous_flow and not at_rest else 1.0
         reach = _REACH * self.tolerance * scale
-        with np.errstate(invalid="ignore"):
-            if at_rest:
-                alike = (
-                    np.abs(self.field.system.shortest(self.z[waiting] - found.z[owner]) / self.field.units).max(axis=1)
-                    < reach
-                )
-            else:
-                laps = self.period[waiting] / np.where(found.kind == CYCLE, found.period, np.nan)[owner]
-                alike = (
-                    np.abs(self.signature[waiting] - signature[owner]).max(axis=1)
-                    < reach + 2e-3 * scale * (not self.field.system.is_map)
-                ) & ~(np.abs(laps - laps.round()) > 2 * _REACH * self.tolerance * laps + 1e-5)
-        found.orbit[:] = waiting[leads]
-        attracts = alike & (growth[owner] < 0)
-        self.fates.put(waiting[attracts], found.rows(owner[attracts]))
-        self.is_neutral[waiting] |= alike & (growth[owner] == 0)
-        self.has_cycle[waiting] |= growth[owner] <= 0
+        if at_rest:
+            alike = np.abs(self.field.system.shortest(self.z[waiting] - found.z) / self.field.units).max(axis=1) < reach
+        else:
+            laps = self.period[waiting] / np.where(found.kind == CYCLE, found.period, np.nan)
+            noise = 2e-3 * scale * (not self.field.system.is_map)
+            alike = np.abs(self.signature[waiting] - found.signature).max(axis=1) < reach + noise
+            alike &= ~(np.abs(laps - laps.round()) > 2 * _REACH * self.tolerance * laps + 1e-5)
+        found.orbit[:] = waiting[leads][owner]
+        if len(rows := np.flatnonzero(alike & (growth < 0))):
+            alike[rows] = self._arrive(waiting[rows], refined.rows(rows), np.broadcast_to(scale, len(alike))[rows])
+        attracts = alike & (growth < 0)
+        self.fates.put(waiting[attracts], found.rows(attracts))
+        self.is_neutral[waiting] |= alike & (growth == 0)
+        self.has_cycle[waiting] |= growth <= 0
         alike[leads] = True
         return waiting[~alike]
 
-    def _equilibria(self, rows: np.ndarray) -> tuple[Fates, np.ndarray, np.ndarray]:
-        """What each member refines to, its signature, and the sign of its growth: NaN if it refines to nothing."""
-        field, system = self.field, self.field.system
-        sizes = np.where(system.logarithmic, np.exp(field.ceilings), field.units)
-        equations = Stationary(system, field.shared, sizes, own=rows_of(self.params, rows))
-        solved, roots = equations.solve(system.to_values(self.z[rows]))
-        found, growth = Fates.unknown(self.z[rows]), np.full(len(rows), np.nan)
-        if len(solved):
-            values, signs, *_ = spectra(equations.rows(solved), roots)
-            found.z[solved], found.exponent[solved] = system.to_coordinates(roots.y), values[:, 0].real
-            growth[solved] = np.where(np.isnan(values[:, 0]), np.nan, signs.max(axis=1))
-        found.kind[:], found.status[:] = EQUILIBRIUM, Status.OK
-        return found, found.z, growth
+    def _arrive(self, rows: np.ndarray, refined: "_Refined", scale: np.ndarray) -> np.ndarray:
+        """Whether each member goes all the way onto its attractor, and not to one close beside that.
 
-    def _cycles(self, rows: np.ndarray) -> tuple[Fates, np.ndarray, np.ndarray]:
+        Where that would take too long, it must approach at least at a part of the attractor's own rate.
+        """
+        field, count = self.field, len(rows)
+        z, rtol = refined.fates.z, 0.0 if self.field.system.is_map else self.field.settings.rtol
+        sizes = np.abs(np.where(field.system.plain, z - field.origin, 0) / field.units).max(axis=1, initial=1)
+        is_cycle = refined.slope.any(axis=1)
+        reach = np.where(is_cycle, max(_CYCLE_REACH, 1e3 * rtol) * scale, _POINT_REACH)
+        reach = np.maximum(reach, 100 * rtol * sizes)
+        steps = np.maximum(_LEAST_ARRIVAL_STEPS, _ARRIVAL_LAPS * self._steps[rows] * ~self.at_rest[rows])
+        units, rare = (np.tile(values, (count, 1)) for values in (field.units, field.ceilings + np.log(_POINT_REACH)))
+        goals = Goal(z, refined.slope, units, reach, rare, steps)
+        went = arrivals(
+            field.system, field.settings, field.shared, self.fates.z[rows], goals, rows_of(self.params, rows)
+        )
+        e_folds = -refined.rate * went.t
+        is_slow = (went.status == Status.UNDECIDED) & (e_folds < 2 * np.log(went.first_miss / reach))
+        keeps_pace = went.miss <= went.first_miss * np.exp(-_LEAST_PACE * e_folds)
+        return (went.status == Status.OK) | (is_slow & keeps_pace & np.isfinite(went.first_miss))
+
+    def _equilibria(self, rows: np.ndarray) -> "_Refined":
+        found, growth = equilibria_near(self.field, self.z[rows], rows_of(self.params, rows))
+        return _Refined(found, growth, found.exponent, np.zeros_like(found.z))
+
+    def _cycles(self, rows: np.ndarray) -> "_Refined":
         field = self.field
         # A label needs less accuracy than a period and a multiplier do. A map's accuracy costs nothing.
         rtol = 1e-13 if field.system.is_map else min(field.settings.rtol, 1e-7)
         settings = dataclasses.replace(field.settings.tightened(field.settings.rtol / rtol), precision="float64")
-        fine, budget = dataclasses.replace(field, settings=settings), 64 + 8 * float(self._steps[rows].max())
-        return _cycles_near(fine, self.z[rows], rows_of(self.params, rows), self.period[rows], budget)
+        fine = dataclasses.replace(field, settings=settings.within_rounding(field.system, field.units))
+        return _cycles_near(
+            fine, self.z[rows], rows_of(self.params, rows), self.period[rows], 64 + 8 * self._steps[rows]
+        )
 
 
-def _cycles_near(
-    field: Field, z: np.ndarray, params: Columns, periods: np.ndarray, budget: float
-) -> tuple[Fates, np.ndarray, np.ndarray]:
-    """The cycle that each state closes to, its signature, and the sign of its growth: NaN if there is none."""
+class _Refined(NamedTuple):
+    """What Newton's method made of some states."""
+
+    fates: Fates
+    growth: np.ndarray
+    """The sign of the largest growth rate, and NaN where the method found nothing."""
+    rate: np.ndarray
+    """That rate, per unit of time. A cycle's zero is left out."""
+    slope: np.ndarray
+    """The field at the state of an unforced flow's cycle, and otherwise 0."""
+
+    def rows(self, chosen: np.ndarray) -> "_Refined":
+        return _Refined(self.fates.rows(chosen), *(values[chosen] for values in self[1:]))
+
+    def put(self, chosen: np.ndarray, others: "_Refined") -> None:
+        self.fates.put(chosen, others.fates)
+        for values, new in zip(self[1:], others[1:], strict=True):
+            values[chosen] = new
+
+
+def equilibria_near(field: Field, z: np.ndarray, params: Columns) -> tuple[Fates, np.ndarray]:
+    """The equilibrium that each state refines to, and the sign of its growth: NaN if there is none."""
+    system = field.system
+    equations = Stationary(system, field.shared, field.sizes, own=params, origin=field.origin)
+    solved, roots = equations.solve(system.to_values(z))
+    found, growth = Fates.unknown(z), np.full(len(z), np.nan)
+    if len(solved):
+        values, signs, *_ = spectra(equations.rows(solved), roots)
+        found.z[solved], found.exponent[solved] = system.to_coordinates(roots.y), values[:, 0].real
+        growth[solved] = np.where(np.isnan(values[:, 0]), np.nan, signs.max(axis=1))
+    found.kind[:], found.status[:] = EQUILIBRIUM, Status.OK
+    found.signature[:] = field.signature(system.shortest(found.z - field.origin), 0 * z, found.z <= ABSENT / 2)
+    return found, growth
+
+
+def _cycles_near(field: Field, z: np.ndarray, params: Columns, periods: np.ndarray, budgets: np.ndarray) -> _Refined:
+    """The cycle that each state closes to."""
     rtol, laps = field.settings.rtol, Laps(field.model, field.settings, field.shared, field.members(z, params), periods)
     closed = laps.closed(_NEWTON_STEPS * (1 + field.system.is_map), most_growth=1.2)
-    found, growth = Fates.unknown(closed.z), np.full(len(z), np.nan)
-    signature = np.full((len(z), 3 * field.system.size), np.nan)
+    refined = _Refined(Fates.unknown(closed.z), *np.full((2, len(z)), np.nan), np.zeros_like(z))
+    found, growth = refined.fates, refined.growth
+    found.signature[:] = np.nan
     if not len(solved := np.flatnonzero(closed.status == Status.OK)):
-        return found, signature, growth
+        return refined
     rate = graded_log_eigenvalues(closed.growth[solved], closed.mixing[solved]).real.max(axis=1, initial=-np.inf)
     is_clear = np.abs(rate) > margin(np.maximum(closed.trivial_error[solved], 10 * max(rtol, 1e-10)))
     growth[solved] = np.where(is_clear, np.sign(rate), 0)
-    found.exponent[solved] = 0 if field.system.is_autonomous_flow else rate / closed.period[solved]
+    refined.rate[solved] = rate / closed.period[solved]
+    found.exponent[solved] = 0 if field.system.is_autonomous_flow else refined.rate[solved]
 
     def turns(rows: np.ndarray, period: np.ndarray, tolerance: float) -> tuple[Reports, np.ndarray]:
         """How often each orbit comes back in its `period`; 0 if it never does."""
-        reports = field.watch(closed.z[rows], rows_of(params, rows), Wish(tolerance, np.inf, 0.0), budget, 1e-300)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return reports, np.where(reports["outcome"] == Outcome.RETURNED, np.round(period / reports["period"]), 0)
+        wish = Wish(tolerance, np.inf, 0.0)
+        reports = field.watch(closed.z[rows], rows_of(params, rows), wish, budgets[rows], 1e-300)
+        return reports, np.where(reports["outcome"] == Outcome.RETURNED, np.round(period / reports["period"]), 0)
 
-    tolerance = 1e-9 if field.system.is_map else max(300 * rtol, 1e-7)
+    tolerance = max(300 * rtol, 1e-9 if field.system.is_map else 1e-7)
     reports, counts = turns(solved, closed.period[solved], tolerance)
-    signature[solved], found.period[solved] = _signature(field, reports), closed.period[solved] / np.maximum(counts, 1)
+    found.signature[solved] = _signature(field, reports)
+    found.period[solved] = closed.period[solved] / np.maximum(counts, 1)
+    refined.slope[solved] = reports["slope"] * field.system.is_autonomous_flow
     growth[solved[counts < 1]] = np.where(growth[solved[counts < 1]] > 0, 1, np.nan)
     found.kind[:], found.status[:] = CYCLE, Status.OK
     stands = solved[reports["extent"] < tolerance]
-    found.kind[stands], found.period[stands] = EQUILIBRIUM, np.nan
+    found.kind[stands], found.period[stands], refined.slope[stands] = EQUILIBRIUM, np.nan, 0
 
     # Just before a doubling, errors are magnified until two laps of one orbit pass for a longer one.
     if len(rows := solved[(rate > _WEAK) & (growth[solved] < 0) & (found.kind[solved] == CYCLE)]):
         counts = turns(rows, found.period[rows], _FIRST_RETURN)[1]
         if len(rows := rows[counts > 1]):
-            shorter = _cycles_near(
-                field, closed.z[rows], rows_of(params, rows), found.period[rows] / counts[counts > 1], budget
-            )
-            holds = shorter[2] <= 0
-            found.put(rows[holds], shorter[0].rows(holds))
-            signature[rows[holds]], growth[rows[holds]] = shorter[1][holds], shorter[2][holds]
-    return found, signature, growth
+            periods = found.period[rows] / counts[counts > 1]
+            shorter = _cycles_near(field, closed.z[rows], rows_of(params, rows), periods, budgets[rows])
+            holds = np.flatnonzero(shorter.growth <= 0)
+            refined.put(rows[holds], shorter.rows(holds))
+    return refined
 
 
 def _signature(field: Field, reports: Reports) -> np.ndarray:
-    """Each coordinate's mean and spread over a lap, whatever its phase. Deep logarithms count by their ratios."""
-    mean, square = (np.where(reports["dying"], 0, reports[name]) for name in ("mean", "square"))
-    with np.errstate(invalid="ignore", over="ignore"):
-        moments = np.hstack([mean, np.sqrt(np.maximum(square - mean**2, 0))]) / np.tile(field.units, 2)
-        # An angle's moments are too rough to compare where it turns over.
-        moments[:, np.tile(np.array(field.system.turns) > 0, 2)] *= 1 if field.system.is_map else 0.02
-        return np.hstack([np.arcsinh(moments), reports["dying"]])
+    """From each coordinate's mean and spread over a lap, whatever its phase."""
+    mean, square = reports["mean"], reports["square"]
+    return field.signature(mean, np.sqrt(np.maximum(square - mean**2, 0)), reports["dying"])

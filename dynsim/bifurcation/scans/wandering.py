@@ -112,6 +112,7 @@ class _Run(NamedTuple):
     duration: np.ndarray
     drift: np.ndarray
     sinking: np.ndarray
+    signature: np.ndarray
 
 
 def _run(field: Field, z: np.ndarray, params: Columns, steps: float, count: int) -> _Run:
@@ -128,10 +129,11 @@ def _run(field: Field, z: np.ndarray, params: Columns, steps: float, count: int)
     parts = np.split(records[:, 1:].transpose(2, 0, 1), np.cumsum([1, count, system.size]))
     (lengths,), means, highest, lowest = parts
     duration = lengths.sum(axis=1) - (lengths[:, 0] + lengths[:, -1]) / 2
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return _Run(
-            np.where(is_ok[:, None], reports["z"], z), np.diff(means), duration, *_drift(field, highest, lowest)
-        )
+    top, bottom = highest.max(axis=2).T, lowest.min(axis=2).T
+    spread = np.where(np.array(system.turns) > 0, 0, (top - bottom) / 2)
+    signature = field.signature(np.where(np.array(system.turns) > 0, 0, bottom + spread - field.origin), spread, absent)
+    ends = np.where(is_ok[:, None], reports["z"], z)
+    return _Run(ends, np.diff(means), duration, *_drift(field, highest, lowest), signature)
 
 
 def _judged(field: Field, z: np.ndarray, params: Columns, steps: float, tori: bool) -> Fates:
@@ -139,6 +141,7 @@ def _judged(field: Field, z: np.ndarray, params: Columns, steps: float, tori: bo
     fates, (gains,) = Fates.unknown(run.z), run.gains
     total = gains.sum(axis=1)
     fates.exponent[:] = total / run.duration
+    fates.signature[:] = run.signature
     # Growth that stops before the end was a transient's.
     is_steady = ((gains[:, 1:] + gains[:, :-1]).min(axis=1) > total / 12) & (gains[:, -1] > total / 16)
     fates.kind[(total > _CLEAR) & is_steady & (run.drift < 0.5)] = CHAOTIC

@@ -7,8 +7,9 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from dynsim.core.errors import DynsimError
+from dynsim.core.errors import DynsimError, warn
 from dynsim.core.tables.cells import is_text, is_value, tidy
+from dynsim.core.tables.names import key
 
 Row = tuple[int, list[str]]
 """Its number in the file, and its cells."""
@@ -26,6 +27,8 @@ _COMMENT = re.compile(rf'\s*"?(?:{_HASH}|%|//)+')
 _WORD = re.compile(
     r'"[^"]*"|\d{4}-\d\d-\d\d \d\d:\d\d\S*|[^\s(\[]+(?: ?(?:\([^)]*\)|\[[^\]]*\]))+(?!\S)|\S+'
 )  # fmt: skip
+_TAG = re.compile(r'^(\s*"?)#(?=\w)')
+_SAMPLE_WORDS = {"#", "id", "no", "nr", "number", "sample", "sampleid", "sampleno", "samplenumber", "specimen", "tube"}
 _SAMPLE = 300
 
 
@@ -55,8 +58,13 @@ def rows_of(name: str, text: str) -> tuple[list[Row], Row | None, str]:
     comments = {i: line for i, line in enumerate(lines) if _COMMENT.match(line) and not re.match("#[,;\t]", line)}
     for index in comments:
         lines[index] = ""
+    tagged = {index: _TAG.sub(r"\1", line) for index, line in comments.items() if _TAG.match(line)}
     filled = [index for index, line in enumerate(lines) if line.strip()]
-    delimiter = declared[1] if declared else _delimiter([lines[index] for index in filled[:_SAMPLE]])
+    sample = [lines[index] for index in filled[:_SAMPLE]]
+    numbered = [line for line in tagged.values() if line.lstrip('" ')[:1].isdigit()]
+    delimiter = declared[1] if declared else _delimiter(sample + numbered[:_SAMPLE])
+    for index in _numbered_rows(name, lines, tagged, delimiter):
+        lines[index] = tagged[index]
     try:
         rows = [row for row in _split(lines, delimiter) if any(row[1])]
     except csv.Error as error:
@@ -68,6 +76,35 @@ def rows_of(name: str, text: str) -> tuple[list[Row], Row | None, str]:
             header = index + 1, cells
             break
     return rows, header, delimiter
+
+
+def _numbered_rows(name: str, lines: Sequence[str], tagged: dict[int, str], delimiter: str) -> list[int]:
+    """Which of the `tagged` lines are data that begin with a sample's number, like #1, and not comments.
+
+    They are if they have the table's shape, and either its first column names samples or it has no other data. With
+    that shape alone they may as well be rows that someone has commented out, so a warning says what was done.
+    """
+
+    def cells(line: str) -> list[str]:
+        with contextlib.suppress(csv.Error):
+            return next(_split([line], delimiter))[1]
+        return []
+
+    if not tagged:
+        return []
+    others = [cells(line) for line in [line for line in lines if line.strip()][:_SAMPLE]]
+    widths = {len(row) for row in others if len(row) > 1}
+    rows = {index: cells(line) for index, line in tagged.items()}
+    shaped = [index for index, row in rows.items() if len(row) in widths and any(map(is_value, row[1:]))]
+    names_samples = any(key(row[0]) in _SAMPLE_WORDS for row in others if len(row) > 1)
+    if not shaped or names_samples or not any(is_value(cell) for row in others for cell in row):
+        return shaped
+    numbers = ", ".join(str(index + 1) for index in shaped[:5]) + " and more" * (len(shaped) > 5)
+    warn(
+        f"In '{name}', rows that look like data begin with # and are left out as comments: {numbers}. To keep them, "
+        "remove the #. To confirm that they are comments, put a space after it."
+    )
+    return []
 
 
 def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:

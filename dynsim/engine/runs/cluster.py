@@ -1,21 +1,26 @@
 """Computing chunks on a Dask cluster. This is the only module that needs `distributed`."""
 
 import contextlib
+import os
 import pickle
+import queue
 import secrets
 import sys
+import sysconfig
 import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
+from pathlib import Path
 from types import ModuleType
 from typing import TypeVar
 
 import numpy as np
 
+from dynsim.core.entry import numerical_context
 from dynsim.core.errors import DynsimError, warn
-from dynsim.core.snapshots import LIBRARY_FOLDERS
+from dynsim.core.snapshots import checking_once
 from dynsim.core.version import __version__
 from dynsim.engine.devices import SINGLE_CORE
 
@@ -32,6 +37,7 @@ _SAME_PACKAGES = (
     "Install the same versions of Python, dynsim and the model's imports on the scheduler and every worker."
 )
 _KEPT_CALLS = 4
+_SECONDS_BETWEEN_LOOKS = 1.0
 _received: OrderedDict[str, tuple[Callable[[int], object], np.ndarray]] = OrderedDict()
 """On a worker: each call's function, unpickled once so that it compiles once, and the byte that stops it."""
 _receiving = threading.Lock()
@@ -80,8 +86,7 @@ def spread(
             parcel = client.submit(bytes, _packed((function, check)), key=f"dynsim-call-{call}")
         keys = [f"dynsim-{call}-{number}" for number in numbers]
         futures = client.map(_chunk, numbers, key=keys, call=call, parcel=parcel, version=__version__)
-        finished = distributed.as_completed(futures, loop=client.loop)
-        for future in finished:
+        for future in _as_completed(client, futures):
             with _explained():
                 number, result = future.result()
             future.release()
@@ -92,6 +97,36 @@ def spread(
                 client.cancel(futures)
                 client.run(_stop, call, on_error="ignore")
         raise
+
+
+def _as_completed(client: distributed.Client, futures: list[distributed.Future]) -> Iterator[distributed.Future]:
+    """The futures as they finish, with a warning whenever the last worker is lost in the meantime."""
+    finished: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
+    for future in futures:
+        future.add_done_callback(finished.put)
+    had_workers = _has_workers(client)
+    for _ in futures:
+        while True:
+            try:
+                future = finished.get(timeout=_SECONDS_BETWEEN_LOOKS)
+                break
+            except queue.Empty:
+                has_workers = _has_workers(client)
+            if had_workers and not has_workers and client.status == "running":
+                warn(
+                    "The cluster has lost its last worker, and the run waits for a new one. Start one, or stop the "
+                    "run: a store keeps its chunks."
+                )
+            had_workers = has_workers
+        had_workers = True
+        yield future
+
+
+def _has_workers(client: distributed.Client) -> bool:
+    """If the scheduler does not answer, the futures will say so."""
+    with contextlib.suppress(Exception):
+        return bool(client.nthreads())
+    return True
 
 
 @contextlib.contextmanager
@@ -112,15 +147,22 @@ def _explained() -> Iterator[None]:
         raise DynsimError(f"The cluster raised {type(error).__name__}: {error}. {_SAME_PACKAGES}") from error
 
 
+def _library_folders() -> tuple[str, ...]:
+    """The standard library's, and those on the import path that packages have been installed into."""
+    installed = [folder for folder in sys.path if folder and any(Path(folder).glob("*.dist-info"))]
+    return tuple(os.path.join(folder, "") for folder in (sysconfig.get_paths()["stdlib"], *installed))
+
+
 def _packed(functions: object) -> bytes:
     """The user's own modules go by value: a worker may lack them, or worse, have an older copy."""
+    libraries = _library_folders()
     own = [
         module
         for name, module in list(sys.modules.items())
         if isinstance(module, ModuleType)
         and name == module.__name__
         and name.partition(".")[0] not in ("dynsim", "__main__", *cloudpickle.list_registry_pickle_by_value())
-        and not (vars(module).get("__file__") or LIBRARY_FOLDERS[0]).startswith(LIBRARY_FOLDERS)
+        and not (vars(module).get("__file__") or libraries[0]).startswith(libraries)
     ]
     try:
         for module in own:
@@ -154,7 +196,8 @@ def _chunk(number: int, call: str, parcel: bytes, version: str) -> tuple[int, ob
             _received.popitem(last=False)
     token = SINGLE_CORE.set(stop)
     try:
-        return number, function(number)
+        with checking_once(), numerical_context():
+            return number, function(number)
     finally:
         SINGLE_CORE.reset(token)
 

@@ -1,16 +1,14 @@
 """A call as a list of facts, by which a store knows its own."""
 
-import hashlib
-import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import diffrax
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from dynsim.core.axes import Even
+from dynsim.core.digests import digest, printed, trace_digest
 from dynsim.core.ensemble import Ensemble, chart_function
 from dynsim.core.errors import DynsimError
 from dynsim.core.inspection import first_trace, operations
@@ -22,8 +20,6 @@ from dynsim.engine.runs.work import Call
 Facts = dict[str, str]
 _TRACE = "trace "
 _MOST_NAMED = 4
-_LABELS = {"name", "debug_info", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "ctx_mesh"}
-"""Parameters of JAX's primitives that do not change what is computed."""
 
 
 def facts_of(call: Call) -> Facts:
@@ -95,11 +91,11 @@ def _text(value: object, ensemble: Ensemble) -> str:
 def _solver_text(solver: object) -> str:
     kind = type(solver)
     with suppress(TypeError):
-        if kind.__module__.startswith(("diffrax.", "dynsim.")) and _plain(kind()) == _plain(solver):
+        if kind.__module__.startswith(("diffrax.", "dynsim.")) and printed(kind()) == printed(solver):
             return kind.__name__
     tableau = getattr(kind, "tableau", None)
     numbers = [*tableau.a_lower, tableau.b_sol, tableau.b_error] if isinstance(tableau, diffrax.ButcherTableau) else []
-    return f"{kind.__name__} (digest {digest(_plain(solver), *(base.__name__ for base in kind.__mro__), *numbers)})"
+    return f"{kind.__name__} (digest {digest(printed(solver), *(base.__name__ for base in kind.__mro__), *numbers)})"
 
 
 def _model_text(ensemble: Ensemble) -> str:
@@ -108,7 +104,7 @@ def _model_text(ensemble: Ensemble) -> str:
     params = {name: np.zeros(np.shape(value)) for name, value in ensemble.model.params.items()}
     examples = np.float64(0), np.zeros(system.size), params
     text = _traced(lambda *arguments: system.as_written(*arguments), *examples)
-    if text != _TRACE + digest(*_parts(first)):
+    if text != _TRACE + trace_digest(first):
         raise DynsimError(
             f"{system.owner} computes something else now than at first, so it reads a random or a changed "
             "value. Define the model again, or make that value a parameter."
@@ -119,6 +115,13 @@ def _model_text(ensemble: Ensemble) -> str:
                 len(_TRACE) :
             ]
     return text
+
+
+def function_digest(ensemble: Ensemble) -> str:
+    """Of the model's function and its period, as they were when they were first traced."""
+    model = ensemble.model
+    period = _traced(ensemble.system.forcing_period, dict(model.params)) if callable(model.period) else ""
+    return digest(trace_digest(first_trace(model)), period)
 
 
 def require_same_functions(call: Call, callers: Facts) -> None:
@@ -143,42 +146,5 @@ def _function_text(function: Callable[..., object], ensemble: Ensemble) -> str:
 
 
 def _traced(function: Callable[..., object], *examples: object) -> str:
-    """A digest of the arithmetic. It sees through globals and helpers, and ignores comments and local names."""
     closed = jax.make_jaxpr(function)(*jax.tree.map(np.asarray, examples))
-    return _TRACE + digest(*_parts(closed))
-
-
-def _parts(traced: ClosedJaxpr | Jaxpr) -> Iterator[str | np.ndarray]:
-    jaxpr = getattr(traced, "jaxpr", traced)
-    numbers: dict[Var, int] = {}
-
-    def named(variable: Var | Literal) -> str | np.ndarray:
-        if isinstance(variable, Literal):
-            return np.asarray(variable.val)
-        return f"{numbers.setdefault(variable, len(numbers))} {variable.aval.str_short()}"
-
-    yield from map(named, (*jaxpr.constvars, *jaxpr.invars))
-    for constant in getattr(traced, "consts", ()):
-        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-        yield np.asarray(jax.random.key_data(constant) if is_key else constant)
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        yield from map(named, (*equation.invars, *equation.outvars))
-        for name in sorted(equation.params.keys() - _LABELS):
-            value = equation.params[name]
-            for item in value if isinstance(value, tuple | list) else [value]:
-                yield from _parts(item) if isinstance(item, ClosedJaxpr | Jaxpr) else [_plain(item)]
-    yield from map(named, jaxpr.outvars)
-
-
-def _plain(value: object) -> str:
-    """What is printed of `value`, without the addresses that differ between processes."""
-    return re.sub(r"0x[0-9a-f]+|\s+", "", repr(value))
-
-
-def digest(*parts: str | np.ndarray) -> str:
-    total = hashlib.sha256()
-    for part in parts:
-        total.update(f"{part}\0".encode() if isinstance(part, str) else f"{part.dtype}{part.shape}\0".encode())
-        total.update(b"" if isinstance(part, str) else np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
-    return total.hexdigest()[:16]
+    return _TRACE + trace_digest(closed)

@@ -25,6 +25,7 @@ class InMemory:
         if stage == DRAFTS:
             self._drafts[number] = arrays
             return
+        self._drafts.pop(number, None)
         for name, column in columns.items():
             values, shape = (
                 arrays[name].reshape(len(members), *column.shape),
@@ -38,7 +39,7 @@ class InMemory:
             self._arrays[name][members.start : members.stop] = values
 
     def draft(self, number: int) -> Arrays:
-        return self._drafts.pop(number)
+        return self._drafts[number]
 
     def finish(self, columns: dict[str, Column], rest: xr.Dataset, groups: Groups, note: Note) -> None:
         call, shape = self.call, self.tiling.shape

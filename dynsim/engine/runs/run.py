@@ -11,18 +11,20 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from dynsim.core.checks import require_memory, whole_number
+from dynsim.core.checks import whole_number
 from dynsim.core.errors import DynsimError, warn
+from dynsim.core.room import require_disk, require_memory, require_memory_or_store
 from dynsim.core.status import Status, status_counts, trouble
 from dynsim.core.tiling import Tiling
 from dynsim.engine.devices import visible
+from dynsim.engine.failures import failure_place
 from dynsim.engine.progress import Advance, ignore, progress_bar
 from dynsim.engine.provenance import Attributes, model_attributes, provenance
 from dynsim.engine.runs.identity import Facts, facts_of, require_same_functions
 from dynsim.engine.runs.in_memory import InMemory
 from dynsim.engine.runs.work import CHUNKS, DRAFTS, Arrays, Call, Column, Groups, Keeper, Note, Work
 from dynsim.engine.selection import Choice
-from dynsim.engine.settings import Placement
+from dynsim.engine.settings import Placement, Settings
 
 _LOG = logging.getLogger("dynsim")
 _CHUNKS_IN_A_RUN = 64
@@ -54,7 +56,9 @@ class Run:
         from dynsim.engine.runs.in_store import InStore  # Zarr is slow to import
         from dynsim.engine.runs.store import Store
 
-        if (store := Store.found(self.path, self._facts)) is not None:
+        if (store := Store.found(self.path, self._facts)) is None:
+            require_disk(self.path, self._size(columns), f"{_SMALLER}, or put the store on a larger disk.")
+        else:
             if options.get("chunk_size") is not None and store.tiling != self.tiling:
                 raise DynsimError(
                     f"'{self.path}' has chunks of {math.prod(store.tiling.chunk):,} members, and is left as it was. "
@@ -94,27 +98,33 @@ class Run:
         self._columns = work.columns
         return self._stage(CHUNKS, work)
 
-    def draft(self, work: Work) -> list[Note]:
-        """The same for a first stage, whose arrays are no part of the result."""
-        return self._stage(DRAFTS, work)
+    def draft(self, work: Work, is_current: Callable[[Note], bool] = bool) -> list[Note]:
+        """The same for a first stage, whose arrays are no part of the result. Only drafts that are current are kept."""
+        return self._stage(DRAFTS, work, is_current)
+
+    def drafted(self, number: int) -> Arrays:
+        return self.keeper.draft(number)
 
     def revise(self, columns: dict[str, Column], revised: Callable[[int, Arrays], Arrays]) -> list[Note]:
         """Make every chunk of the result from its draft."""
         self._columns, notes = columns, []
         for number in range(len(self.tiling)):
             arrays = revised(number, self.keeper.draft(number))
-            notes.append(_counted(arrays))
+            notes.append(_counted(arrays, self.tiling.members(number)))
             self.keeper.keep(CHUNKS, number, columns, arrays, notes[-1])
         return notes
 
-    def attributes(self, notes: list[Note], varying: list[str] | None = None) -> Attributes:
+    def attributes(
+        self, notes: list[Note], varying: list[str] | None = None, settings: Settings | None = None
+    ) -> Attributes:
+        """`settings` are those that the members ran with, if the call's left something open."""
         call = self.call
         varying = call.ensemble.varying if varying is None else varying
         if call.settings is None:
             return model_attributes(call.verb, call.ensemble.model, varying)
         engines, reasons = (dict.fromkeys(words) for words in zip(*(note["choice"] for note in notes), strict=True))
         choice = Choice(" and ".join(sorted(engines)), "; ".join(reasons))
-        return provenance(call.verb, call.ensemble.model, call.settings, choice, varying)
+        return provenance(call.verb, call.ensemble.model, settings or call.settings, choice, varying)
 
     def finish(
         self, rest: xr.Dataset, warnings: list[str], layout: str = "dataset", groups: Groups | None = None
@@ -128,7 +138,21 @@ class Run:
         """The warning about the members' statuses. `advice` is for the undecided."""
         counts = statuses(notes)
         may_be_dt = self.call.settings and self.call.settings.dt and counts[[Status.DIVERGED, Status.FAILED]].any()
-        return trouble(counts, advice) + " A `dt` that is too long can cause that." * bool(may_be_dt)
+        hint = "A `dt` that is too long can cause that." if may_be_dt else ""
+        return " ".join(filter(None, [trouble(counts, advice), self.failure(notes), hint]))
+
+    def failure(self, notes: list[Note]) -> str:
+        """Where the first member that failed did so."""
+        call = self.call
+        failed = [note["first_failed"] for note in notes if "first_failed" in note]
+        if not failed or call.settings is None:
+            return ""
+        if call.take is None:
+            starts, params = call.ensemble.take(np.array(failed[:1]))
+            z = call.ensemble.system.to_coordinates(starts)
+        else:
+            z, params = call.take(np.array(failed[:1]))
+        return failure_place(call.ensemble, call.settings, z, params, call.span)
 
     def result(self) -> Groups:
         """The datasets by group. A finished store gives its warnings again."""
@@ -137,10 +161,13 @@ class Run:
             warn(message)
         return self.keeper.groups()
 
+    def _size(self, columns: Mapping[str, Column]) -> float:
+        """Of the whole result, in bytes."""
+        return _bytes(columns) * float(math.prod(self.tiling.shape)) + self.call.ensemble.coordinate_bytes
+
     def _require_room(self, columns: Mapping[str, Column]) -> None:
         if self.path is None:
-            size = _bytes(columns) * math.prod(self.tiling.shape) + self.call.ensemble.coordinate_bytes
-            require_memory(size, f'{_SMALLER}, or stream the result to the disk with store="run.zarr".')
+            require_memory_or_store(self._size(columns), _SMALLER)
         else:
             require_memory(3 * _bytes(columns) * math.prod(self.tiling.chunk), f"{_SMALLER}, or lower `chunk_size`.")
 
@@ -159,9 +186,10 @@ class Run:
             wanted, room = max(wanted, _MEMBERS_PER_ACCELERATOR * accelerators), 16 * _CHUNK_BYTES
         return Tiling.of(shape, min(wanted, most, room // max(member_bytes, 1)))
 
-    def _stage(self, stage: str, work: Work) -> list[Note]:
+    def _stage(self, stage: str, work: Work, is_current: Callable[[Note], bool] = bool) -> list[Note]:
         keeper, tiling = self.keeper, self.tiling
         notes = {number: note for number in range(len(tiling)) if (note := keeper.receipt(stage, number)) is not None}
+        notes = {number: note for number, note in notes.items() if is_current(note)}
         missing = [number for number in range(len(tiling)) if number not in notes]
         if notes:
             _LOG.info("Resuming '%s': %d of %d chunks are done.", self.path, len(notes), len(tiling))
@@ -189,11 +217,11 @@ class Run:
         return [notes[number] for number in range(len(tiling))]
 
 
-def run_whole(call: Call, options: Placement, work: Work, rest: xr.Dataset, advice: str, t0: float = 0.0) -> xr.Dataset:
-    """The result of a verb with one stage. `advice` is for undecided members, and `t0` is when all start."""
+def run_whole(call: Call, options: Placement, work: Work, rest: xr.Dataset, advice: str) -> xr.Dataset:
+    """The result of a verb with one stage. `advice` is for undecided members."""
     run = Run(call, options, work.columns)
     if not run.is_finished:
-        call.ensemble.check_starts(t0)
+        call.ensemble.check_starts(call.span)
     with run:
         if not run.is_finished:
             notes = run.fill(work)
@@ -211,13 +239,20 @@ def _bytes(columns: Mapping[str, Column]) -> int:
     return sum(column.nbytes for column in columns.values())
 
 
-def _counted(arrays: Arrays) -> Note:
-    return {"statuses": status_counts(arrays["status"]).tolist()} if arrays else {}
+def _counted(arrays: Arrays, members: range) -> Note:
+    if not arrays:
+        return {}
+    status = arrays["status"].ravel()
+    counts = status_counts(status)
+    if not counts[Status.FAILED]:
+        return {"statuses": counts.tolist()}
+    before = members.start * (len(status) // len(members))
+    return {"statuses": counts.tolist(), "first_failed": before + int(np.argmax(status == Status.FAILED))}
 
 
 def _computed(work: Work, members: range, advance: Advance) -> tuple[Arrays, Note]:
     piece = work.compute(members, advance)
-    return piece.arrays, _counted(piece.arrays) | {"choice": piece.choice} | piece.note
+    return piece.arrays, _counted(piece.arrays, members) | {"choice": piece.choice} | piece.note
 
 
 def _on_worker(

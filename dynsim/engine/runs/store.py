@@ -17,7 +17,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import filelock
 import jax
 import xarray as xr
 
@@ -27,6 +26,7 @@ from dynsim.core.tiling import Tiling
 from dynsim.core.version import FORMAT_VERSION, require_readable_version
 from dynsim.engine.runs.arrays import METADATA, Files, group_file, read_groups
 from dynsim.engine.runs.identity import Facts, differences
+from dynsim.engine.runs.locks import locked
 from dynsim.engine.runs.work import CHUNKS, DRAFTS, Note
 
 OWN = "_dynsim"
@@ -158,18 +158,14 @@ class Store:
 
 @contextmanager
 def claimed(path: PathLike, facts: Facts, tiling: Tiling) -> Iterator[Store]:
-    """The store, made with `tiling` if it is new, and locked against other runs. The lock dies with its process."""
+    """The store, made with `tiling` if it is new, and locked against other runs."""
     folder = _folder(path)
     if not folder.parent.is_dir():
         raise DynsimError(f"Cannot write '{path}': there is no folder '{as_path(path).parent}'. Create it first.")
     made = folder / OWN if folder.exists() else folder
-    lock = filelock.FileLock(folder / OWN / "lock")
     with _writing(path):
         (folder / OWN).mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire(timeout=0)
-        except filelock.Timeout:
-            raise DynsimError(f"Another run is writing to '{path}'. Wait for it to end, or stop it.") from None
+        release = locked(folder / OWN / "lock", str(path))
     new = None
     try:
         if (store := Store.found(path, facts)) is None:
@@ -189,7 +185,7 @@ def claimed(path: PathLike, facts: Facts, tiling: Tiling) -> Iterator[Store]:
             shutil.rmtree(made, ignore_errors=True)
         raise
     finally:
-        lock.release()
+        release()
 
 
 def _is_empty(folder: Path) -> bool:

@@ -10,8 +10,10 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from dynsim.core.ensemble import Ensemble
+from dynsim.core.members import Columns
 from dynsim.core.status import status_attributes
 from dynsim.core.tiling import Tiling
+from dynsim.core.zeros import FOR_EVER, Span
 from dynsim.engine.progress import Advance
 from dynsim.engine.selection import Choice
 from dynsim.engine.settings import Settings
@@ -39,6 +41,9 @@ class Call:
     most: int | None = None
     """The members whose working arrays fit in memory at once, for a verb that does not stream them."""
     divisible: bool = True
+    span: Span = FOR_EVER
+    take: Callable[[np.ndarray], tuple[np.ndarray, Columns]] | None = None
+    """The coordinates and parameters of members by index, if there are more of them than the ensemble has."""
 
     @property
     def sizes(self) -> dict[str, int]:

@@ -1,5 +1,7 @@
 """The LLVM functions that move members into and out of lanes, and write their records."""
 
+from dynsim.engine.simd.target import stack_probes
+
 # %lanes holds a row of {lanes} values for each field. %book holds the next waiting member, and then the
 # member in each lane. %ended, %live and %writing have a bit for each lane.
 _TEXT = """
@@ -72,9 +74,9 @@ exit:
   ret void
 }}
 
-attributes #0 = {{ noinline nounwind "min-legal-vector-width"="512" "probe-stack"="inline-asm" }}
+attributes #0 = {{ noinline nounwind "min-legal-vector-width"="512" {probes} }}
 ; An aligned stack keeps spilled vectors within one cache line.
-attributes #1 = {{ nounwind "min-legal-vector-width"="512" "probe-stack"="inline-asm" "stackrealign" alignstack=64 }}
+attributes #1 = {{ nounwind "min-legal-vector-width"="512" {probes} "stackrealign" alignstack=64 }}
 !0 = !{{!"branch_weights", i32 1, i32 100000}}
 """
 
@@ -82,6 +84,7 @@ attributes #1 = {{ nounwind "min-legal-vector-width"="512" "probe-stack"="inline
 def bookkeeping(lanes: int, inputs: int, outputs: int, recorded: int) -> str:
     """For rows of so many `inputs`, `outputs` and `recorded` values."""
     return _TEXT.format(
+        probes=stack_probes(),
         lanes=lanes,
         inputs=inputs,
         outputs=outputs,

@@ -64,6 +64,14 @@ def host() -> Target:
     return Target("baseline", 2, cpu, features, has_fma=bool(found.get("fma")))
 
 
+def stack_probes() -> str:
+    """The attribute that makes a large frame touch each of its pages, so that it cannot jump over the stack's guard.
+
+    On Windows LLVM calls the system's routine for that unasked, and would take the attribute's value for its name.
+    """
+    return "" if "windows" in llvm.get_process_triple() else '"probe-stack"="inline-asm"'
+
+
 def machine_code(source: str, target: Target, reorder: bool = False) -> llvm.ExecutionEngine:
     """Compile LLVM assembly. The code lives as long as the returned object.
 

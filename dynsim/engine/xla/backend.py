@@ -9,13 +9,15 @@ import jax
 import numpy as np
 
 from dynsim.core.errors import DynsimError
+from dynsim.core.factorisations import safe_batch
 from dynsim.engine.devices import Device, thread_count
 from dynsim.engine.program import Program
 from dynsim.engine.sources import Source, padded_rows
-from dynsim.engine.xla.loop import NARROW, Loop, Shape, safe_batch
+from dynsim.engine.xla.loop import NARROW, Loop, Shape
 
 _SECONDS_PER_CALL = 0.1
-"""On a CPU the loop returns this often, so that it can be interrupted."""
+"""The loop returns this often, so that it can be interrupted."""
+_FIRST_ROUNDS = 4
 _STRAGGLING_ROUNDS = 1024
 """A few members that run on for this long repay compiling a narrow loop."""
 _IN_FLIGHT = 2
@@ -129,7 +131,7 @@ def _attended(
 ) -> Outcome | None:
     count, common = chunk.stop - chunk.start, jax.device_put(shared, device.handle)
     pool = loop.begin(padded_rows(source.members(chunk), count, loop.shape.capacity), common)
-    advance, rounds, running, straggled = loop.advance, 4, count, 0
+    advance, rounds, running, straggled = loop.advance, _FIRST_ROUNDS, count, 0
     while running:
         if stop:
             return None
@@ -140,21 +142,28 @@ def _attended(
         began = time.perf_counter()
         pool, left = advance(pool, common, count, rounds, NARROW if may_narrow and running > NARROW else 0)
         running, straggled = int(left), straggled + rounds * is_few
-        rounds = max(1, int(rounds * min(8, _SECONDS_PER_CALL / (time.perf_counter() - began))))
+        rounds = _paced(rounds, time.perf_counter() - began)
     return np.asarray(loop.finish(pool.table, common)), np.asarray(pool.records)
 
 
 def _unattended(
     loop: Loop, device: Device, source: Source, chunk: slice, shared: np.ndarray, stop: np.ndarray
 ) -> Outcome | None:
-    """All of a chunk is queued at once. A stop abandons it, and the device finishes it alone."""
+    """Members are made on the device and stay there. Only the number that still run comes back, to allow a stop."""
+    count = chunk.stop - chunk.start
     common = jax.device_put(shared, device.handle)
     pool = loop.begin(source.rows_on(device.handle, chunk, loop.shape.capacity), common)
-    pool, _ = loop.advance(pool, common, chunk.stop - chunk.start, 2**62, 0)
-    results = loop.finish(pool.table, common)
-    began = time.perf_counter()
-    while not results.is_ready():
+    rounds, running = _FIRST_ROUNDS, count
+    while running:
         if stop:
             return None
-        time.sleep(min((time.perf_counter() - began) / 50, 0.01))
-    return jax.device_get((results, pool.records))
+        began = time.perf_counter()
+        pool, left = loop.advance(pool, common, count, rounds, 0)
+        running = int(jax.device_get(left))
+        rounds = _paced(rounds, time.perf_counter() - began)
+    return jax.device_get((loop.finish(pool.table, common), pool.records))
+
+
+def _paced(rounds: int, seconds: float) -> int:
+    """The rounds for the next call, after so many took `seconds`."""
+    return max(1, int(rounds * min(8, _SECONDS_PER_CALL / max(seconds, 1e-6))))

@@ -10,14 +10,12 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Bool, Float, Int
 
-from dynsim.core.inspection import factorising_work
+from dynsim.core.factorisations import safe_batch
 from dynsim.engine.program import Program
 from dynsim.engine.xla.lanes import Lanes
 
 _STEPS_BETWEEN_REFILLS = 8
 NARROW = 16
-_UNSHARED_WORK = 199_999
-"""XLA does a batch of factorisations up to this cost on one thread, and so cannot deadlock."""
 _KEEP_BARRIERS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cse_barrier_expander,optimization-barrier-expander"}
 """On a CPU, XLA drops the barriers between stages before it fuses, which can cost exponential time."""
 
@@ -37,12 +35,6 @@ class _Pool(NamedTuple):
     owners: Int[Array, " lane"]
     running: Bool[Array, " lane"]
     waiting: Int[Array, ""]
-
-
-def safe_batch(code: ClosedJaxpr, wanted: int) -> int:
-    """The most members that a CPU may take through `code` at once."""
-    work = factorising_work(code.jaxpr)
-    return wanted if wanted * work <= _UNSHARED_WORK else 1 << max(0, (_UNSHARED_WORK // work).bit_length() - 1)
 
 
 class Loop:

@@ -34,9 +34,7 @@ def beacons(cloud: Cloud, others: np.ndarray) -> list[Trap]:
 
 
 def holds_any(cloud: Cloud, trap: Trap, z: np.ndarray) -> bool:
-    offsets = cloud.sampler.system.shortest(np.where(cloud.present, z - trap.centre, 0))
-    inside = np.linalg.norm(offsets @ trap.shape.T, axis=1) < _TESTED_SIZE
-    return bool((inside & (z < trap.ceiling).all(axis=1)).any())
+    return bool((trap.depth(cloud.sampler.system, z) < _TESTED_SIZE).any())
 
 
 def _for_part(cloud: Cloud, part: Likeness, others: np.ndarray) -> list[Trap]:

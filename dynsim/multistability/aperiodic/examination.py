@@ -5,14 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dynsim.core.system import ABSENT, System
+from dynsim.engine.job import Member
 from dynsim.engine.settings import Settings
-from dynsim.multistability.aperiodic.cloud import Cloud, likeness
+from dynsim.multistability.aperiodic.cloud import PATIENT, Cloud, likeness
 from dynsim.multistability.aperiodic.sampler import Sampler, Spectrum
 from dynsim.multistability.candidates import grown_units
 from dynsim.multistability.gaps import Gap
+from dynsim.stability.leaks import likeliest_exits
 from dynsim.stability.variational import Propagator
 
 _SPECTRA = 16
+_GOALS = 4
 _INVADER = -200.0
 
 
@@ -45,6 +48,26 @@ def examine(propagator: Propagator, settings: Settings, z: np.ndarray) -> Lastin
     return outcome
 
 
+def leaks(lasting: Lasting, others: np.ndarray) -> bool:
+    """Whether a chaotic set has a way out towards one of the states `others`, which lie on other attractors."""
+    cloud, spectrum, z = lasting
+    sampler, propagator = cloud.sampler, cloud.sampler.propagator
+    system, count = sampler.system, min(len(others), _GOALS)
+    if not count:
+        return False
+    values = system.to_values(z)
+    units = np.where(system.logarithmic, np.maximum(values.max(axis=0), 1e-300), propagator.units)
+    units = np.where(system.logarithmic, np.maximum(units, system.to_values(others).max(axis=0)), units)
+    gaps = [np.abs(system.shortest(values - other) / units).max(axis=1).min() for other in system.to_values(others)]
+    goals = others[np.argsort(gaps)[:count]]
+    members = Member(np.zeros(count), z[np.linspace(0, len(z) - 1, count).astype(int)])
+    exponents, periods = np.full(count, spectrum.exponents[0]), np.full(count, propagator.traits.period)
+    exits = likeliest_exits(system, sampler.settings, propagator.params, members, goals, exponents, periods, units)
+    exits = exits[np.isfinite(exits).all(axis=2)]
+    # A trajectory that merely lingers at the set's edge is back at a later look.
+    return not cloud.follow(exits, PATIENT)[0].all()
+
+
 def _is_sensitive(propagator: Propagator, settings: Settings, z: np.ndarray) -> bool:
     """Whether the trajectory's close neighbours have left it after a few thousand steps."""
     if (sampler := Sampler.paced(propagator, settings, z)) is None:
@@ -68,7 +91,7 @@ def _examined(propagator: Propagator, settings: Settings, z: np.ndarray) -> Last
         if system.is_map and (sinking & (last.max(axis=0) > first.max(axis=0) - 5)).any():
             return Rejection(Gap.COHORT)
         dying = np.array(system.logarithmic) & (last.max(axis=0) < first.min(axis=0) - 5)
-        z, units = np.where(dying, ABSENT, reference[-1]), grown_units(system, propagator.units, last)
+        z, units = np.where(dying, ABSENT, reference[-1]), grown_units(propagator, propagator.units, last)
         if not propagator.distance(np.where(dying, ABSENT, last), z).max() > 1e4 * settings.rtol:
             return Rejection(None, exits=z[None])
         if (units != propagator.units).any():

@@ -102,7 +102,9 @@ class Sampler:
         settings = self._allowing(wait + count * (spacing + 1))
         task = Task(Equations(self.system), _Spaced(self.system), settings, self.propagator.params, observed, count)
         records = task.collect(Member(np.zeros(len(z)), z))[1]
-        sizes = np.where(self.system.logarithmic, records, np.abs(records) / self.propagator.units)
+        sizes = np.where(
+            self.system.logarithmic, records, np.abs(records - self.propagator.origin) / self.propagator.units
+        )
         records[~(sizes < np.where(self.system.logarithmic, 230, 1e30)).all(axis=(1, 2))] = np.nan
         return self.system.wrapped(records)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 import xarray as xr
 
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.model import Model
 from dynsim.core.system import ABSENT
@@ -30,6 +31,7 @@ class _Edge(NamedTuple):
     exponents: np.ndarray
 
 
+@verb
 def edge_state(model: Model, first: Given, second: Given, **options: Unpack[Options]) -> xr.Dataset:
     """The saddle on the boundary between two attractors' basins, by edge tracking (Skufca, Yorke and Eckhardt, 2006).
 
@@ -54,7 +56,7 @@ def edge_state(model: Model, first: Given, second: Given, **options: Unpack[Opti
             track, pair = Path(*map(np.concatenate, zip(*pieces, strict=True))), _closed_again(fates, pair)
             if len(pieces) < 8 or not len(pieces) % 8 or pair is None:
                 late = Path(*(values[len(values) // 3 :] for values in track))
-                guesses = sorted(candidates(system, late, propagator.units), key=lambda guess: guess.doubt)
+                guesses = sorted(candidates(propagator, late), key=lambda guess: guess.doubt)
                 edge = next(filter(None, (_saddle(fates, guess, track) for guess in guesses)), None)
     y = system.to_values(system.wrapped(track.z))
     if edge is None:

@@ -39,7 +39,8 @@ class Fates:
     def of(self, z: np.ndarray) -> np.ndarray:
         """The fates of coordinates at t = 0, along the last axis of `z`."""
         rows = z.reshape(-1, self.system.size)
-        survey = Survey.of_states(self.discovery, self.settings.without_progress(), rows)
+        survey = Survey.of_states(self.discovery, rows)
+        survey.settings = self.settings.without_progress()
         survey.needed, survey.visits, survey.choice = self._last.needed, self._last.visits, self._last.choice
         left = survey.capture(np.arange(len(rows)), survey.needed)
         # A search that ends without an attractor is costly, and would end so again.

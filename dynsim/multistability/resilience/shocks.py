@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from dynsim.core.checks import real_number
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, no_such, warn
 from dynsim.core.model import Model
 from dynsim.engine.progress import progress_bar
@@ -37,6 +38,7 @@ class _Trials(NamedTuple):
         return _Trials(*(values[chosen] for values in self))
 
 
+@verb
 def smallest_shock(
     model: Model, attractors: Known, *, scales: Mapping[str, float] | None = None, **options: Unpack[Options]
 ) -> xr.Dataset:

@@ -3,11 +3,13 @@
 import numpy as np
 import xarray as xr
 
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.status import Status
 from dynsim.multistability.basin_map import Basins, require_same_members, require_same_starts
 
 
+@verb
 def tipping_probabilities(before: Basins, after: Basins) -> xr.Dataset:
     """From two basin maps of the same members: the share of each basin `before` that lies in each basin `after`.
 

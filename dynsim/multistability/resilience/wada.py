@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dynsim.core.ensemble import Ensemble, MembersLike
+from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.model import Model
 from dynsim.core.system import ABSENT
@@ -23,6 +24,7 @@ _MOST_MEMBERS = 4096
 _VERDICT = 0.99
 
 
+@verb
 def wada(
     model: Model, members: MembersLike | None = None, *, attractors: Known | None = None, **options: Unpack[Options]
 ) -> xr.Dataset:
@@ -40,7 +42,7 @@ def wada(
     discovery = begun(ensemble, settings, listed(attractors))
     some = generator.choice(ensemble.count, min(ensemble.count, _MOST_MEMBERS), replace=False)
     z = np.asarray(Drawn(ensemble, some).members().z)
-    survey = Survey.of_states(discovery, settings, z)
+    survey = Survey.of_states(discovery, z)
     survey.run()
     fates, labels = Fates(survey), fates_in(survey)
     ends = _straddling(z, labels, generator)

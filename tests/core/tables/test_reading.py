@@ -140,3 +140,20 @@ def test_members_come_from_a_table(tmp_path):
         ds.simulate(decay, pd.DataFrame({"x": [1, 2], "rates": [1, 2]}), 1.0)
     with pytest.raises(ds.DynsimError, match="row 2, column 'x' is empty"):
         ds.simulate(decay, pd.DataFrame({"x": [1, None, 3], "rate": [1, 2, 3]}), 1.0)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sample,t,prey\n#1,0,5\n#2,1,6\n3,2,7\n",
+        "flask;t;prey\n#1;0;5\n#2;1;6\n#3;2;7\n",
+        "No t prey\n#1 0 5\n2 1 6\n#3 2 7",
+    ],
+)
+def test_rows_that_begin_with_a_samples_number_are_data(tmp_path, text):
+    assert read(tmp_path, text).values.tolist() == [[1, 0, 5], [2, 1, 6], [3, 2, 7]]
+
+
+def test_a_row_that_may_have_been_commented_out_is_left_out_aloud(tmp_path):
+    with pytest.warns(ds.DynsimWarning, match="left out as comments: 3"):
+        assert read(tmp_path, "t,prey\n0,5\n#1,6\n# 2,7\n3,8\n")["t"].tolist() == [0, 3]

@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -132,3 +133,26 @@ def test_a_killed_worker_changes_nothing(client, tmp_path):
     result = ds.simulate(ds.models.lorenz, members, 10.0, client=client, store=path)
     assert killed_after[0] < 60
     assert_same(result, ds.simulate(ds.models.lorenz, members, 10.0))
+
+
+def test_losing_the_last_worker_is_reported_and_a_new_one_finishes_the_run():
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    members, said = ds.sample({"rho": (2, 10), "x": 1, "y": 0, "z": 0}, n=400), []
+    with LocalCluster(processes=True, **options) as cluster, Client(cluster, set_as_default=False) as lone:
+
+        def heard(message, *rest):
+            said.append(str(message))
+            cluster.scale(1)
+
+        def lose_the_worker():
+            while not any(lone.processing().values()):
+                time.sleep(0.01)
+            cluster.scale(0)
+
+        threading.Thread(target=lose_the_worker, daemon=True).start()
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", ds.DynsimWarning)
+            warnings.showwarning = heard
+            result = ds.simulate(ds.models.lorenz, members, 200.0, client=lone, chunk_size=1)
+    assert any("lost its last worker" in message for message in said)
+    np.testing.assert_allclose(result.state[:, 2], result["rho"] - 1, rtol=1e-6)

@@ -14,6 +14,7 @@ import xarray as xr
 from bulk import CALLS, double_well, rare_wells, washboard
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from released import unfinished_store
 from sameness import assert_same
 from systems import blow_up, cubic, decay, oscillator
 
@@ -207,10 +208,9 @@ def test_modules_derivatives_and_solvers_of_ones_own_are_seen_through(path):
             call(**change)
 
 
-def test_a_change_that_compiled_code_has_missed_is_not_stored(path, monkeypatch):
-    model = ds.flow(["y"])(lambda t, y, p: -float(os.environ.get("DECAY_RATE", 1)) * y)
+def test_a_change_that_compiled_code_has_missed_is_not_stored(path):
+    model = ds.flow(["y"])(lambda t, y, p: -np.random.uniform(1, 2) * y)
     _call(model)
-    monkeypatch.setenv("DECAY_RATE", "3")
     with pytest.raises(ds.DynsimError, match="computes something else now"):
         _call(model, store=path)
 
@@ -334,6 +334,22 @@ def test_given_attractors_and_more_time_in_chunks(path):
     np.testing.assert_array_equal(hasty.labels, [1, -1, -1, 0])
     patient = ds.basins(double_well, members, resume=hasty, max_dt=1, store=path, chunk_size=1)
     np.testing.assert_array_equal(patient.labels, [1, 1, 0, 0])
+
+
+def test_an_unfinished_simulation_of_format_1_resumes_without_running_its_chunk_again(tmp_path):
+    store, model = unfinished_store("simulate.zarr", tmp_path), ds.models.soderbacka
+    members, first = ds.sample(model.box, n=4), (store / "state" / "c" / "0" / "0").stat().st_mtime_ns
+    resumed = ds.simulate(model, members, 1.0, store=store)
+    np.testing.assert_allclose(resumed.state, ds.simulate(model, members, 1.0).state, rtol=1e-7)
+    assert (store / "state" / "c" / "0" / "0").stat().st_mtime_ns == first
+
+
+def test_an_unfinished_scan_of_format_1_resumes(tmp_path):
+    c, box = np.array([0.6, 0.7, 0.8, 0.9]), {"x": (0.2, 1), "y": (0.02, 0.25)}
+    result = ds.scan(
+        ds.models.allee, ds.grid({"c": c}), starts=4, box=box, store=unfinished_store("scan.zarr", tmp_path)
+    )
+    np.testing.assert_allclose(result.state.sel(variable="x").max("start"), c)
 
 
 def test_stores_of_format_1_open():

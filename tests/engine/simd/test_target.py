@@ -1,4 +1,5 @@
 import platform
+import re
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +8,8 @@ import pytest
 from llvmlite import binding as llvm
 from vectorised import flattened
 
+import dynsim as ds
+from dynsim.engine import selection
 from dynsim.engine.simd import kernel, target
 from dynsim.engine.simd.backend import body_of
 
@@ -35,3 +38,59 @@ def test_avx512_code_is_generated_on_any_x86_host():
     wide = target.Target("AVX-512", 8, "skylake-avx512", "")
     body = body_of(jax.make_jaxpr(flattened(function))(np.zeros(1), np.zeros(32)), wide)
     assert kernel.Kernel(body, wide, 4).lanes == 32
+
+
+SYSTEMS = {
+    "x86_64-pc-windows-msvc-elf": target.Target("AVX2", 4, "haswell", ""),
+    "x86_64-apple-darwin": target.Target("AVX2", 4, "haswell", ""),
+    "arm64-apple-darwin": target.Target("NEON", 2, "apple-m1", ""),
+    "aarch64-unknown-linux-gnu": target.Target("NEON", 2, "neoverse-n1", ""),
+}
+"""llvmlite adds -elf on Windows."""
+
+
+def outside_symbols(assembly):
+    """Those that are called, jumped to or have their address taken, and are not defined."""
+    defined = set(re.findall(r'^"?([\w.$-]+)"?:', assembly, re.M))
+    uses = (
+        r'^\s+(?:(?:callq?|jmpq?|bl|b)\s+|movabsq\s+\$|adrp\s+\w+, (?::got:)?|movz\s+\w+, #:\w+:)"?([A-Za-z_][\w.$-]*)'
+    )
+    return set(re.findall(uses, assembly, re.M)) - defined
+
+
+@pytest.mark.parametrize("triple", SYSTEMS)
+def test_kernels_for_other_systems_refer_to_no_missing_symbol(triple, monkeypatch):
+    @ds.flow(["x", "y", "z"], wrap={"x": 2 * np.pi})
+    def model(t, u, p):
+        x, y, z = u
+        return y % 3 + jnp.floor(z), jnp.exp(-y) * jnp.sin(x), jnp.tanh(z) ** 1.5 + jnp.log(2 + jnp.cos(t))
+
+    programs, original = [], selection.Program
+    monkeypatch.setattr(selection, "Program", lambda *parts: programs.append(original(*parts)) or programs[-1])
+    ds.lyapunov(model, {"x": 1, "y": 1, "z": 1}, 0.1, engine="simd")
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    monkeypatch.setattr(llvm, "get_process_triple", lambda: triple)
+    sources = []
+
+    def note(source, *rest):
+        sources.append(source)
+        raise InterruptedError
+
+    monkeypatch.setattr(kernel, "machine_code", note)
+    processor = SYSTEMS[triple]
+    machine = llvm.Target.from_triple(triple).create_target_machine(cpu=processor.cpu, opt=2, jit=True)
+    for part in (programs[-1].start, programs[-1].step, programs[-1].finish):
+        with pytest.raises(InterruptedError):
+            kernel.Kernel(body_of(part, processor), processor, 1)
+        module = llvm.parse_assembly(sources[-1])
+        module.triple = triple
+        # Every Windows process has its stack probe.
+        assert outside_symbols(machine.emit_assembly(module)) <= ({"__chkstk"} if "windows" in triple else set())
+
+
+def test_the_search_for_symbols_sees_the_one_that_windows_lacks():
+    assert outside_symbols('kernel:\n\tmovabsq\t$"inline-asm", %r11\n\tcallq\tkernel\n\tbl\tfmod') == {
+        "inline-asm",
+        "fmod",
+    }

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import threading
+from concurrent.futures import CancelledError
 from pathlib import Path
 
 import diffrax
@@ -73,25 +74,53 @@ def test_a_tpu_gets_only_float32(pretend, chunks):
     assert check_decay(precision="float32").attrs["engine"] == "xla" and chunks
 
 
-def test_a_chunk_is_generated_on_the_device_and_never_comes_back_early(pretend, monkeypatch):
-    class Unreadable:
-        __bool__ = __array__ = None
-
-    def compiled(loop, device):
-        advance = original(loop, device).advance
-        loop.advance = lambda *arguments: calls.append(1) or (advance(*arguments)[0], Unreadable())
-        return loop
+def test_a_chunk_is_generated_on_the_device_and_comes_back_only_once(pretend, monkeypatch):
+    def get(values):
+        fetched.append(sum(np.size(leaf) for leaf in jax.tree.leaves(values)))
+        return device_get(values)
 
     def put(values, device):
         sent.append(sum(np.size(leaf) for leaf in jax.tree.leaves(values)))
         return device_put(values, device)
 
-    original, device_put, calls, sent = Loop.compiled, jax.device_put, [], []
-    monkeypatch.setattr(Loop, "compiled", compiled)
+    device_get, device_put, fetched, sent = jax.device_get, jax.device_put, [], []
+    monkeypatch.setattr(jax, "device_get", get)
     monkeypatch.setattr(jax, "device_put", put)
     pretend()
     check_decay()
-    assert calls == [1] and 0 < sum(sent) < 100
+    assert set(fetched[:-1]) == {1} and fetched[-1] > 5000 and 0 < sum(sent) < 100
+
+
+def test_a_stop_is_seen_between_calls_that_block_the_host(pretend, monkeypatch):
+    """CUDA runs a while loop from the calling thread, so the loop must end by itself every so often."""
+    stop, calls = np.zeros(1, np.uint8), []
+
+    def compiled(loop, device):
+        def advance(pool, common, count, rounds, fewest):
+            calls.append(rounds)
+            stop[0] = len(calls) == 3
+            return blocking(pool, common, count, rounds, fewest)
+
+        blocking = original(loop, device).advance
+        loop.advance = advance
+        return loop
+
+    original = Loop.compiled
+    monkeypatch.setattr(Loop, "compiled", compiled)
+    pretend()
+    token = devices.SINGLE_CORE.set(stop)
+    with pytest.raises(CancelledError):
+        ds.simulate(ds.models.lorenz, ds.sample(ds.models.lorenz.box, n=2000), 1e5)
+    devices.SINGLE_CORE.reset(token)
+    assert len(calls) == 3 and max(calls) <= 256
+
+
+@pytest.mark.parametrize("platform", ["METAL", "mps"])
+@pytest.mark.parametrize("engine", ["auto", "xla"])
+def test_an_apple_gpu_gets_no_job_since_time_is_float64(pretend, chunks, platform, engine):
+    pretend(platform)
+    assert "Apple's GPUs have no float64" in check_decay(precision="float32", engine=engine).attrs["engine_reason"]
+    assert not chunks
 
 
 def test_one_chunk_travels_while_another_runs(pretend, monkeypatch):

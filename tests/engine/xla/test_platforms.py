@@ -7,13 +7,14 @@ import re
 
 import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from systems import decay, driven, hopf, lake, logistic, pendulum
 
 import dynsim as ds
 from dynsim.core.ensemble import Ensemble
-from dynsim.engine import scheduler, sources
+from dynsim.engine import scheduler, selection, sources
 from dynsim.engine.job import Observer
 from dynsim.engine.program import Program
 from dynsim.engine.xla.loop import Loop, Shape
@@ -102,3 +103,24 @@ def test_a_callback_would_be_noticed():
     traced = jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).trace(np.ones(2))
     with pytest.raises((AssertionError, ValueError)):  # JAX itself may refuse to lower it for another platform
         assert_self_contained(traced, "cuda")
+
+
+def test_float32_matrix_products_keep_all_their_digits(monkeypatch):
+    """By default a GPU would round their operands to 11 bits, and step control would chase that noise."""
+    programs, original = [], selection.Program
+    monkeypatch.setattr(selection, "Program", lambda *parts: programs.append(original(*parts)) or programs[-1])
+    model = ds.flow(["a", "b"], params={"m": np.eye(2)}, positive=True)(lambda t, y, p: 1 - jnp.exp(-y) - y * (p.m @ y))
+    ds.lyapunov(model, {"a": 1, "b": 2}, 1.0, precision="float32", engine="xla")
+    products = re.findall(r"dot_general\[.*?\n\s*\]", str(programs[-1].step), re.S)
+    assert products and all("HIGHEST" in product for product in products)
+
+
+def test_a_differentiable_orbit_is_left_to_the_host_of_a_tpu():
+    model = ds.flow(["x", "y", "z"], params={"mu": 1.0})(
+        lambda t, s, p: (p.mu - s[0] ** 2 - s[1] ** 2) * s * np.array([1, 1, 0]) + jnp.array([-s[1], s[0], -s[2]])
+    )
+    at = ds.differentiable_orbit(model, ds.periodic_orbit(model, [1.0, 0.0, 0.0]))
+    assert (
+        '_xla_compute_type = "host"'
+        in jax.jit(lambda mu: at({"mu": mu})).trace(1.1).lower(lowering_platforms=("tpu",)).as_text()
+    )

@@ -1,0 +1,123 @@
+"""What the equations do where a state is exactly 0: whether they hold it there, and so keep it from changing sign."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from dynsim.core.batches import BLOCK, Batched, batched, in_blocks
+from dynsim.core.errors import warn
+from dynsim.core.members import Columns
+from dynsim.core.model import Model
+from dynsim.core.system import System
+
+Span = tuple[float, float]
+"""The first and the last time of a run."""
+FOR_EVER = (0.0, math.inf)
+_RARE = 1e-30
+"""A size, relative to the state's usual one, at which only the linear term of its rate is left."""
+_FEWEST_PROBES = 16
+
+
+def sign_keeping(model: Model, starts: np.ndarray, params: Columns, span: Span) -> np.ndarray:
+    """Which undeclared states cannot cross 0, and can both fall towards it and come back.
+
+    An absolute tolerance lets such a state through 0 while it is tiny, and it then grows on the wrong side. One that
+    only ever falls, or only ever rises, takes no harm from that.
+
+    Args:
+        model: A flow. A map has no solver, and so no such errors.
+        starts: Some members' starts, in rows.
+        params: Those members' own parameters.
+        span: The times over which they run.
+    """
+    system = System.of(model)
+    found = np.zeros(system.size, bool)
+    candidates = np.flatnonzero(system.plain)
+    if system.is_map or not len(candidates):
+        return found
+    each = max(BLOCK // (3 * len(candidates)), _FEWEST_PROBES)
+    times, y, own = _probes(model, starts, params, span, each * len(candidates))
+    rows = np.arange(len(y))
+    tested = np.repeat(candidates, each)
+    rare = _RARE * np.abs(y[rows, tested])
+    trials = np.stack([y, y, y])
+    trials[:, rows, tested] = [0 * rare, rare, _RARE * rare]
+    own = {name: np.concatenate([values] * 3) for name, values in own.items()}
+    rates = _rates(model, np.tile(times, 3), trials.reshape(-1, system.size), own).reshape(trials.shape)
+    at_zero, when_rare, when_rarer = rates[:, rows, tested].reshape(3, len(candidates), each)
+    holds = ~(np.abs(at_zero) > 0).any(axis=1)
+    # A rate like the square root of the state takes it to 0 in a finite time.
+    is_linear = ~(np.abs(when_rarer) > 2 * _RARE * np.abs(when_rare)).any(axis=1)
+    found[candidates] = holds & is_linear & (when_rare > 0).any(axis=1) & (when_rare < 0).any(axis=1)
+    return found
+
+
+def at_rest(model: Model, starts: np.ndarray, params: Columns, t: float) -> np.ndarray:
+    """Which starts have rates that are all exactly 0."""
+    return ~_rates(model, np.full(len(starts), t), starts, params).any(axis=1)
+
+
+def with_signs_kept(model: Model, kept: np.ndarray, never_negative: np.ndarray | bool = False) -> Model:
+    """The model with the `kept` states as logarithms if they are `never_negative`, or else under relative control."""
+    names = np.array(model.states)
+    as_logarithms = kept & never_negative & (not model.per_capita)
+    return dataclasses.replace(
+        model,
+        inferred_positive=tuple(names[as_logarithms].tolist()),
+        relative=tuple(names[kept & ~as_logarithms].tolist()),
+    )
+
+
+def warn_of_held_zeros(model: Model, starts: np.ndarray, params: Columns, span: Span) -> None:
+    """Warn if a declared positive state starts at 0, where dynsim holds it, although the equations would not."""
+    zero = np.isin(model.states, model.positive) & (starts == 0)
+    rows = np.flatnonzero(zero.any(axis=1))
+    if model.per_capita or not len(rows):
+        return
+    own = {name: values[rows] for name, values in params.items()}
+    times, y, own = _probes(model, starts[rows], own, span, BLOCK)
+    held = zero[rows][np.arange(BLOCK) % len(rows)]
+    moves = held & (np.abs(_rates(model, times, np.where(held, 0, y), own)) > 0)
+    for name in np.array(model.states)[moves.any(axis=0)][:1]:
+        warn(
+            f"The positive state '{name}' starts at 0, where it stays, although the model would move it. "
+            "Start it above 0, or leave it out of `positive`."
+        )
+
+
+def _probes(
+    model: Model, starts: np.ndarray, params: Columns, span: Span, count: int
+) -> tuple[np.ndarray, np.ndarray, Columns]:
+    """Times, states and parameters that the members might pass through. Probe i belongs to member i, cyclically."""
+    generator = np.random.default_rng(0)
+    members = np.arange(count) % len(starts)
+    boxes = np.array([np.abs(model.box.get(name, 0.0)).max() for name in model.states])
+    sizes = np.maximum(np.abs(starts).max(axis=0), boxes)
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    decades = generator.uniform(-3, 3, (count, len(sizes))) * generator.uniform(0, 1, (count, 1))
+    y = np.where(starts[members] == 0, sizes, starts[members]) * 10**decades
+    # Populations are never tried below 0. Any other state may go there.
+    may_flip = ~np.isin(model.states, model.positive) & ((starts <= 0).any(axis=0) | (starts < 0).any())
+    y = np.where(may_flip & (generator.random(y.shape) < 0.25), -y, y)
+    first, last = span
+    delays = (
+        generator.uniform(0, 1, count) * (last - first)
+        if math.isfinite(last)
+        else 10 ** generator.uniform(-3, 4, count)
+    )
+    delays[::8] = 0
+    times = first + (np.floor(delays) if model.is_map else delays)
+    return times, y, {name: values[members] for name, values in params.items()}
+
+
+def _rates(model: Model, times: np.ndarray, y: np.ndarray, params: Columns) -> np.ndarray:
+    shared = {name: np.asarray(value) for name, value in model.params.items() if name not in params}
+    return in_blocks(compiled_function(System.of(model)), {" ": times, "": y} | params, shared, len(y))
+
+
+@functools.lru_cache(maxsize=32)
+def compiled_function(system: System) -> Batched:
+    """The state goes by the name "" and the time by " ", which no parameter has."""
+    return batched(lambda values: system.call(values[" "], values[""], values))

@@ -1,0 +1,64 @@
+"""The engines' automatic `atol`, for diffrax: it follows each state's own size for as long as that is small."""
+
+from collections.abc import Callable
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+from jaxtyping import PyTree
+
+_SHORTEST = 1e-12
+"""As a share of the span. A state that a jump moves off 0 has no size that any step could be accurate against."""
+
+
+class FollowingSizes(diffrax.AbstractAdaptiveStepSizeController):
+    """Shows an `inner` controller each state in a smaller unit, which grows with the state until it is 1.
+
+    Args:
+        inner: Its `atol` is 1.
+        first: The units at the start.
+        gains: The unit that a state of size 1 earns for itself.
+        noise: The unit that it earns for all the others, since its rounding errors may reach them.
+        is_noisy: Which states those errors reach. One whose rate is proportional to itself is spared.
+    """
+
+    inner: diffrax.PIDController
+    first: Array
+    gains: Array
+    noise: Array
+    is_noisy: Array | np.ndarray
+
+    @property
+    def rtol(self) -> PyTree:  # type: ignore[override]
+        return self.inner.rtol
+
+    @property
+    def atol(self) -> PyTree:  # type: ignore[override]
+        return self.inner.atol
+
+    @property
+    def norm(self) -> Callable[[PyTree], PyTree]:  # type: ignore[override]
+        return self.inner.norm
+
+    def wrap(self, direction: PyTree) -> "FollowingSizes":
+        return self
+
+    def init(self, *arguments: PyTree) -> tuple[PyTree, PyTree]:  # type: ignore[override]
+        end, state = self.inner.init(*arguments)
+        return end, (state, self.first)
+
+    def adapt_step_size(  # type: ignore[override]
+        self, t0: Array, t1: Array, y0: Array, y1: Array, args: None, error: Array, order: float, state: PyTree
+    ) -> tuple[PyTree, ...]:
+        inner_state, earned = state
+        y0, y1, error = stop_gradient((y0, y1, error))
+        earned = jnp.maximum(earned, self.gains * jnp.abs(y0))
+        least = jnp.finfo(y0.dtype).tiny ** 0.25
+        units = jnp.minimum(earned + self.is_noisy * jnp.sum(self.noise * jnp.abs(y1)) + least, 1)
+        units = jnp.where(t1 - t0 < _SHORTEST, 1, jnp.nan_to_num(units, nan=1))
+        *outcome, inner_state, result = self.inner.adapt_step_size(
+            t0, t1, y0 / units, y1 / units, args, error / units, order, inner_state
+        )
+        return *outcome, (inner_state, earned), result

@@ -1,0 +1,28 @@
+"""The verbs on generated models whose answers are known by construction: right, or else openly unsure."""
+
+import generated
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+
+@pytest.mark.parametrize("verb", ["basins", "attractors", "scan", "equilibria"])
+@pytest.mark.parametrize("family", generated.FAMILIES)
+@settings(max_examples=3)
+@given(seed=st.integers(0, 10**6))
+def test_no_answer_is_wrong_or_missing(family, verb, seed):
+    assert generated.judged(verb, generated.case(family, seed), seed) == ("right", "")
+
+
+@pytest.mark.parametrize("family", ["wells", "map"])
+def test_a_diagram_has_each_branch_once(family):
+    assert generated.judged("bifurcation_diagram", generated.case(family, 2), 2) == ("right", "")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", generated.FAMILIES)
+def test_a_thousand_models_of_all_families_together(family):
+    faults, total = generated.tally(range(167), [family])
+    print(family, total, "calls", faults)
+    assert not {key: verdict for key, verdict in faults.items() if verdict.word == "wrong"}
+    assert len(faults) <= 0.02 * total
