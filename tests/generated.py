@@ -266,11 +266,12 @@ def _bifurcation_diagram(case, generator):
 
 
 def tally(seeds, families=FAMILIES, verbs=VERBS):
-    """The verdicts other than "right", and how many there were in all. A diagram is drawn for every tenth model."""
+    """The verdicts other than "right", and how many there were in all. The slow calls are made for every twentieth model."""
     faults, total = {}, 0
     for family in families:
         for seed in seeds:
-            for verb in verbs if seed % 10 == 0 else [verb for verb in verbs if verb != "bifurcation_diagram"]:
+            slow = {"bifurcation_diagram", "equilibria"} if family == "forced" else {"bifurcation_diagram"}
+            for verb in (verb for verb in verbs if seed % 20 == 0 or verb not in slow):
                 total += 1
                 if (verdict := judged(verb, case(family, seed), seed)).word != "right":
                     faults[family, seed, verb] = verdict

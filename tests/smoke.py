@@ -41,6 +41,13 @@ def large_stack_frames(folder):
     np.testing.assert_allclose(exponents.sum(), -(10 + 1 + 8 / 3), rtol=1e-5)
 
 
+def calls_into_the_c_library(folder):
+    huge = ds.discrete(["x", "y", "z"])(lambda t, u, p: (jnp.sin(u[0]), jnp.cos(u[1]), u[2] % 7))
+    for precision in ("float64", "float32"):
+        result = ds.simulate(huge, dict.fromkeys("xyz", 2.0**70), 1, engine="simd", precision=precision)
+        np.testing.assert_allclose(result.state, [np.sin(2.0**70), np.cos(2.0**70), 2**70 % 7], rtol=1e-6)
+
+
 def basins_files_and_stores(folder):
     starts = np.linspace(-1.9, 1.9, 40)
     result = ds.basins(wells, ds.grid({"x": starts}), store=folder / "basins.zarr", chunk_size=16)
@@ -61,7 +68,14 @@ def derivatives_and_implicit_solvers(folder):
     np.testing.assert_allclose([slope, stiff[0]], [1, np.cos(1)], rtol=1e-5)
 
 
-CHECKS = (engines, large_stack_frames, basins_files_and_stores, orbits, derivatives_and_implicit_solvers)
+CHECKS = (
+    engines,
+    large_stack_frames,
+    calls_into_the_c_library,
+    basins_files_and_stores,
+    orbits,
+    derivatives_and_implicit_solvers,
+)
 
 if __name__ == "__main__":
     matplotlib.use("Agg")

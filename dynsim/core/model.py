@@ -62,6 +62,8 @@ class Model:
     """On a verb's own copy: undeclared populations that it integrates as logarithms. See `zeros`."""
     relative: tuple[str, ...] = ()
     """On a verb's own copy: other states that cannot cross 0, and so get no absolute tolerance."""
+    upstream: tuple[tuple[bool, ...], ...] = ()
+    """On a verb's own copy: for each state, those that can affect it. Empty if all can."""
 
     def with_params(self, /, **values: Values) -> "Model":
         """A copy with other parameter values. It shares this model's compiled code."""

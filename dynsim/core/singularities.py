@@ -138,8 +138,8 @@ class Factorisation:
             case "add" | "sub":
                 second = Product(1.0 if name == "add" else -1.0).times(operands[1])
                 return self._sum([*self._terms(operands[0]), *self._terms(second)])
-            case "log" if _ONE in (terms := self._terms(operands[0])) and len(terms) == 2:
-                return self._vanishing("log1p", terms[1 - terms.index(_ONE)])
+            case "log" if (excess := self._excess_over_one(operands[0])) is not None:
+                return self._vanishing("log1p", excess)
         return self._vanishing(name, operands[0]) if name in _SERIES else None
 
     def _terms(self, product: Product) -> list[Product]:
@@ -148,6 +148,18 @@ class Factorisation:
             if isinstance(factor, _Sum):
                 return [term.times(Product(product.coefficient)) for term in factor.terms]
         return [product]
+
+    def _excess_over_one(self, product: Product) -> Product | None:
+        """The u of 1 + u, from which common factors may have been drawn."""
+        for number, power in product.powers:
+            factor = self._factors[number]
+            if power == 1 and isinstance(factor, _Sum) and len(factor.terms) == 2:
+                common = product.times(Product(1.0, ((number, 1),)), -1)
+                terms = [term.times(common) for term in factor.terms]
+                for one, other in (terms, terms[::-1]):
+                    if _key(one) == _key(_ONE):
+                        return other
+        return None
 
     def _sum(self, parts: list[Product]) -> Product | None:
         """The terms' common factors, times a sum whose first term has the coefficient 1."""

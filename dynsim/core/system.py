@@ -59,6 +59,8 @@ class System:
     """The logarithms that the user did not ask for, and never sees."""
     relative: tuple[bool, ...]
     """The plain states that get no absolute tolerance."""
+    upstream: tuple[tuple[bool, ...], ...]
+    """For each state, those whose rounding errors can reach it. Empty if all can."""
     origin: tuple[float, ...]
     """What each state's size is measured from: 0, unless its box lies far from there."""
     per_capita: bool
@@ -78,6 +80,7 @@ class System:
             logarithmic=tuple(name in (*model.positive, *model.inferred_positive) for name in model.states),
             inferred=tuple(name in model.inferred_positive and name not in model.positive for name in model.states),
             relative=tuple(name in model.relative for name in model.states),
+            upstream=model.upstream,
             origin=tuple(_box_origin(model, name) for name in model.states),
             per_capita=model.per_capita,
             turns=tuple(model.wrap.get(name, 0.0) for name in model.states),
@@ -239,6 +242,13 @@ class System:
         if all(self.logarithmic):
             return chosen
         return jnp.where(np.array(self.logarithmic), chosen, other) if any(self.logarithmic) else other
+
+    def upstream_totals(self, values: State) -> Array:
+        """For each state, the sum of the `values` of those upstream. One number if that is all of them."""
+        if not self.upstream:
+            return jnp.sum(values)
+        totals = {row: jnp.sum(jnp.where(np.array(row), values, 0)) for row in dict.fromkeys(self.upstream)}
+        return jnp.stack([totals[row] for row in self.upstream])
 
     def shortest(self, difference: Either) -> Either:
         """A difference of states, each angle taken the short way round."""

@@ -18,6 +18,7 @@ FOR_EVER = (0.0, math.inf)
 _RARE = 1e-30
 """A size, relative to the state's usual one, at which only the linear term of its rate is left."""
 _FEWEST_PROBES = 16
+_MOST_TRACED, _MOST_GROUPS = 64, 8
 
 
 def sign_keeping(model: Model, starts: np.ndarray, params: Columns, span: Span) -> np.ndarray:
@@ -68,6 +69,26 @@ def with_signs_kept(model: Model, kept: np.ndarray, never_negative: np.ndarray |
         inferred_positive=tuple(names[as_logarithms].tolist()),
         relative=tuple(names[kept & ~as_logarithms].tolist()),
     )
+
+
+def upstream_of(model: Model, starts: np.ndarray, params: Columns, span: Span) -> tuple[tuple[bool, ...], ...]:
+    """For each state, those that can affect it. Empty if all can.
+
+    A state that stays near 0 is allowed the rounding errors of the others. It must not be allowed those of a far
+    larger one that it never reads.
+    """
+    system = System.of(model)
+    if system.is_map or system.size > _MOST_TRACED or system.plain.sum() < 2:
+        return ()
+    each = BLOCK // system.size
+    times, y, own = _probes(model, starts, params, span, each * system.size)
+    y[np.arange(len(y)), np.repeat(np.arange(system.size), each)] = np.nan
+    # A NaN spreads to every rate that reads it. Where the rate is NaN anyway, that errs on the side of speed.
+    reads = np.isnan(_rates(model, times, y, own)).reshape(system.size, each, system.size).any(axis=1).T
+    upstream = np.linalg.matrix_power(1.0 * (reads | np.eye(system.size, dtype=bool)), system.size) > 0
+    if upstream.all() or len(np.unique(upstream, axis=0)) > _MOST_GROUPS:
+        return ()
+    return tuple(map(tuple, upstream.tolist()))
 
 
 def warn_of_held_zeros(model: Model, starts: np.ndarray, params: Columns, span: Span) -> None:

@@ -282,7 +282,9 @@ class Job:
         """A state that holds nothing but the others' rounding errors must not set the step."""
         if not self._follows_sizes:
             return self.equations.tolerance(before, after, context)
-        total = jnp.sum(self.equations.sizes(after, context.origin)).astype(self.precision)
+        total = self.equations.system.upstream_totals(self.equations.sizes(after, context.origin)).astype(
+            self.precision
+        )
         atol = jnp.asarray(shared.atol, self.precision)
         share = NOISE * jnp.finfo(self.precision).eps * jnp.asarray(shared.atol_is_default, self.precision)
         noise = lesser(share * total, jnp.min(atol) * jnp.max(scales.limit))

@@ -141,7 +141,7 @@ def stepper_for(system: System, solver: diffrax.AbstractSolver, *, fixed: bool =
     """On `fixed` steps, a solver needs no error estimate."""
     if system.is_map:
         return Iterated(system)
-    solver = solver if fixed else with_error_estimate(solver)
+    solver = _persistent(solver) if fixed else with_error_estimate(solver)
     order = 1 if fixed else solver.error_order(terms_for(solver, lambda t, z: z))
     assert order is not None
     tableau = getattr(type(solver), "tableau", None)
@@ -149,6 +149,13 @@ def stepper_for(system: System, solver: diffrax.AbstractSolver, *, fixed: bool =
     if isinstance(solver, diffrax.AbstractERK) and isinstance(tableau, diffrax.ButcherTableau) and plain:
         return Unrolled(type(solver), float(order))
     return Delegated(solver, float(order))
+
+
+def _persistent(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    """diffrax's own iteration gives up after two rounds and asks for a shorter step. A fixed step cannot oblige."""
+    if isinstance(solver, diffrax.AbstractImplicitSolver) and isinstance(solver.root_finder, diffrax.VeryChord):
+        return eqx.tree_at(lambda implicit: implicit.root_finder, solver, optimistix.Newton(rtol=1e-7, atol=1.0))
+    return solver
 
 
 def with_error_estimate(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:

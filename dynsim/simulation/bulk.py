@@ -1,5 +1,7 @@
 """Checks on the times that go into a simulation, and on the values that come out."""
 
+import dataclasses
+
 import numpy as np
 
 from dynsim.core.checks import real_array
@@ -7,7 +9,7 @@ from dynsim.core.ensemble import Ensemble
 from dynsim.core.errors import DynsimError
 from dynsim.core.status import Status
 from dynsim.core.system import System
-from dynsim.core.zeros import Span
+from dynsim.core.zeros import Span, upstream_of
 from dynsim.engine.settings import SteppedOptions
 
 
@@ -20,8 +22,15 @@ def without_overflow(values: np.ndarray, status: np.ndarray) -> tuple[np.ndarray
 
 
 def guarded(ensemble: Ensemble, span: Span, options: SteppedOptions) -> Ensemble:
-    """The ensemble with its states' signs kept. Whoever fixes the steps gets the method on the equations as written."""
-    return ensemble if options.get("dt") is not None else ensemble.keeping_signs(span, spare_rest=True)
+    """The ensemble with its states' signs kept, and their sizes apart.
+
+    Whoever fixes the steps gets the method on the equations as written.
+    """
+    if options.get("dt") is not None:
+        return ensemble
+    upstream = upstream_of(ensemble.model, *ensemble.take(ensemble.some(1)), span)
+    ensemble = ensemble.keeping_signs(span, spare_rest=True)
+    return ensemble.with_model(dataclasses.replace(ensemble.model, upstream=upstream)) if upstream else ensemble
 
 
 def span_of(times: np.ndarray) -> Span:

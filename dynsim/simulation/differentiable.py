@@ -142,11 +142,14 @@ def _following_sizes(
     follows = system.plain & ~np.array(system.relative)
     first = jnp.where(follows, scales.reached / scales.limit, ~system.plain)
     gains = jnp.where(follows, floor / scales.limit, 0)
-    noise = jnp.where(system.plain, NOISE * jnp.finfo(floor.dtype).eps, 0)
-    padded = (
-        jnp.pad(v.astype(floor.dtype), (0, probes), constant_values=c) for v, c in ((first, 1), (gains, 0), (noise, 0))
+    upstream = np.array(system.upstream or np.ones((system.size, system.size), bool))
+    noise = NOISE * jnp.finfo(floor.dtype).eps * (upstream & system.plain & follows[:, None])
+    return FollowingSizes(
+        inner,
+        first=jnp.pad(first.astype(floor.dtype), (0, probes), constant_values=1),
+        gains=jnp.pad(gains.astype(floor.dtype), (0, probes)),
+        noise=jnp.asarray(np.pad(noise, (0, probes)), floor.dtype),
     )
-    return FollowingSizes(inner, *padded, np.append(np.logical_not(system.relative), np.ones(probes, bool)))
 
 
 def _arbitrary(like: Array) -> Array:

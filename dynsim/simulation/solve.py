@@ -1,5 +1,6 @@
 """One trajectory that JAX can transform."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Unpack
@@ -21,7 +22,7 @@ from dynsim.core.model import Model, require_model
 from dynsim.core.params import State, Time
 from dynsim.core.room import require_memory
 from dynsim.core.system import ParamValues, System
-from dynsim.core.zeros import FOR_EVER, Span, sign_keeping, warn_of_held_zeros, with_signs_kept
+from dynsim.core.zeros import FOR_EVER, Span, sign_keeping, upstream_of, warn_of_held_zeros, with_signs_kept
 from dynsim.engine.settings import Options, Settings
 from dynsim.simulation.bulk import checked_times, span_of
 from dynsim.simulation.differentiable import Limits, integrate
@@ -93,7 +94,9 @@ def _checked_at_zero(model: Model, start: np.ndarray, span: Span) -> System:
     """The system to integrate. The probes run at once, even while the caller is being traced."""
     with jax.ensure_compile_time_eval():
         warn_of_held_zeros(model, start[None], {}, span)
-        return System.of(with_signs_kept(model, sign_keeping(model, start[None], {}, span)))
+        kept = sign_keeping(model, start[None], {}, span)
+        upstream = upstream_of(model, start[None], {}, span)
+        return System.of(dataclasses.replace(with_signs_kept(model, kept), upstream=upstream))
 
 
 def _is_traced(value: PyTree) -> bool:

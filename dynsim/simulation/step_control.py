@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import diffrax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
@@ -20,15 +19,13 @@ class FollowingSizes(diffrax.AbstractAdaptiveStepSizeController):
         inner: Its `atol` is 1.
         first: The units at the start.
         gains: The unit that a state of size 1 earns for itself.
-        noise: The unit that it earns for all the others, since its rounding errors may reach them.
-        is_noisy: Which states those errors reach. One whose rate is proportional to itself is spared.
+        noise: In each column, the units that it earns for the others, since its rounding errors may reach them.
     """
 
     inner: diffrax.PIDController
     first: Array
     gains: Array
     noise: Array
-    is_noisy: Array | np.ndarray
 
     @property
     def rtol(self) -> PyTree:  # type: ignore[override]
@@ -56,7 +53,7 @@ class FollowingSizes(diffrax.AbstractAdaptiveStepSizeController):
         y0, y1, error = stop_gradient((y0, y1, error))
         earned = jnp.maximum(earned, self.gains * jnp.abs(y0))
         least = jnp.finfo(y0.dtype).tiny ** 0.25
-        units = jnp.minimum(earned + self.is_noisy * jnp.sum(self.noise * jnp.abs(y1)) + least, 1)
+        units = jnp.minimum(earned + self.noise @ jnp.abs(y1) + least, 1)
         units = jnp.where(t1 - t0 < _SHORTEST, 1, jnp.nan_to_num(units, nan=1))
         *outcome, inner_state, result = self.inner.adapt_step_size(
             t0, t1, y0 / units, y1 / units, args, error / units, order, inner_state

@@ -29,10 +29,11 @@ FAR = 8.0
 _WINDOWS, _LEAST_STEPS = 8, 256
 _LEAST_GROWTH, _LEAST_QUICKENING = 1.3, 1.15
 """Factors from the second window to the last: of the size, and of the steps in a unit of time."""
-_JUMPS = np.array([1e1, 1e2, 1e4, 1e6, 1e9])
-_JUMPS_NEEDED = 3
+_JUMPS = np.array([3, 10, 30, 1e2, 3e2, 1e3, 1e4, 1e6, 1e9])
+"""Shrinking shows only while a run covers some time, so the sizes that a budget could reach are tried closely."""
+_JUMPS_NEEDED = 7
 """Beyond these the steps may be too short for the time to resolve, which says nothing either way."""
-_MOST_SHRINKAGE = 0.95
+_MOST_SHRINKAGE = 0.995
 
 
 class _Window(NamedTuple):

@@ -29,7 +29,9 @@ _PILOT_STEPS = 96
 _PILOTS = 16
 _NEGLIGIBLE = 1e-9
 """A size below this share of what the other states would drive it to, or of its own value, is rounding noise."""
-_NUDGE = 0.1
+_NUDGE, _LINEAR = 0.1, 1e-6
+_SOME_TIME = 1.0
+"""A forcing often vanishes at t = 0."""
 _FINEST = 1e-6
 """The least unit of an offset state, as a share of its value. That leaves ten digits for Newton's method."""
 _FAR_OFFSET = 1024
@@ -143,7 +145,12 @@ def _without_noise(
         return system.units(sizes, trusted=True)
     chosen = rows if sizes.ndim > 1 else slice(None)
     y, own = system.to_values(z[chosen]), {name: values[chosen] for name, values in own.items()}
-    jacobians = derivatives(system, 0.0, y, shared, own, per_capita=np.zeros(1, bool))[1]
+    rates, jacobians = derivatives(system, _SOME_TIME, y, shared, own, per_capita=np.zeros(1, bool))
+    # States whose equations are linear in them alone, with nothing that drives them, have no size of their own.
+    terms = jacobians * np.where(suspects[rows], y, 0)[:, None]
+    is_linear = np.abs(rates - terms.sum(axis=2)) <= _LINEAR * np.abs(terms).sum(axis=2)
+    is_leftover = (is_linear | ~suspects[rows]).all(axis=1 if sizes.ndim > 1 else None)
+    units[rows] = np.where(np.reshape(is_leftover, (-1, 1)) & suspects[rows], 0, units[rows])
     nudges = _NUDGE * np.where(system.logarithmic, y, units[rows])
     couplings = np.fmax(np.abs(jacobians), np.abs(_differences(system, shared, own, y, nudges)))
     couplings = np.nan_to_num(couplings, posinf=0)
@@ -169,7 +176,9 @@ def _differences(system: System, shared: Columns, own: Columns, y: np.ndarray, n
     count, size = y.shape
     states = (y[:, None] + np.eye(size + 1, size) * nudges[:, None]).reshape(-1, size)
     own = {name: np.repeat(values, size + 1, axis=0) for name, values in own.items()}
-    rates = in_blocks(compiled_function(system), {"": states, " ": np.zeros(len(states))} | own, shared, len(states))
+    rates = in_blocks(
+        compiled_function(system), {"": states, " ": np.full(len(states), _SOME_TIME)} | own, shared, len(states)
+    )
     rates = rates.reshape(count, size + 1, size)
     return (rates[:, :-1] - rates[:, -1:]).transpose(0, 2, 1) / np.where(nudges > 0, nudges, np.inf)[:, None]
 

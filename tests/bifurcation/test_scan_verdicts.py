@@ -63,6 +63,8 @@ def test_a_tank_reactor_has_one_branch_of_cycles():
     (cycles,) = [branch for branch in diagram.branches if branch.kind == "cycle"]
     assert [end.reason for end in cycles.ends] == ["joined another", "left the range"]
     assert cycles.ends[0].params["Da"] == pytest.approx(x / (1 - x) * np.exp(-14 * x / 4), rel=1e-8)
-    backwards = ds.continuation(tank, ds.attractors(tank.with_params(Da=0.27133875))[0], "Da", (0, 0.3))
+    backwards = ds.continuation(
+        tank, ds.periodic_orbit(tank.with_params(Da=0.27133875), [0.97955, 5.92574]), "Da", (0, 0.3)
+    )
     assert sorted(end.reason for end in backwards.ends) == ["joined another", "left the range"]
     assert sorted(point.kind for point in backwards.special) == ["cycle_fold", "hopf"]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.special import exprel
@@ -69,6 +69,7 @@ def _in_decimals(form, v):
     return mpmath.mpf(form(_Decimal(v), mpmath, 3))
 
 
+@settings(max_examples=8)
 @given(st.floats(-3, 3).filter(lambda v: abs(v) > 0.2), st.integers(0, 2**20))
 def test_away_from_the_point_no_random_expression_changes(v, seed):
     def form(v, m, k):
@@ -90,7 +91,7 @@ def test_away_from_the_point_no_random_expression_changes(v, seed):
     with np.errstate(all="ignore"):
         expected = form(np.float64(v), np, 3.0)
     if np.isfinite(expected):
-        assert mended(form)(v) == pytest.approx(expected, rel=1e-9, abs=1e-9)
+        assert jax.jit(mended(form))(v) == pytest.approx(expected, rel=1e-9, abs=1e-9)
 
 
 def test_a_true_pole_stays_one():

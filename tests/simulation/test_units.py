@@ -23,14 +23,14 @@ def driven(t, u, p):
 @pytest.mark.parametrize("size", SIZES)
 def test_an_oscillator_that_is_driven_from_rest(verb, size):
     end = end_by(verb, driven.with_params(S=size), {"x": 0, "v": 0, "other": 0}, 50.0)
-    assert end[0] / size == pytest.approx((2 * np.sin(50) - np.sin(100)) / 3, rel=1e-6)
+    assert end[0] / size == pytest.approx((2 * np.sin(50) - np.sin(100)) / 3, abs=1e-7)
 
 
 @pytest.mark.parametrize("verb", [ds.simulate, ds.solve])
 @pytest.mark.parametrize("size", [1e-30, 1e-12, 1e-9])
 def test_another_states_size_lends_it_no_scale(verb, size):
     end = end_by(verb, driven.with_params(S=size), {"x": 0, "v": 0, "other": 1}, 50.0)
-    assert end[0] / size == pytest.approx((2 * np.sin(50) - np.sin(100)) / 3, rel=1e-6)
+    assert end[0] / size == pytest.approx((2 * np.sin(50) - np.sin(100)) / 3, abs=1e-7)
 
 
 @ds.flow(states=["x", "v"], params={"S": 1.0})

@@ -6,12 +6,15 @@ from dynsim.bifurcation.scans.field import Fates, Field, rows_of
 from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM, equilibria_near
 from dynsim.bifurcation.scans.wandering import CHAOTIC
 from dynsim.core.members import Columns
-from dynsim.stability.leaks import likeliest_exits
+from dynsim.stability.leaks import LeakSearch
 
 _SEARCHES = 2
 """For each set of parameters, each from a chaotic member to another attractor."""
-_NEWTON_STARTS = 8
+_NEWTON_MEMBERS, _NEWTON_STARTS = 2, 16
+"""The chaotic members of a group along whose trajectories equilibria are looked for, and the starts on each."""
 _BLOCK = 1024
+_BUDGET = 12
+"""For one search, as a multiple of `max_steps`."""
 
 
 def ways_out(field: Field, fates: Fates, params: Columns, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -25,20 +28,20 @@ def ways_out(field: Field, fates: Fates, params: Columns, groups: np.ndarray) ->
     chaotic = chaotic[np.argsort(groups[chaotic], kind="stable")]
     first, last = (np.searchsorted(groups[chaotic], owners, side) for side in ("left", "right"))
     rows = chaotic[first + _ranks(owners) % np.maximum(last - first, 1)]
-    exits = [np.zeros((0, 1, field.system.size))]
+    starts = fates.z[rows]
+    if len(later := np.flatnonzero(_ranks(owners))):
+        starts[later] = field.moved_on(starts[later], rows_of(params, rows[later]), 100)
+    search = LeakSearch(field.system, field.settings, field.shared, field.sizes)
+    states, sources = [goals[:0]], [rows[:0]]
     for start in range(0, len(rows), _BLOCK):
         block = rows[start : start + _BLOCK]
         own = rows_of(params, block)
-        members = field.members(fates.z[block], own)
-        aims, exponents = goals[start : start + _BLOCK], fates.exponent[block]
-        periods = field.forcing_periods(own, len(block))
-        exits.append(
-            likeliest_exits(field.system, field.settings, field.shared, members, aims, exponents, periods, field.sizes)
-        )
-    states = np.concatenate([part.reshape(-1, field.system.size) for part in exits])
-    sources = np.repeat(rows, exits[-1].shape[1])
-    is_finite = np.isfinite(states).all(axis=1)
-    return states[is_finite], sources[is_finite]
+        members, periods = field.members(starts[start : start + _BLOCK], own), field.forcing_periods(own, len(block))
+        budget = _BUDGET * field.settings.max_steps
+        exits, found = search.exits(members, goals[start : start + _BLOCK], fates.exponent[block], periods, budget)
+        states.append(exits)
+        sources.append(block[found])
+    return np.concatenate(states), np.concatenate(sources)
 
 
 def _goals(
@@ -51,13 +54,16 @@ def _goals(
     if field.system.is_autonomous_flow and len(chaotic):
         # No start need have reached a stable equilibrium that the chaos winds around.
         chaotic = chaotic[np.argsort(groups[chaotic], kind="stable")]
-        some = chaotic[_ranks(groups[chaotic]) < _NEWTON_STARTS]
+        some = chaotic[_ranks(groups[chaotic]) < _NEWTON_MEMBERS]
         states = _along(field, fates.z[some], rows_of(params, some))
         some = np.repeat(some, len(states) // len(some))
         roots, growth = equilibria_near(field, states, rows_of(params, some))
         owners = np.append(owners, groups[some][growth < 0])
         z, signatures = np.vstack([z, roots.z[growth < 0]]), np.vstack([signatures, roots.signature[growth < 0]])
     distinct = np.unique(np.column_stack([owners, signatures.round(1) + 0.0]), axis=0, return_index=True)[1]
+    # A group with fewer goals than searches has some twice.
+    distinct = np.tile(distinct, _SEARCHES)
+    distinct = distinct[np.argsort(owners[distinct], kind="stable")]
     distinct = distinct[_ranks(owners[distinct]) < _SEARCHES]
     return owners[distinct], z[distinct]
 
@@ -65,8 +71,8 @@ def _goals(
 def _along(field: Field, z: np.ndarray, params: Columns) -> np.ndarray:
     """A few states of each trajectory, one after another."""
     states = [z]
-    for _ in range(3):
-        states.append(field.moved_on(states[-1], params, 24))
+    for _ in range(_NEWTON_STARTS - 1):
+        states.append(field.moved_on(states[-1], params, 13))
     return np.stack(states, axis=1).reshape(-1, field.system.size)
 
 

@@ -8,14 +8,16 @@ from dynsim.core.system import ABSENT, System
 from dynsim.engine.job import Member
 from dynsim.engine.settings import Settings
 from dynsim.multistability.aperiodic.cloud import PATIENT, Cloud, likeness
-from dynsim.multistability.aperiodic.sampler import Sampler, Spectrum
+from dynsim.multistability.aperiodic.sampler import LEAST_HORIZON, Sampler, Spectrum
 from dynsim.multistability.candidates import grown_units
 from dynsim.multistability.gaps import Gap
-from dynsim.stability.leaks import likeliest_exits
+from dynsim.stability.leaks import LeakSearch
 from dynsim.stability.variational import Propagator
 
 _SPECTRA = 16
 _GOALS = 4
+_LEAK_BUDGET = 64
+"""For the search towards one other attractor, in long runs."""
 _INVADER = -200.0
 
 
@@ -62,8 +64,10 @@ def leaks(lasting: Lasting, others: np.ndarray) -> bool:
     goals = others[np.argsort(gaps)[:count]]
     members = Member(np.zeros(count), z[np.linspace(0, len(z) - 1, count).astype(int)])
     exponents, periods = np.full(count, spectrum.exponents[0]), np.full(count, propagator.traits.period)
-    exits = likeliest_exits(system, sampler.settings, propagator.params, members, goals, exponents, periods, units)
-    exits = exits[np.isfinite(exits).all(axis=2)]
+    search = LeakSearch(system, sampler.settings, propagator.params, units)
+    exits = search.exits(
+        members, goals, exponents, periods, _LEAK_BUDGET * max(sampler.settings.max_steps, LEAST_HORIZON)
+    )[0]
     # A trajectory that merely lingers at the set's edge is back at a later look.
     return not cloud.follow(exits, PATIENT)[0].all()
 

@@ -85,8 +85,10 @@ def test_kernels_for_other_systems_refer_to_no_missing_symbol(triple, monkeypatc
             kernel.Kernel(body_of(part, processor), processor, 1)
         module = llvm.parse_assembly(sources[-1])
         module.triple = triple
-        # Every Windows process has its stack probe.
-        assert outside_symbols(machine.emit_assembly(module)) <= ({"__chkstk"} if "windows" in triple else set())
+        # The C library is in every Python process. On Windows, so is the stack probe.
+        present = {"sin", "cos", "fmod"} | ({"__chkstk"} if "windows" in triple else set())
+        prefix = "_" if "apple" in triple else ""
+        assert outside_symbols(machine.emit_assembly(module)) <= {prefix + name for name in present}
 
 
 def test_the_search_for_symbols_sees_the_one_that_windows_lacks():

@@ -57,6 +57,9 @@ def jobs():
         ds.scan(logistic, ds.grid({"r": [3.2, 3.9]}), starts=1)
         ds.attractors(hopf, {"x": 1, "y": 0})
         ds.attractors(logistic.with_params(r=3.9), {"x": 0.3})
+        with pytest.warns(ds.DynsimWarning):  # a runaway, and chaos beside an equilibrium
+            ds.scan(ds.models.allee.with_params(d=0.05), {"x": 0.8, "y": 0.05}, max_steps=8192)
+        ds.scan(ds.models.lorenz.with_params(rho=24.5), {"x": 1, "y": 1, "z": 1})
     return list(found.values())
 
 
