@@ -92,7 +92,7 @@ def bifurcations(report: Report) -> None:
     report.derived("Bogdanov-Takens points (c, d)", places, right, "algebra")
     harvests = ds.continuation(MODEL.with_params(d=0.01), [0.55, 0.14], "d", ranges["d"])
     folds = [ds.bifurcation_curve(MODEL, point, ranges) for point in harvests.special if point.kind == "fold"]
-    with expecting_trouble():  # where the harvest outlasts the predators, they turn negative and run away
+    with expecting_trouble():  # where the harvest outlasts the predators, they turn negative and diverge
         cells = ds.grid({name: np.linspace(*span, report.size(120, 12)) for name, span in ranges.items()})
         scan = ds.scan(MODEL, cells, box={"x": (0.2, 1), "y": (0.02, 0.25)}, max_steps=2**13)
     with report.figure("bifurcations", 2) as (line, plane):

@@ -266,7 +266,7 @@ def _bifurcation_diagram(case, generator):
 
 
 def tally(seeds, families=FAMILIES, verbs=VERBS):
-    """The verdicts other than "right", and how many there were in all. The slow calls are made for every twentieth model."""
+    """The verdicts other than "right", and the number of calls. Slow calls are made for every twentieth model."""
     faults, total = {}, 0
     for family in families:
         for seed in seeds:

@@ -96,5 +96,8 @@ def _findings(result: "Basins") -> dict[str, object]:
         }
         for attractor, fraction, interval in zip(result.attractors, result.fractions, result.intervals(), strict=True)
     ]
-    checks = {name: result.attrs[name] for name in ("labels_rechecked", "labels_changed")}
+    checks = {
+        name: result.attrs.get(name)
+        for name in ("labels_rechecked", "labels_changed", "labels_audited", "labels_contradicted")
+    }
     return {"attractors": attractors, "undecided_reason": result.undecided_reason or None, **checks}

@@ -36,7 +36,7 @@ def _within(equation: JaxprEqn, new_rule: Callable[[], Rule]) -> JaxprEqn:
             return _in_jaxpr(value, new_rule)
         if not isinstance(value, tuple) or _are_same(items := list(map(visited, value)), value):
             return value
-        return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+        return value._make(items) if hasattr(value, "_make") else tuple(items)
 
     params = {name: visited(value) for name, value in equation.params.items()}
     return equation if _are_same(params.values(), equation.params.values()) else equation.replace(params=params)

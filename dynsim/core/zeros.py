@@ -57,7 +57,7 @@ def sign_keeping(model: Model, starts: np.ndarray, params: Columns, span: Span) 
 
 def at_rest(model: Model, starts: np.ndarray, params: Columns, t: float) -> np.ndarray:
     """Which starts have rates that are all exactly 0."""
-    return ~_rates(model, np.full(len(starts), t), starts, params).any(axis=1)
+    return np.count_nonzero(_rates(model, np.full(len(starts), t), starts, params), axis=1) == 0
 
 
 def with_signs_kept(model: Model, kept: np.ndarray, never_negative: np.ndarray | bool = False) -> Model:

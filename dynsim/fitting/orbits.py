@@ -78,7 +78,7 @@ def _off_tpu(function: Callable[[ParamValues], PyTree]) -> Callable[[ParamValues
     compiled = jax.jit(function)
 
     # JAX 0.10 has this form under a name of its own.
-    offloading = getattr(compute_on, "compute_on2", compute_on.compute_on)
+    offloading = getattr(compute_on, "compute_on2" if hasattr(compute_on, "compute_on2") else "compute_on")
 
     def on_host(params: ParamValues) -> PyTree:
         spaces = jax.tree.map(lambda _: jax.memory.Space.Device, jax.eval_shape(compiled, params))

@@ -73,15 +73,15 @@ def periodic_verdict(find: Find, settings: Settings, starts: np.ndarray, entries
         kept = np.argsort(-miss, kind="stable")[: max(int(_STEPS_IN_A_ROUND / budget), _FEWEST_FOLLOWED)]
         status, z, times, _, miss = follow(z[kept], budget)
         entered, elapsed = entered[kept], elapsed[kept] + times
-        confirmed += np.count_nonzero(status == Status.OK)
+        confirmed += int(np.count_nonzero(status == Status.OK))
         is_open = (status != Status.OK) & (miss > _NOISE * reach)
         is_overdue = elapsed * _slowest_rate(find) > _TIME_CONSTANTS
         strays = is_open & (is_overdue | (status != Status.UNDECIDED))
         if strays.any() or budget >= settings.max_steps:
             ends = z[(strays if strays.any() else is_open) & (status == Status.UNDECIDED)]
-            return Verdict(int(confirmed), entered[strays], ends)
+            return Verdict(confirmed, entered[strays], ends)
         z, entered, elapsed, miss = (values[is_open] for values in (z, entered, elapsed, miss))
-    return Verdict(int(confirmed), z, z)
+    return Verdict(confirmed, z, z)
 
 
 def _goals(find: Find, count: int, reach: float, steps: float) -> Goal:

@@ -145,7 +145,10 @@ def _following_sizes(
     upstream = np.array(system.upstream or np.ones((system.size, system.size), bool))
     noise = NOISE * jnp.finfo(floor.dtype).eps * (upstream & system.plain & follows[:, None])
     return FollowingSizes(
-        inner,
+        rtol=inner.rtol,
+        atol=inner.atol,
+        norm=inner.norm,
+        inner=inner,
         first=jnp.pad(first.astype(floor.dtype), (0, probes), constant_values=1),
         gains=jnp.pad(gains.astype(floor.dtype), (0, probes)),
         noise=jnp.asarray(np.pad(noise, (0, probes)), floor.dtype),

@@ -4,9 +4,12 @@ from collections.abc import Callable
 
 import diffrax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
+
+Scalar = float | Array | np.ndarray
 
 _SHORTEST = 1e-12
 """As a share of the span. A state that a jump moves off 0 has no size that any step could be accurate against."""
@@ -16,33 +19,25 @@ class FollowingSizes(diffrax.AbstractAdaptiveStepSizeController):
     """Shows an `inner` controller each state in a smaller unit, which grows with the state until it is 1.
 
     Args:
+        rtol, atol, norm: The inner one's, which diffrax asks every adaptive controller for.
         inner: Its `atol` is 1.
         first: The units at the start.
         gains: The unit that a state of size 1 earns for itself.
         noise: In each column, the units that it earns for the others, since its rounding errors may reach them.
     """
 
+    rtol: Scalar
+    atol: Scalar
+    norm: Callable[[PyTree], Scalar]
     inner: diffrax.PIDController
     first: Array
     gains: Array
     noise: Array
 
-    @property
-    def rtol(self) -> PyTree:  # type: ignore[override]
-        return self.inner.rtol
-
-    @property
-    def atol(self) -> PyTree:  # type: ignore[override]
-        return self.inner.atol
-
-    @property
-    def norm(self) -> Callable[[PyTree], PyTree]:  # type: ignore[override]
-        return self.inner.norm
-
     def wrap(self, direction: PyTree) -> "FollowingSizes":
         return self
 
-    def init(self, *arguments: PyTree) -> tuple[PyTree, PyTree]:  # type: ignore[override]
+    def init(self, *arguments: PyTree) -> tuple[PyTree, PyTree]:
         end, state = self.inner.init(*arguments)
         return end, (state, self.first)
 

@@ -38,11 +38,10 @@ def _singular_solution(problem: Problem, u: np.ndarray, zero: float) -> tuple[np
             return None
         sizes = np.maximum(np.abs(matrix).max(axis=1), 1e-300)
         left, values, right = np.linalg.svd(matrix / sizes[:, None])
-        rank = np.count_nonzero(values > _SUSPICIOUS * values[0])
-        if rank == len(values) and not u.any():
+        if values[-1] > _SUSPICIOUS * values[0] and not u.any():
             return None
         # Only the least singular value is left out while it is in doubt, since a stiff model has small ones too.
-        rank = min(np.count_nonzero(values > zero * values[0]), len(values) - 1)
+        rank = min(int(np.count_nonzero(values > zero * values[0])), len(values) - 1)
         change = right[:rank].T @ (left[:, :rank].T @ (residual / sizes) / values[:rank])
         if values[-1] <= zero * values[0] and np.abs(residual / sizes).max() < 1e3 * zero:
             return u, right[rank:]

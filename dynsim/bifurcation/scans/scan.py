@@ -125,7 +125,7 @@ class _Passes:
                 cell = gained[row] - chosen.start
                 start = np.flatnonzero(is_spare[cell])[-1]
                 is_spare[cell, start], borrowed[cell * starts + start] = False, True
-                fates.put(cell * starts + start, found.rows(row))
+                fates.put(np.array([cell * starts + start]), found.rows(np.array([row])))
             return self._arrays(fates) | {"borrowed": borrowed}
 
         return revised

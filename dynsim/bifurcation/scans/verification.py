@@ -159,7 +159,7 @@ def _cycles_near(field: Field, z: np.ndarray, params: Columns, periods: np.ndarr
     """The cycle that each state closes to."""
     rtol, laps = field.settings.rtol, Laps(field.model, field.settings, field.shared, field.members(z, params), periods)
     closed = laps.closed(_NEWTON_STEPS * (1 + field.system.is_map), most_growth=1.2)
-    refined = _Refined(Fates.unknown(closed.z), *np.full((2, len(z)), np.nan), np.zeros_like(z))
+    refined = _Refined(Fates.unknown(closed.z), np.full(len(z), np.nan), np.full(len(z), np.nan), np.zeros_like(z))
     found, growth = refined.fates, refined.growth
     found.signature[:] = np.nan
     if not len(solved := np.flatnonzero(closed.status == Status.OK)):
