@@ -21,12 +21,22 @@ from dynsim.core.params import Params, unread
 from dynsim.core.rarity import warn_of_lost_growth
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import ParamValues, System, state_vector
-from dynsim.core.zeros import FOR_EVER, Span, at_rest, sign_keeping, warn_of_held_zeros, with_signs_kept
+from dynsim.core.zeros import (
+    FOR_EVER,
+    Purpose,
+    Span,
+    at_rest,
+    sign_keeping,
+    warn_of_held_zeros,
+    with_signs_kept,
+)
 
 MembersLike = Members | Mapping[str, float | np.ndarray] | str | os.PathLike[str]
 
 _RESULT_NAMES = ("time", "variable", "crossing", "member", "state", "status", "found", "labels")
 _SAMPLE = 1024
+_MOST_CHARTED = 2**26
+"""The members whose starts are worth computing before the size of the result has been checked."""
 
 
 class Ensemble:
@@ -101,13 +111,10 @@ class Ensemble:
         if len(with_zeros):
             warn_of_held_zeros(self.model, *self.take(with_zeros), span)
 
-    def keeping_signs(self, span: Span = FOR_EVER, *, logarithms: bool = True, spare_rest: bool = False) -> "Ensemble":
+    def keeping_signs(self, span: Span = FOR_EVER, purpose: Purpose = "attractors") -> "Ensemble":
         """The ensemble with a model whose states cannot be taken through 0 where its equations forbid it.
 
-        Args:
-            span: The times over which the members run.
-            logarithms: Whether such states may become logarithms. Otherwise they only lose their absolute tolerance.
-            spare_rest: Do without logarithms if some members start exactly at an equilibrium.
+        Such states become logarithms where the `purpose` allows. Otherwise they only lose their absolute tolerance.
         """
         starts, params = self.take(self.some(_SAMPLE))
         kept = sign_keeping(self.model, starts, params, span)
@@ -115,8 +122,8 @@ class Ensemble:
             return self
         # A start exactly on an unstable equilibrium stays there, but its logarithm is rounded and would not.
         resting = at_rest(self.model, starts, params, span[0]) & starts[:, kept].any(axis=1)
-        logarithms = logarithms and not (spare_rest and resting.any())
-        return self.with_model(with_signs_kept(self.model, kept, logarithms and self.least_starts() >= 0))
+        purpose = "tangents" if purpose == "trajectories" and resting.any() else purpose
+        return self.with_model(with_signs_kept(self.model, kept, self.least_starts(), purpose))
 
     def with_model(self, model: Model) -> "Ensemble":
         """The same members with a model that differs only in how it is integrated."""
@@ -133,6 +140,8 @@ class Ensemble:
         """A lower bound on each state's starts."""
         if self.chart is None:
             return np.array([self.members.given[name].min() for name in self.system.states])
+        if self.count > _MOST_CHARTED:
+            return np.full(self.system.size, -np.inf)
         return np.min([self.take(indices)[0].min(axis=0) for indices in self.blocks()], axis=0)
 
     def blocks(self) -> Iterator[np.ndarray]:

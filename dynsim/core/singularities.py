@@ -169,8 +169,8 @@ class Factorisation:
         if len(coefficients) > _MOST_TERMS or not all(coefficients.values()):
             return None
         numbers = sorted({number for powers in coefficients for number, _ in powers})
-        least = ((number, min(dict(powers).get(number, 0) for powers in coefficients)) for number in numbers)
-        common = Product(1.0, tuple((number, power) for number, power in least if power))
+        shared = ((number, _shared([dict(powers).get(number, 0) for powers in coefficients])) for number in numbers)
+        common = Product(1.0, tuple((number, power) for number, power in shared if power))
         terms = [Product(coefficient, powers).times(common, -1) for powers, coefficient in coefficients.items()]
         terms.sort(key=lambda term: term.powers)
         leading = Product(terms[0].coefficient)
@@ -254,6 +254,11 @@ def _smooth_ratio(name: str, u: Array) -> Array:
     for coefficient in reversed(coefficients):
         series = series * small + coefficient
     return jnp.where(is_small, series, function(large) / large)
+
+
+def _shared(powers: list[int]) -> int:
+    """The power that every term has. A common denominator that some lack could turn 1 + 1 / inf into inf / inf."""
+    return max(min(powers), 0) + min(max(powers), 0)
 
 
 def _key(product: Product) -> Hashable:

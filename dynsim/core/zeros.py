@@ -3,17 +3,21 @@
 import dataclasses
 import functools
 import math
+from typing import Literal
 
 import numpy as np
 
 from dynsim.core.batches import BLOCK, Batched, batched, in_blocks
 from dynsim.core.errors import warn
+from dynsim.core.inspection import may_jump, operations, traced
 from dynsim.core.members import Columns
 from dynsim.core.model import Model
 from dynsim.core.system import System
 
 Span = tuple[float, float]
 """The first and the last time of a run."""
+Purpose = Literal["attractors", "trajectories", "tangents"]
+"""What a model is integrated for. Tangents and derivatives are wanted in the coordinates that the user chose."""
 FOR_EVER = (0.0, math.inf)
 _RARE = 1e-30
 """A size, relative to the state's usual one, at which only the linear term of its rate is left."""
@@ -36,7 +40,7 @@ def sign_keeping(model: Model, starts: np.ndarray, params: Columns, span: Span) 
     system = System.of(model)
     found = np.zeros(system.size, bool)
     candidates = np.flatnonzero(system.plain)
-    if system.is_map or not len(candidates):
+    if system.is_map or not len(candidates) or not _may_be_probed(model):
         return found
     each = max(BLOCK // (3 * len(candidates)), _FEWEST_PROBES)
     times, y, own = _probes(model, starts, params, span, each * len(candidates))
@@ -60,10 +64,17 @@ def at_rest(model: Model, starts: np.ndarray, params: Columns, t: float) -> np.n
     return np.count_nonzero(_rates(model, np.full(len(starts), t), starts, params), axis=1) == 0
 
 
-def with_signs_kept(model: Model, kept: np.ndarray, never_negative: np.ndarray | bool = False) -> Model:
-    """The model with the `kept` states as logarithms if they are `never_negative`, or else under relative control."""
+def with_signs_kept(model: Model, kept: np.ndarray, least_starts: np.ndarray, purpose: Purpose) -> Model:
+    """The model with the `kept` states as logarithms where possible, and otherwise under relative control.
+
+    A logarithm holds a start of 0 there for good, which is right only for a missing species on its way to an
+    attractor. Probes can miss one of a model's pieces, so a piecewise model is not trusted to hold a 0 at all.
+    """
+    if _has_pieces(model):
+        kept = kept & (least_starts != 0)
+    allowed = {"attractors": least_starts >= 0, "trajectories": least_starts > 0, "tangents": False}[purpose]
+    as_logarithms = kept & allowed & (not model.per_capita)
     names = np.array(model.states)
-    as_logarithms = kept & never_negative & (not model.per_capita)
     return dataclasses.replace(
         model,
         inferred_positive=tuple(names[as_logarithms].tolist()),
@@ -78,7 +89,7 @@ def upstream_of(model: Model, starts: np.ndarray, params: Columns, span: Span) -
     larger one that it never reads.
     """
     system = System.of(model)
-    if system.is_map or system.size > _MOST_TRACED or system.plain.sum() < 2:
+    if system.is_map or system.size > _MOST_TRACED or system.plain.sum() < 2 or not _may_be_probed(model):
         return ()
     each = BLOCK // system.size
     times, y, own = _probes(model, starts, params, span, each * system.size)
@@ -99,13 +110,25 @@ def warn_of_held_zeros(model: Model, starts: np.ndarray, params: Columns, span: 
         return
     own = {name: values[rows] for name, values in params.items()}
     times, y, own = _probes(model, starts[rows], own, span, BLOCK)
-    held = zero[rows][np.arange(BLOCK) % len(rows)]
+    members = np.arange(BLOCK) % len(rows)
+    held = zero[rows][members]
+    y = y if _may_be_probed(model) else starts[rows][members]
     moves = held & (np.abs(_rates(model, times, np.where(held, 0, y), own)) > 0)
     for name in np.array(model.states)[moves.any(axis=0)][:1]:
         warn(
             f"The positive state '{name}' starts at 0, where it stays, although the model would move it. "
             "Start it above 0, or leave it out of `positive`."
         )
+
+
+def _has_pieces(model: Model) -> bool:
+    jaxpr = traced(model)
+    return may_jump(jaxpr, slice(None)) or bool(operations(jaxpr) & {"max", "min", "abs", "clamp"})
+
+
+def _may_be_probed(model: Model) -> bool:
+    """A function that iterates, calls back or checks its input may hang or raise at states that no member visits."""
+    return not any(name in ("while", "linear_solve") or "callback" in name for name in operations(traced(model)))
 
 
 def _probes(

@@ -54,7 +54,9 @@ class Equations:
 
     def tolerance(self, before: State, after: State, context: Context) -> State:
         """The error allowed in each coordinate. Neither a logarithm nor an angle earns more by being large."""
-        size = greater(jnp.abs(after - context.origin), jnp.abs(before - context.origin))
+        # An origin only ever tightens the tolerance, since a state may leave it for 0.
+        shifted = greater(jnp.abs(after - context.origin), jnp.abs(before - context.origin))
+        size = lesser(greater(jnp.abs(after), jnp.abs(before)), shifted)
         limits = jnp.finfo(size.dtype)
         rounding = limits.tiny**0.5 + 2 * limits.eps * jnp.abs(context.origin)
         atol = jnp.where(np.array(self.system.relative), 0, context.atol) if any(self.system.relative) else context.atol

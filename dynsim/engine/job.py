@@ -269,7 +269,9 @@ class Job:
         relative = np.pad(system.relative, (0, len(before) - system.size))
         # Its rate is proportional to it, and nothing else feels it at that size.
         is_tiny = jnp.abs(attempt.z) < jnp.finfo(self.precision).tiny ** 0.4
-        signs = jnp.where(relative & is_tiny & ((attempt.z < 0) != (before < 0)), -1, 1).astype(attempt.z.dtype)
+        signs = jnp.where(relative & is_tiny & (before != 0) & ((attempt.z < 0) != (before < 0)), -1, 1).astype(
+            attempt.z.dtype
+        )
         return attempt._replace(z=signs * attempt.z, slope=signs * attempt.slope)
 
     def _grown(self, scales: AtolScale, z: State, context: Context) -> AtolScale:

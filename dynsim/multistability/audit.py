@@ -35,7 +35,7 @@ class Audit(NamedTuple):
     confirmed: int = 0
     """The members that were followed all the way onto the attractor of their final label."""
     contradicted: int = 0
-    """Those that went elsewhere, so that a trap was shrunk and its members were labelled again."""
+    """Those that went elsewhere, so that their labels were corrected, and any trap at fault was shrunk."""
 
 
 class Verdict(NamedTuple):

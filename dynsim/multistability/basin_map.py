@@ -113,7 +113,7 @@ class Basins:
         confirmed, contradicted = int(self.attrs["labels_audited"]), int(self.attrs["labels_contradicted"])
         if not (confirmed or contradicted or self.fractions.any()):
             return []
-        mended = f", after {contradicted:,} that went elsewhere had the labelling tightened" if contradicted else ""
+        mended = f". {contradicted:,} others went elsewhere, and the labels were corrected" if contradicted else ""
         if not confirmed:
             return [f"Audit: the sampled members converge too slowly to be followed all the way{mended}."]
         return [f"Audit: {confirmed:,} followed all the way onto their attractors, without traps, agree{mended}."]

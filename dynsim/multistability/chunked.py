@@ -16,8 +16,8 @@ from dynsim.core.status import Status
 from dynsim.engine.progress import Advance
 from dynsim.engine.runs.work import Arrays, Note, Piece
 from dynsim.engine.sources import Drawn, Source
+from dynsim.multistability.aperiodic.cloud import Cloud
 from dynsim.multistability.audit import AUDITED
-from dynsim.multistability.discovery import Discovery
 from dynsim.multistability.faces import crossed_zero
 from dynsim.multistability.finds import Find
 from dynsim.multistability.gaps import Gap
@@ -37,12 +37,17 @@ class Surveying:
         survey = self.scouts.followed_by(len(members), lambda at: Drawn(self.ensemble, at + members.start))
         if self.earlier is not None:
             survey.labels[:], survey.status[:] = (values[members.start : members.stop] for values in self.earlier)
+            survey.forget(np.isin(survey.labels, survey.discovery.revisions))
         screened = survey.prescreen()
         survey.sweep()
         share = len(members) / self.ensemble.count
         survey.run(math.ceil(AUDITED * share))
         rechecked = survey.recheck(math.ceil(RECHECKED * share))
-        note = report(survey) | {"screened": screened, "rechecked": rechecked, "crossed_zero": crossed_zero(survey)}
+        note = report(survey) | {
+            "screened": screened if survey.screen else 0,
+            "rechecked": rechecked,
+            "crossed_zero": crossed_zero(survey),
+        }
         advance(len(members))
         return Piece({"labels": survey.labels, "status": survey.status}, survey.choice, note)
 
@@ -55,6 +60,7 @@ def report(survey: Survey) -> Note:
         "gaps": sorted(gap.name for gap in survey.open_gaps()),
         "audit": survey.audit,
         "radii": [_radius(find) for find in survey.discovery.finds],
+        "visits": survey.visits,
         "revised": sorted(set(survey.discovery.revisions)),
         "escape": [values.tolist() for values in (survey.discovery.escape.limits, survey.discovery.escape.floor)],
     }
@@ -138,7 +144,8 @@ def joined(scouts: Survey, reports: list[Note], given: int = 0) -> Joined:
     for place, note in zip(places, reports, strict=True):
         np.add.at(counts, place, np.array(note["counts"], np.int64))
     gaps = {Gap[name] for note in reports for name in note["gaps"]} | ({Gap.UNCONFIRMED} if counts[-1] else set())
-    void = _void_labels(survey.discovery, reports, places)
+    void = _void_labels(survey, reports, places)
+    gaps |= survey.discovery.gaps & {Gap.RIDDLED, Gap.UNRESOLVED}
     floor = np.max([survey.discovery.escape.floor, *(note["escape"][1] for note in reports)], axis=0)
     survey.discovery.escape = dataclasses.replace(survey.discovery.escape, floor=floor)
     return Joined(
@@ -146,13 +153,22 @@ def joined(scouts: Survey, reports: list[Note], given: int = 0) -> Joined:
     )
 
 
-def _void_labels(discovery: Discovery, reports: list[Note], places: list[np.ndarray]) -> list[np.ndarray]:
-    """Give each trap the least radius that any chunk has found safe, and name the labels that larger ones gave."""
+def _void_labels(survey: Survey, reports: list[Note], places: list[np.ndarray]) -> list[np.ndarray]:
+    """Make every trap as strict as any chunk has found necessary, and name the labels that laxer ones gave."""
+    discovery = survey.discovery
+    is_aperiodic = np.array([*(isinstance(find.limit, Cloud) for find in discovery.finds), False])
+    survey.visits = max(survey.visits, *(note["visits"] for note in reports))
     for note, place in zip(reports, places, strict=True):
-        for own in note["revised"]:
-            index = int(place[own])
-            if index >= 0 and isinstance(discovery.finds[index].limit, Loop):
-                discovery.shrink(index, min(note["radii"][own], _radius(discovery.finds[index])))
-    limits = np.full(len(discovery.finds) + 1, np.inf)
-    limits[discovery.revisions] = [_radius(discovery.finds[index]) for index in discovery.revisions]
-    return [np.flatnonzero(note["radii"] > 1.001 * limits[place]) for note, place in zip(reports, places, strict=True)]
+        for own in (own for own in note["revised"] if place[own] >= 0):
+            index, radius = int(place[own]), note["radii"][own]
+            if not is_aperiodic[index]:
+                discovery.shrink(index, min(radius, _radius(discovery.finds[index])))
+            elif not radius:
+                discovery.revise(index, [], Gap.RIDDLED)
+    is_revised = np.isin(np.arange(len(is_aperiodic)), discovery.revisions)
+    radii = np.array([*map(_radius, discovery.finds), 0.0])
+    void = []
+    for note, place in zip(reports, places, strict=True):
+        was_laxer = is_revised[place] & (is_aperiodic[place] | (note["radii"] > 1.001 * radii[place]))
+        void.append(np.flatnonzero(was_laxer | (is_aperiodic[place] & (note["visits"] < survey.visits))))
+    return void

@@ -35,6 +35,8 @@ _POOL = 16_384
 """The waiting members among which unusual scouts are looked for."""
 _FEWEST_AUDITED = 32
 """Of each attractor's members, however small its basin."""
+_MOST_CORRECTED = 2
+"""If the audit corrects more labels of a screened map, all its members run in full."""
 _VOID = ("labels were taken back",)
 
 
@@ -51,7 +53,7 @@ class Survey:
         self.visits = _FIRST_VISITS
         """How often a member has to pass from one trap to another on a torus or a chaotic attractor."""
         self.screen: Screen | None = None
-        self.audit = Audit()
+        self.audit, self._corrected = Audit(), 0
         self._last_pass: tuple[object, ...] | None = None
         self._revisions = len(discovery.revisions)
         self._limits = discovery.escape.limits
@@ -215,9 +217,10 @@ class Survey:
             void = void | (self.status == Status.DIVERGED)
         self._revisions, self._limits = len(discovery.revisions), limits
         if void.any():
-            self._forget(void)
+            self.forget(void)
 
-    def _forget(self, members: np.ndarray) -> None:
+    def forget(self, members: np.ndarray) -> None:
+        """Make these members wait for a label again."""
         self.labels[members], self.status[members], self._last_pass = -1, Status.UNDECIDED, _VOID
 
     def _settle(self, scouts: np.ndarray) -> None:
@@ -253,8 +256,12 @@ class Survey:
                 self._distrust(index)
             if len(verdict.ends) and not discovery.explore(verdict.ends, _FIRST_BUDGET) and len(verdict.strays):
                 discovery.explore_aperiodic(_FIRST_BUDGET)
-        self.audit = Audit(confirmed, self.audit.contradicted + contradicted)
+        corrected, self._corrected = self._corrected, 0
+        self.audit = Audit(confirmed, self.audit.contradicted + contradicted + corrected)
         labelled = np.count_nonzero(self.status != Status.UNDECIDED)
+        if self.screen is not None and corrected > _MOST_CORRECTED:
+            self.screen = None
+            self.forget(self.labels >= 0)
         self._forget_void_labels()
         return bool(contradicted or np.count_nonzero(self.status != Status.UNDECIDED) < labelled)
 
@@ -263,6 +270,7 @@ class Survey:
 
         def entries(rows: np.ndarray) -> np.ndarray:
             reports = self._reports(members[rows], max(self.needed, _FIRST_BUDGET))
+            self._correct(members[rows], reports)
             return np.where(reports["label"][:, None] == index, reports["z"].astype(float), np.nan)
 
         if isinstance(find.limit, Cloud):
@@ -273,6 +281,15 @@ class Survey:
         budget = max(self.needed, _FIRST_BUDGET)
         return periodic_verdict(find, self.discovery.settings, self.starts(members), entries, budget)
 
+    def _correct(self, members: np.ndarray, reports: dict[str, np.ndarray]) -> None:
+        """Replace labels that a full run does not repeat, as one from the screen may not."""
+        differs = (reports["status"] != Status.UNDECIDED) & (reports["label"] != self.labels[members])
+        self.labels[members[differs]], self.status[members[differs]] = (
+            reports["label"][differs],
+            reports["status"][differs],
+        )
+        self._corrected += int(np.count_nonzero(differs))
+
     def _distrust(self, index: int) -> None:
         """Make a find's traps harder to enter, since one of them has caught a stray."""
         find = self.discovery.finds[index]
@@ -280,7 +297,7 @@ class Survey:
             self.discovery.shrink(index, find.traps[0].radius / 4)
         elif self.visits < _MOST_VISITS:
             self.visits *= 4
-            self._forget(self.labels == index)
+            self.forget(self.labels == index)
         else:
             self.discovery.revise(index, [], Gap.RIDDLED)
 

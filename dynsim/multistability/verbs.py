@@ -118,7 +118,7 @@ class _Mapping:
         survey.run(AUDITED)
         note = {
             "audit": survey.audit,
-            "screened": screened,
+            "screened": screened if survey.screen else 0,
             "crossed_zero": crossed_zero(survey),
             "rechecked": survey.recheck() if self.is_map else (0, 0),
         }

@@ -29,7 +29,7 @@ def guarded(ensemble: Ensemble, span: Span, options: SteppedOptions) -> Ensemble
     if options.get("dt") is not None:
         return ensemble
     upstream = upstream_of(ensemble.model, *ensemble.take(ensemble.some(1)), span)
-    ensemble = ensemble.keeping_signs(span, spare_rest=True)
+    ensemble = ensemble.keeping_signs(span, "trajectories")
     return ensemble.with_model(dataclasses.replace(ensemble.model, upstream=upstream)) if upstream else ensemble
 
 

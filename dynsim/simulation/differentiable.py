@@ -69,7 +69,7 @@ def path(
     """
     rtol = jnp.asarray(limits.rtol)
     fixed, t0 = stop_gradient(z0), stop_gradient(times[0])
-    equations, centre = Equations(system), np.array(system.origin, z0.dtype)
+    equations, centre = Equations(system), np.array(system.origin, z0.dtype) * (limits.atol is None)
     scales = equations.first_scales(fixed, jnp.asarray(centre), None)
     atol = jnp.asarray(ATOL_SHARE * rtol * scales.limit if limits.atol is None else limits.atol)
     # Dividing by the part of the tolerance that is fixed leaves diffrax one rtol and one atol to apply. It
@@ -149,6 +149,7 @@ def _following_sizes(
         atol=inner.atol,
         norm=inner.norm,
         inner=inner,
+        zero=jnp.pad(-np.array(system.origin, floor.dtype) / floor, (0, probes)),
         first=jnp.pad(first.astype(floor.dtype), (0, probes), constant_values=1),
         gains=jnp.pad(gains.astype(floor.dtype), (0, probes)),
         noise=jnp.asarray(np.pad(noise, (0, probes)), floor.dtype),

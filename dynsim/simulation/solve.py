@@ -17,7 +17,7 @@ from dynsim.core.checks import real_array
 from dynsim.core.ensemble import check_state_shape, ordered_state, single_state
 from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, no_such, warn
-from dynsim.core.inspection import may_jump, traced
+from dynsim.core.inspection import first_trace, may_jump, traced
 from dynsim.core.model import Model, require_model
 from dynsim.core.params import State, Time
 from dynsim.core.room import require_memory
@@ -61,7 +61,7 @@ def solve(
     if system.is_map and _is_traced(times):
         raise DynsimError("A map's `times` set the length of a loop, so they cannot be traced. Pass a NumPy array.")
     given = times if _is_traced(times) else checked_times(system, times, "`times`")
-    if not _is_traced(ordered):
+    if not _is_traced((ordered, first_trace(model).consts)):
         known = model.with_params(**{name: v for name, v in (params or {}).items() if not _is_traced(v)})
         system = _checked_at_zero(
             known,
@@ -96,7 +96,7 @@ def _checked_at_zero(model: Model, start: np.ndarray, span: Span) -> System:
         warn_of_held_zeros(model, start[None], {}, span)
         kept = sign_keeping(model, start[None], {}, span)
         upstream = upstream_of(model, start[None], {}, span)
-        return System.of(dataclasses.replace(with_signs_kept(model, kept), upstream=upstream))
+        return System.of(dataclasses.replace(with_signs_kept(model, kept, start, "tangents"), upstream=upstream))
 
 
 def _is_traced(value: PyTree) -> bool:

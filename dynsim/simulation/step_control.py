@@ -21,6 +21,7 @@ class FollowingSizes(diffrax.AbstractAdaptiveStepSizeController):
     Args:
         rtol, atol, norm: The inner one's, which diffrax asks every adaptive controller for.
         inner: Its `atol` is 1.
+        zero: Where each state's own zero is. Its size counts from there if that is nearer.
         first: The units at the start.
         gains: The unit that a state of size 1 earns for itself.
         noise: In each column, the units that it earns for the others, since its rounding errors may reach them.
@@ -30,6 +31,7 @@ class FollowingSizes(diffrax.AbstractAdaptiveStepSizeController):
     atol: Scalar
     norm: Callable[[PyTree], Scalar]
     inner: diffrax.PIDController
+    zero: Array
     first: Array
     gains: Array
     noise: Array
@@ -46,9 +48,10 @@ class FollowingSizes(diffrax.AbstractAdaptiveStepSizeController):
     ) -> tuple[PyTree, ...]:
         inner_state, earned = state
         y0, y1, error = stop_gradient((y0, y1, error))
-        earned = jnp.maximum(earned, self.gains * jnp.abs(y0))
+        y0, y1 = (jnp.minimum(jnp.abs(y), jnp.abs(y - self.zero)) for y in (y0, y1))
+        earned = jnp.maximum(earned, self.gains * y0)
         least = jnp.finfo(y0.dtype).tiny ** 0.25
-        units = jnp.minimum(earned + self.noise @ jnp.abs(y1) + least, 1)
+        units = jnp.minimum(earned + self.noise @ y1 + least, 1)
         units = jnp.where(t1 - t0 < _SHORTEST, 1, jnp.nan_to_num(units, nan=1))
         *outcome, inner_state, result = self.inner.adapt_step_size(
             t0, t1, y0 / units, y1 / units, args, error / units, order, inner_state

@@ -100,7 +100,7 @@ def lyapunov(
     from the scatter between 16 stretches of the run, and `status`. The tangents are made orthonormal after
     every step, as in Benettin, Galgani, Giorgilli and Strelcyn (1980).
     """
-    ensemble = Ensemble(model, members).keeping_signs(logarithms=False)
+    ensemble = Ensemble(model, members).keeping_signs(purpose="tangents")
     ensemble.reserve("exponents", "exponent", "error")
     system, switching = ensemble.system, switches(ensemble.model)
     edges, count = _edges(system, t, transient), system.size if count is None else whole_number(count, "`count`")

@@ -42,6 +42,12 @@ def test_a_small_basin_that_one_cell_meets_is_followed_into_all(options):
     assert (np.abs(result.state + 1) < 1e-8).any("start").all() and (np.abs(result.state - 1) < 1e-8).any("start").all()
 
 
+def test_nothing_is_borrowed_where_the_members_give_a_state():
+    model = ds.flow(["x", "y"], box={"y": (-1, 1)})(lambda t, u, p: (u[0] - u[0] ** 3, -u[1]))
+    result = ds.scan(model, ds.grid({"x": [-1.5, -0.5, 0.5, 1.5]}), starts=4)
+    np.testing.assert_allclose(result.state[..., 0].T, [[-1, -1, 1, 1]] * 4)
+
+
 def test_an_attractor_is_not_borrowed_beyond_its_fold():
     model = ds.flow(["x"], params={"a": 0.0}, box={"x": (-2, 2)})(lambda t, x, p: p.a + x - x**3)
     a = np.linspace(-0.5, 0.5, 50)

@@ -27,6 +27,7 @@ def test_the_limit_of_any_group_above_the_process_counts(membership, file, tmp_p
         ds.simulate(LORENZ, ds.sample(LORENZ.box, n=10**7), 1.0)
 
 
+RIVALS = ds.flow(["a", "b"])(lambda t, n, p: n * (1 - n - 2 * n[::-1]))
 HUGE = ds.grid(dict.fromkeys("xyz", np.linspace(0, 1, 10**5)))
 
 
@@ -36,6 +37,12 @@ HUGE = ds.grid(dict.fromkeys("xyz", np.linspace(0, 1, 10**5)))
         (lambda: ds.simulate(LORENZ, HUGE, 1.0, store="huge.zarr"), "could take 25 PB, and its disk has"),
         (lambda: ds.basins(LORENZ, HUGE, store="huge.zarr"), "its disk has"),
         (lambda: ds.simulate(LORENZ, HUGE, 1.0), "a disk with more than this one's"),
+        (
+            lambda: ds.simulate(
+                RIVALS, ds.grid(dict.fromkeys("uv", np.linspace(1, 2, 10**6)), lambda c, p: (c.u, c.v)), 1.0
+            ),
+            "would take",
+        ),
         (lambda: ds.simulate(HENON, {"x": 0, "y": 0}, 1e30), "would take years"),
         (lambda: ds.lyapunov(HENON, {"x": 0, "y": 0}, 1e30), "would take years"),
         (lambda: ds.solve(HENON, [0, 0], 1e14), "keeps every iterate"),

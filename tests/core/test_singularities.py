@@ -94,6 +94,11 @@ def test_away_from_the_point_no_random_expression_changes(v, seed):
         assert jax.jit(mended(form))(v) == pytest.approx(expected, rel=1e-9, abs=1e-9)
 
 
+def test_a_sigmoid_that_overflows_beside_the_quotient_does_no_harm():
+    form = mended(lambda v, m, k: (1 + 2 / (1 + m.exp(v / 0.01))) * v / (1 - m.exp(-v)))
+    np.testing.assert_allclose([form(10.0), form(0.0)], [1 / exprel(-10), 2], rtol=1e-13)
+
+
 def test_a_true_pole_stays_one():
     assert np.isinf(mended(lambda v, m, k: (v + 41) / (1 - m.exp(-(v + 40) / 10)))(-40.0))
 

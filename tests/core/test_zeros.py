@@ -1,5 +1,7 @@
 """A state that the equations keep from crossing 0 does not cross it, declared or not."""
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -86,3 +88,32 @@ def test_a_declared_zero_that_the_model_would_move_is_warned_of(verb, model, sta
 def test_zeros_that_hold_each_other_are_not():
     assert ds.simulate(SIR, {"S": 1, "I": 0, "R": 0}, 50.0).state.values.tolist() == [1, 0, 0]
     assert ds.simulate(LATE, {"x": 0}, 4.0).state.item() == 0
+
+
+@pytest.mark.parametrize("verb", [ds.simulate, ds.solve])
+def test_a_source_that_the_probes_miss_still_moves_a_state_off_zero(verb):
+    """a reaches 1e6, beyond any probe, and b then settles where 1e-3 b (1e5 - 1 - b) + 990 = 0."""
+    model = ds.flow(["a", "b"])(
+        lambda t, u, p: (
+            u[0] * (1 - u[0] / 1e6),
+            1e-3 * u[1] * (u[0] / 10 - 1 - u[1]) + 1e-3 * jnp.maximum(u[0] - 1e4, 0),
+        )
+    )
+    result, exact = verb(model, {"a": 1, "b": 0}, 40.0), np.roots([-1e-3, 99.999, 990]).max()
+    assert np.asarray(getattr(result, "state", result))[1] == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_brief_import_starts_an_epidemic_from_zero():
+    model = ds.flow(["I", "clock"])(lambda t, u, p: (u[0] * jnp.cos(u[1]) + jnp.where(abs(t - 7) < 1e-3, 1.0, 0), 1.0))
+    end = ds.simulate(model, {"I": 0, "clock": 0}, 20.0, max_dt=5e-4).state[0]
+    assert end == pytest.approx(2e-3 * np.exp(np.sin(20) - np.sin(7)), rel=1e-5)
+
+
+def test_a_model_that_checks_its_input_is_not_probed():
+    model = ds.flow(["x", "y"])(lambda t, u, p: -eqx.error_if(u, ~(u < 2).all(), "out of range"))
+    np.testing.assert_allclose(ds.solve(model, [1.0, 1.0], 1.0), np.exp(-1), rtol=1e-6)
+
+
+def test_nor_is_one_that_closes_over_a_traced_value():
+    slope = jax.grad(lambda a: ds.solve(ds.flow(["y"])(lambda t, y, p: -a * y), [1.0], 1.0)[0])(1.0)
+    assert slope == pytest.approx(-np.exp(-1), rel=1e-6)

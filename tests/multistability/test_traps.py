@@ -67,6 +67,14 @@ def test_the_audit_alone_mends_a_trap_that_hides_an_attractor(reckless, monkeypa
     assert result.attrs["labels_contradicted"] > 0 and "went elsewhere" in repr(result)
 
 
+def test_the_audit_corrects_labels_that_no_trap_gave():
+    before = ds.basins(allee, STARTS)
+    before.labels.values[50:60] = 0
+    after = ds.basins(allee, STARTS, resume=before)
+    np.testing.assert_allclose(ends(after), X > 0.7, atol=1e-9)
+    assert after.attrs["labels_contradicted"] == 10
+
+
 def test_the_audit_sees_members_that_leave_for_infinity(reckless):
     model = ds.flow(["x"])(lambda t, x, p: x * (x - 1))
     x = np.linspace(-2.95, 3, 60)

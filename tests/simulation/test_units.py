@@ -102,3 +102,9 @@ def test_rounding_noise_is_not_a_states_size():
     branch = ds.continuation(pair, ds.periodic_orbit(pair, [1.24037, 0, 4.07832, 4.07832]), "I", (0.135, 0.5))
     assert [point.params["I"] for point in branch.special] == pytest.approx([0.17916378], abs=1e-7)
     assert len(branch.points) < 200
+
+
+@pytest.mark.parametrize("verb", [ds.simulate, ds.solve])
+def test_a_state_that_leaves_its_box_for_zero_loses_no_accuracy(verb):
+    model = ds.flow(["x"], box={"x": (1000, 1010)})(lambda t, x, p: -x)
+    assert end_by(verb, model, {"x": 1005}, 20.0)[0] == pytest.approx(1005 * np.exp(-20), rel=1e-4)

@@ -80,7 +80,7 @@ class Cells:
         if not kept.any():
             return ensemble
         least = np.where(self.drawn, self.points.min(axis=0), ensemble.least_starts())
-        return ensemble.with_model(with_signs_kept(ensemble.model, kept, least >= 0))
+        return ensemble.with_model(with_signs_kept(ensemble.model, kept, least, "attractors"))
 
     @functools.cached_property
     def field(self) -> Field:

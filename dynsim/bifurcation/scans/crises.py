@@ -9,24 +9,24 @@ from dynsim.core.members import Columns
 from dynsim.stability.leaks import LeakSearch
 
 _SEARCHES = 2
-"""For each set of parameters, each from a chaotic member to another attractor."""
+"""For each cell, each from a chaotic member to another attractor."""
 _NEWTON_MEMBERS, _NEWTON_STARTS = 2, 16
-"""The chaotic members of a group along whose trajectories equilibria are looked for, and the starts on each."""
+"""The chaotic members of a cell along whose trajectories equilibria are looked for, and the starts on each."""
 _BLOCK = 1024
 _BUDGET = 12
 """For one search, as a multiple of `max_steps`."""
 
 
-def ways_out(field: Field, fates: Fates, params: Columns, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def ways_out(field: Field, fates: Fates, params: Columns, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """States that trajectories from the chaotic members' sets can reach, and for each the member that it came from.
 
-    Members of one of the `groups` have the same parameters.
+    Each of the `cells` is judged by its own members alone, so that no verdict depends on the chunks.
     """
     chaotic = np.flatnonzero(fates.kind == CHAOTIC)
-    owners, goals = _goals(field, fates, params, groups, chaotic)
-    # Each search takes its group's next chaotic member, in case they are on different sets.
-    chaotic = chaotic[np.argsort(groups[chaotic], kind="stable")]
-    first, last = (np.searchsorted(groups[chaotic], owners, side) for side in ("left", "right"))
+    owners, goals = _goals(field, fates, params, cells, chaotic)
+    # Each search takes its cell's next chaotic member, in case they are on different sets.
+    chaotic = chaotic[np.argsort(cells[chaotic], kind="stable")]
+    first, last = (np.searchsorted(cells[chaotic], owners, side) for side in ("left", "right"))
     rows = chaotic[first + _ranks(owners) % np.maximum(last - first, 1)]
     starts = fates.z[rows]
     if len(later := np.flatnonzero(_ranks(owners))):
@@ -45,23 +45,23 @@ def ways_out(field: Field, fates: Fates, params: Columns, groups: np.ndarray) ->
 
 
 def _goals(
-    field: Field, fates: Fates, params: Columns, groups: np.ndarray, chaotic: np.ndarray
+    field: Field, fates: Fates, params: Columns, cells: np.ndarray, chaotic: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted groups, and for each a state on an equilibrium or a cycle that attracts there."""
-    settled = np.flatnonzero(np.isin(fates.kind, (EQUILIBRIUM, CYCLE)) & np.isin(groups, groups[chaotic]))
-    owners, found = groups[settled], fates.rows(settled)
+    """Sorted cells, and for each a state on an equilibrium or a cycle that attracts there."""
+    settled = np.flatnonzero(np.isin(fates.kind, (EQUILIBRIUM, CYCLE)) & np.isin(cells, cells[chaotic]))
+    owners, found = cells[settled], fates.rows(settled)
     z, signatures = found.z, found.signature
     if field.system.is_autonomous_flow and len(chaotic):
         # No start need have reached a stable equilibrium that the chaos winds around.
-        chaotic = chaotic[np.argsort(groups[chaotic], kind="stable")]
-        some = chaotic[_ranks(groups[chaotic]) < _NEWTON_MEMBERS]
+        chaotic = chaotic[np.argsort(cells[chaotic], kind="stable")]
+        some = chaotic[_ranks(cells[chaotic]) < _NEWTON_MEMBERS]
         states = _along(field, fates.z[some], rows_of(params, some))
         some = np.repeat(some, len(states) // len(some))
         roots, growth = equilibria_near(field, states, rows_of(params, some))
-        owners = np.append(owners, groups[some][growth < 0])
+        owners = np.append(owners, cells[some][growth < 0])
         z, signatures = np.vstack([z, roots.z[growth < 0]]), np.vstack([signatures, roots.signature[growth < 0]])
     distinct = np.unique(np.column_stack([owners, signatures.round(1) + 0.0]), axis=0, return_index=True)[1]
-    # A group with fewer goals than searches has some twice.
+    # A cell with fewer goals than searches has some twice.
     distinct = np.tile(distinct, _SEARCHES)
     distinct = distinct[np.argsort(owners[distinct], kind="stable")]
     distinct = distinct[_ranks(owners[distinct]) < _SEARCHES]

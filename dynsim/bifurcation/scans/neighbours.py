@@ -121,7 +121,9 @@ class SecondPass:
         owners = np.append(targets, self._cell[residents])
         may_live = cells.take(owners * cells.starts)[0] > ABSENT / 2
         z = np.where((z <= ABSENT / 2) & may_live, field.ceilings + np.log(_REVIVED), z)
-        found = Settling(field, z, cells.take(owners * cells.starts)[1], np.arange(len(z))).run()
+        found = Settling(
+            field, z, cells.take(owners * cells.starts)[1], np.unique(owners, return_inverse=True)[1]
+        ).run()
         for rows in _one_for_each_cell(targets):
             held = self._fates.rows(self._table[targets[rows]])
             is_new = (found.kind[rows] >= 0) & ~_are_same(found.rows(rows[:, None]), held).any(axis=1)
@@ -154,7 +156,9 @@ def _one_for_each_cell(cells: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def has_neighbours(cells: Cells) -> bool:
-    return isinstance(cells.ensemble.members, Grid) and cells.ensemble.count > 1 and cells.starts > 1
+    """Where the members give a state, they ask where such starts go, and an attractor from elsewhere is no answer."""
+    is_grid = isinstance(cells.ensemble.members, Grid) and cells.ensemble.count > 1
+    return is_grid and cells.starts > 1 and bool(cells.drawn.all())
 
 
 def _neighbours(cells: Cells, chosen: np.ndarray) -> Iterator[np.ndarray]:

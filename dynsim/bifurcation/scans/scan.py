@@ -46,8 +46,8 @@ def scan(
     """Each member's long-run behaviour, over any parameter axes. A member stops as soon as it has settled.
 
     States that `members` leave out are drawn from the model's box, or from `box`: `starts` of them in each cell,
-    16 by default, along the dimension `start`. On a grid, each cell's attractors are then tried in its neighbours. One
-    that a cell had missed takes the place of a start which only repeated another, and is marked `borrowed`.
+    16 by default, along the dimension `start`. On a grid of parameters, each cell's attractors are then tried in its
+    neighbours. One that a cell had missed replaces a start which only repeated another, and is marked `borrowed`.
 
     Returns the `kind` of attractor, a cycle's least `period` and its `crossings` of `section` in that time, the
     largest Lyapunov `exponent`, whether each species `persists`, a `state` on the attractor, and `status`. Without a

@@ -92,13 +92,13 @@ class Settling:
     def _doubt_leaking_chaos(self) -> None:
         """Chaos with a way out is a transient, however long. Where its members would end is then unknown."""
         fates = self.fates
-        states, sources = ways_out(self.field, fates, self.params, self.groups)
+        states, sources = ways_out(self.field, fates, self.params, self.cells)
         if not len(sources):
             return
         beyond = Settling(self.field, states, rows_of(self.params, sources), np.arange(len(states)))
         beyond._settle()
         has_left = np.isin(beyond.fates.kind, (EQUILIBRIUM, CYCLE)) | (beyond.fates.status == Status.DIVERGED)
-        doubted = (fates.kind == CHAOTIC) & np.isin(self.groups, self.groups[sources[has_left]])
+        doubted = (fates.kind == CHAOTIC) & np.isin(self.cells, self.cells[sources[has_left]])
         fates.kind[doubted], fates.status[doubted] = -1, Status.UNDECIDED
 
     def _drop_runaways(self) -> None:
