@@ -2,14 +2,44 @@ import os
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+from dynsim.core.system import ABSENT, System
+from dynsim.engine.simd import target
 
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--vectors", choices=["AVX2", "baseline"], help="compile for narrower vectors than an x86 host has"
+    )
+    parser.addoption(
+        "--ulp", action="store_true", help="move every start by an ulp, to find verdicts that hang on rounding"
+    )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def other_rounding(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if name := request.config.getoption("--vectors"):
+            narrower = target.Target(name, {"AVX2": 4, "baseline": 2}[name], "haswell", "")
+            patch.setattr(target, "host", lambda: narrower)
+        if request.config.getoption("--ulp"):
+            exact = System.to_coordinates
+
+            def moved(system, y):
+                z = exact(system, y)
+                return np.where((z == 0) | (z <= ABSENT / 2), z, np.nextafter(z, np.inf))
+
+            patch.setattr(System, "to_coordinates", moved)
+        yield
 
 
 @pytest.fixture(params=["simd", "xla"])
