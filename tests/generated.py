@@ -130,7 +130,7 @@ class Case(NamedTuple):
         return ds.grid(sides), np.stack(np.meshgrid(*sides.values(), indexing="ij"), axis=-1)
 
 
-def case(family, seed):
+def case(family, seed, closest=_THINNEST / 2):
     generator = np.random.default_rng([FAMILIES.index(family), seed])
     count = 2 * generator.integers(2, 5) - 1
     # A polynomial's rates fall with the product of its spacings, so it has fewer roots, and wider ones.
@@ -138,7 +138,7 @@ def case(family, seed):
     gaps = np.exp(generator.uniform(np.log(least), np.log(0.2), count - 1))
     if family == "pocket":
         gaps[::2] = np.maximum(gaps[::2], 5 * np.maximum(gaps[1::2], np.roll(gaps[1::2], 1)))
-    gaps *= min(1, 0.65 / gaps.sum())
+    gaps = np.maximum(gaps * min(1, 0.65 / gaps.sum()), closest)
     first = np.exp(generator.uniform(np.log(2e-3), np.log(0.3))) if family == "cycles" else generator.uniform(-0.65, 0)
     roots = first + np.append(0, np.cumsum(gaps))
     widths = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))

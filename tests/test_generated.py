@@ -19,6 +19,11 @@ def test_a_diagram_has_each_branch_once(family):
     assert generated.judged("bifurcation_diagram", generated.case(family, 2), 2) == ("right", "")
 
 
+@pytest.mark.parametrize("seed", [108, 125, 129])
+def test_a_map_is_made_again_if_steps_jump_a_well(seed):
+    assert generated.judged("basins", generated.case("pocket", seed, closest=0), seed).word != "wrong"
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", generated.FAMILIES)
 def test_a_thousand_models_of_all_families_together(family):

@@ -32,6 +32,7 @@ class Surveying:
     ensemble: Ensemble
     scouts: Survey
     earlier: tuple[np.ndarray, np.ndarray] | None
+    may_tighten: bool
 
     def __call__(self, members: range, advance: Advance) -> Piece:
         survey = self.scouts.followed_by(len(members), lambda at: Drawn(self.ensemble, at + members.start))
@@ -41,7 +42,7 @@ class Surveying:
         screened = survey.prescreen()
         survey.sweep()
         share = len(members) / self.ensemble.count
-        survey.run(math.ceil(AUDITED * share))
+        (survey.run_accurately if self.may_tighten else survey.run)(math.ceil(AUDITED * share))
         rechecked = survey.recheck(math.ceil(RECHECKED * share))
         note = report(survey) | {
             "screened": screened if survey.screen else 0,
@@ -61,6 +62,7 @@ def report(survey: Survey) -> Note:
         "audit": survey.audit,
         "radii": [_radius(find) for find in survey.discovery.finds],
         "visits": survey.visits,
+        "rtol": survey.settings.rtol,
         "revised": sorted(set(survey.discovery.revisions)),
         "escape": [values.tolist() for values in (survey.discovery.escape.limits, survey.discovery.escape.floor)],
     }

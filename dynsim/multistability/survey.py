@@ -36,7 +36,8 @@ _POOL = 16_384
 _FEWEST_AUDITED = 32
 """Of each attractor's members, however small its basin."""
 _MOST_CORRECTED = 2
-"""If the audit corrects more labels of a screened map, all its members run in full."""
+"""If more of a sample's labels prove wrong, all members run again: without the screen, or more accurately."""
+_TIGHTENINGS, _FEWEST_COMPARED = 2, 512
 _VOID = ("labels were taken back",)
 
 
@@ -127,6 +128,34 @@ class Survey:
         while self._audit(audited):
             self._label_waiting()
 
+    def run_accurately(self, audited: int) -> None:
+        """`run`, and again at tighter tolerances for as long as that mends labels, as when steps jump a narrow well."""
+        self.run(audited)
+        for _ in range(_TIGHTENINGS):
+            if not self._gains_from_accuracy(max(audited, _FEWEST_COMPARED)):
+                return
+            self.settings, self.screen = self.settings.tightened(100), None
+            self.needed = int(min(2 * self.needed, self.settings.max_steps))
+            self.forget(self.labels >= 0)
+            self.run(audited)
+
+    def _gains_from_accuracy(self, count: int) -> bool:
+        """Whether a sample's labels change at a hundredth of the tolerance, and mostly stay so at a hundredth of that.
+
+        After a chaotic transient they change at random each time, and no tolerance would settle them.
+        """
+        if self.discovery.system.is_map or not (some := self._some(self.labels >= 0, count)).size:
+            return False
+        tighter = self._tighter_labels(some, 100)
+        changed = (tighter != self.labels[some]) & (tighter >= 0)
+        if np.count_nonzero(changed) <= _MOST_CORRECTED:
+            return False
+        return bool(np.mean(self._tighter_labels(some[changed], 1e4) == tighter[changed]) > 0.8)
+
+    def _tighter_labels(self, indices: np.ndarray, factor: float) -> np.ndarray:
+        settings = self.settings.tightened(factor).with_steps(8 * self.needed)
+        return self._task(settings).collect(self._members(indices))[0]["label"]
+
     def capture(self, indices: np.ndarray, budget: int, label: str | None = None) -> np.ndarray:
         """Run members against the traps, and return those that are still undecided."""
         self._forget_void_labels()
@@ -152,9 +181,8 @@ class Survey:
         """
         if self.discovery.system.is_map or not (some := self._some(self.labels >= 0, count)).size:
             return 0, 0
-        tighter = self.settings.tightened(100).with_steps(8 * self.needed)
-        reports, _, _ = self._task(tighter).collect(self._members(some))
-        return len(some), int(np.count_nonzero((reports["label"] != self.labels[some]) & (reports["label"] >= 0)))
+        tighter = self._tighter_labels(some, 100)
+        return len(some), int(np.count_nonzero((tighter != self.labels[some]) & (tighter >= 0)))
 
     def undecided_reason(self) -> str:
         return explained(self.open_gaps()) if (self.status == Status.UNDECIDED).any() else ""

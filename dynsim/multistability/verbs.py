@@ -88,6 +88,8 @@ class _Mapping:
         self.earlier = earlier if resume is not None and _labels_hold(resume) else None
         """The labels and statuses that are kept."""
         self._is_resumed = resume is not None
+        self._is_chosen = any(options.get(name) is not None for name in ("solver", "rtol", "atol", "precision"))
+        """A user who chooses the accuracy gets just that, for every member."""
         self.is_map = verb == "basins" or is_divided(options)
         """Whether more than the attractors is wanted or kept."""
         arguments = {"attractors": [item.points for item in given], "resume": earlier} | (
@@ -115,9 +117,10 @@ class _Mapping:
             survey.needed, survey.screen, survey.choice = scouts.needed, scouts.screen, scouts.choice
         if screened := survey.prescreen():
             survey.sweep()
-        survey.run(AUDITED)
+        (survey.run if self._is_chosen else survey.run_accurately)(AUDITED)
         note = {
             "audit": survey.audit,
+            "rtol": survey.settings.rtol,
             "screened": screened if survey.screen else 0,
             "crossed_zero": crossed_zero(survey),
             "rechecked": survey.recheck() if self.is_map else (0, 0),
@@ -131,7 +134,10 @@ class _Mapping:
         ensemble, discovery = self.ensemble, begun(self.ensemble, self.settings, self.given)
         with self.run as run:
             scouts = self._scouts(discovery)
-            notes = run.draft(Work("Mapping basins", _COLUMNS, Surveying(ensemble, scouts, self.earlier)), is_audited)
+            notes = run.draft(
+                Work("Mapping basins", _COLUMNS, Surveying(ensemble, scouts, self.earlier, not self._is_chosen)),
+                is_audited,
+            )
             whole = joined(scouts, notes, len(self.given))
             finds, order = _in_order(whole.survey.discovery.finds, whole.counts, len(self.given))
 
@@ -142,10 +148,8 @@ class _Mapping:
             return self._finish(discovery, finds, notes, run.revise(_COLUMNS, relabelled), whole.gaps)
 
     def _may_screen(self) -> bool:
-        """A user who chooses the accuracy gets it for every member."""
-        is_chosen = any(self.options.get(name) is not None for name in ("solver", "rtol", "atol", "precision"))
         return self.ensemble.count >= FEWEST_MEMBERS and not (
-            is_chosen or self._is_resumed or self.ensemble.system.is_map
+            self._is_chosen or self._is_resumed or self.ensemble.system.is_map
         )
 
     def _scouts(self, discovery: Discovery) -> Survey:
@@ -162,7 +166,9 @@ class _Mapping:
         """`notes` are those of the surveys, and `final` those of the result's chunks."""
         counts = statuses(final)
         reason = explained(gaps) if counts[Status.UNDECIDED] else ""
-        attributes = self.run.attributes(notes, settings=discovery.member_settings)
+        settings, loosest = discovery.member_settings, max(note["rtol"] for note in notes)
+        settings = settings.tightened(settings.rtol / loosest) if loosest < settings.rtol else settings
+        attributes = self.run.attributes(notes, settings=settings)
         if self.is_map:
             audit = Audit(*np.sum([note["audit"] for note in notes], axis=0).tolist())
             attributes |= {"labels_audited": audit.confirmed, "labels_contradicted": audit.contradicted}

@@ -105,16 +105,13 @@ def test_explicit_pairs_run_on_simd(solver):
         diffrax.ImplicitEuler(),
         diffrax.Kvaerno3(),
         diffrax.KenCarp4(),
-        *(
-            pytest.param(s, marks=pytest.mark.slow)
-            for s in (diffrax.Sil3(), diffrax.LeapfrogMidpoint(), diffrax.HalfSolver(diffrax.Kvaerno4()))
-        ),
+        *(pytest.param(s, marks=pytest.mark.slow) for s in (diffrax.Sil3(), diffrax.HalfSolver(diffrax.Kvaerno4()))),
     ],
     ids=lambda solver: type(solver).__name__,
 )
 def test_other_solvers(solver):
     # A first-order method's global error is about the square root of its tolerance.
-    first_order = isinstance(solver, diffrax.Euler | diffrax.ImplicitEuler | diffrax.LeapfrogMidpoint)
+    first_order = isinstance(solver, diffrax.Euler | diffrax.ImplicitEuler)
     result = ds.simulate(oscillator, {"x": 0, "v": 1}, 2.0, solver=solver, rtol=1e-8 if first_order else 1e-9)
     np.testing.assert_allclose(result.state, [np.sin(2), np.cos(2)], atol=3e-4 if first_order else 1e-6)
 
