@@ -74,3 +74,12 @@ def test_a_tank_reactor_has_one_branch_of_cycles():
     )
     assert sorted(end.reason for end in backwards.ends) == ["joined another", "left the range"]
     assert sorted(point.kind for point in backwards.special) == ["cycle_fold", "hopf"]
+
+
+def test_an_attractor_is_followed_into_cells_whose_starts_all_diverge():
+    """The well at -a attracts everything below a, so it leaves the box's reach at a = 1."""
+    fold = ds.flow(states=["x"], params={"a": 1.0}, box={"x": (1, 2)})(lambda t, x, p: x**2 - p.a**2)
+    with pytest.warns(ds.DynsimWarning, match="diverged"):
+        result = ds.scan(fold, ds.grid({"a": np.linspace(0.3, 1.5, 13)}))
+    np.testing.assert_allclose(result.state.sel(variable="x").min("start"), -result["a"])
+    assert (result.kind == "diverged").any("start").all()

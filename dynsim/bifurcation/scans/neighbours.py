@@ -14,6 +14,7 @@ from dynsim.bifurcation.scans.field import Fates
 from dynsim.bifurcation.scans.settling import Settling
 from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM
 from dynsim.core.members import Grid
+from dynsim.core.status import Status
 from dynsim.core.system import ABSENT
 
 _SAME = {EQUILIBRIUM: 1e-6, CYCLE: 5e-3}
@@ -59,6 +60,8 @@ def roles(fates: Fates, starts: int) -> tuple[np.ndarray, np.ndarray]:
         is_first[leads] = True
         is_spare[members[same & is_sure & (members != leads)]] = True
         waiting[cells] &= ~same
+    has_diverged = (fates.status == Status.DIVERGED).reshape(-1, starts)
+    is_spare |= (has_diverged & (has_diverged.cumsum(axis=1) > 1)).ravel()
     return is_first, is_spare
 
 
