@@ -38,12 +38,22 @@ def sign_keeping(model: Model, starts: np.ndarray, params: Columns, span: Span) 
         span: The times over which they run.
     """
     system = System.of(model)
-    found = np.zeros(system.size, bool)
-    candidates = np.flatnonzero(system.plain)
-    if system.is_map or not len(candidates) or not _may_be_probed(model):
-        return found
+    nothing = np.zeros(system.size, bool)
+    if system.is_map or not system.plain.any() or not _may_be_probed(model):
+        return nothing
+    kept, crossing = _at_zero(model, starts, params, span, nothing)
+    # A state that turns negative, as under a constant harvest, may let another one come back.
+    return kept | _at_zero(model, starts, params, span, crossing)[0] if crossing.any() else kept
+
+
+def _at_zero(
+    model: Model, starts: np.ndarray, params: Columns, span: Span, crossing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which states keep their sign and which fall through 0, given that those which are `crossing` do."""
+    system = System.of(model)
+    (found, falls), candidates = np.zeros((2, system.size), bool), np.flatnonzero(system.plain)
     each = max(BLOCK // (3 * len(candidates)), _FEWEST_PROBES)
-    times, y, own = _probes(model, starts, params, span, each * len(candidates))
+    times, y, own = _probes(model, starts, params, span, each * len(candidates), crossing)
     rows = np.arange(len(y))
     tested = np.repeat(candidates, each)
     rare = _RARE * np.abs(y[rows, tested])
@@ -56,7 +66,8 @@ def sign_keeping(model: Model, starts: np.ndarray, params: Columns, span: Span) 
     # A rate like the square root of the state takes it to 0 in a finite time.
     is_linear = ~(np.abs(when_rarer) > 2 * _RARE * np.abs(when_rare)).any(axis=1)
     found[candidates] = holds & is_linear & (when_rare > 0).any(axis=1) & (when_rare < 0).any(axis=1)
-    return found
+    falls[candidates] = (at_zero < 0).any(axis=1)
+    return found, falls
 
 
 def at_rest(model: Model, starts: np.ndarray, params: Columns, t: float) -> np.ndarray:
@@ -132,7 +143,7 @@ def _may_be_probed(model: Model) -> bool:
 
 
 def _probes(
-    model: Model, starts: np.ndarray, params: Columns, span: Span, count: int
+    model: Model, starts: np.ndarray, params: Columns, span: Span, count: int, crossing: np.ndarray | bool = False
 ) -> tuple[np.ndarray, np.ndarray, Columns]:
     """Times, states and parameters that the members might pass through. Probe i belongs to member i, cyclically."""
     generator = np.random.default_rng(0)
@@ -143,7 +154,7 @@ def _probes(
     decades = generator.uniform(-3, 3, (count, len(sizes))) * generator.uniform(0, 1, (count, 1))
     y = np.where(starts[members] == 0, sizes, starts[members]) * 10**decades
     # Populations are never tried below 0. Any other state may go there.
-    may_flip = ~np.isin(model.states, model.positive) & ((starts <= 0).any(axis=0) | (starts < 0).any())
+    may_flip = ~np.isin(model.states, model.positive) & ((starts <= 0).any(axis=0) | (starts < 0).any() | crossing)
     y = np.where(may_flip & (generator.random(y.shape) < 0.25), -y, y)
     first, last = span
     delays = (

@@ -83,3 +83,25 @@ def test_an_attractor_is_followed_into_cells_whose_starts_all_diverge():
         result = ds.scan(fold, ds.grid({"a": np.linspace(0.3, 1.5, 13)}))
     np.testing.assert_allclose(result.state.sel(variable="x").min("start"), -result["a"])
     assert (result.kind == "diverged").any("start").all()
+
+
+@ds.flow(states=["x", "y", "w"], params={"turning": 1.0})
+def repelling_plane(t, y, p):
+    x, y, w = y
+    growth = 2 * p.turning - 1 - x**2 - y**2
+    return jnp.array([growth * (x - 0.3) - y, growth * y + x, 0.01 * w * (1 - w**2)])
+
+
+def test_a_start_that_stays_on_an_unstable_orbit_is_not_called_chaotic():
+    members = ds.grid({"turning": [0, 1], "x": 0.5, "y": 0.2, "w": 0})
+    with pytest.warns(ds.DynsimWarning, match="undecided"):
+        assert (ds.scan(repelling_plane, members).kind == "undecided").all()
+
+
+def test_borrowed_starts_keep_the_prey_on_their_side_of_zero():
+    """Without prey, y = -d / c is stable for d < a c / b. Beyond that, the stable equilibrium has negative prey."""
+    d = np.linspace(-0.0195, 0.0595, 40)
+    with pytest.warns(ds.DynsimWarning):
+        result = ds.scan(ds.models.allee.with_params(c=0.3), ds.grid({"d": d}), box={"x": (0.2, 1), "y": (0.02, 0.25)})
+    np.testing.assert_array_equal((result.kind == "equilibrium").any("start"), d < 0.02)
+    assert not (result.kind == "chaotic").any() and not (result.state.sel(variable="x") < 0).any()

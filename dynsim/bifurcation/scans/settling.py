@@ -17,6 +17,7 @@ DEFAULT_MAX_STEPS = 2**17
 FIRST_WINDOW = 48.0
 _FIRST_TOLERANCE, _TIGHTENING, _FIRST_BUDGET = 4e-3, 30, 3072
 _FAR = 1e8
+_REPEATS = 8
 _LASTING = 0.25
 """The share of `max_steps` for which chaos must last."""
 _PART = 2**19
@@ -59,6 +60,7 @@ class Settling:
 
     def run(self) -> Fates:
         self._settle()
+        self._doubt_repeating_chaos()
         self._outlast_transients()
         self._doubt_leaking_chaos()
         self.fates.exponent[self.fates.kind < 0] = np.nan
@@ -88,6 +90,20 @@ class Settling:
             # From the start, where the steps so far are few beside those to come.
             members = field.members(self.starts[rows], rows_of(self.params, rows))
             self.fates.status[rows[test.of(members, budget).escapes]] = Status.DIVERGED
+
+    def _doubt_repeating_chaos(self) -> None:
+        """A member that lies exactly on a saddle, or on an unstable cycle in a plane, has a positive exponent too."""
+        fates, tolerance = self.fates, self.tolerances[-1]
+        rows = np.flatnonzero((fates.kind == CHAOTIC) & (self.level == len(self.tolerances) - 1))
+        z = fates.z[rows]
+        for _ in range(_REPEATS):
+            if not len(rows):
+                return
+            wish = Wish(tolerance, self.window[rows], np.inf)
+            reports = self.field.watch(z, rows_of(self.params, rows), wish, _FIRST_BUDGET, tolerance)
+            repeats = (reports["status"] == Status.OK) & (reports["outcome"] != Outcome.MOVING)
+            rows, z = rows[repeats], reports["z"][repeats]
+        fates.kind[rows], fates.status[rows] = -1, Status.UNDECIDED
 
     def _doubt_leaking_chaos(self) -> None:
         """Chaos with a way out is a transient, however long. Where its members would end is then unknown."""
