@@ -24,6 +24,11 @@ def test_a_map_is_made_again_if_steps_jump_a_well(seed):
     assert generated.judged("basins", generated.case("pocket", seed, closest=0), seed).word != "wrong"
 
 
+@pytest.mark.parametrize("seed", [158, 160])
+def test_a_cycle_that_is_thin_in_the_scans_units_keeps_its_least_period(seed):
+    assert generated.judged("scan", generated.case("cycles", seed), seed) == ("right", "")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", generated.FAMILIES)
 def test_a_thousand_models_of_all_families_together(family):

@@ -20,6 +20,7 @@ from dynsim.stability.stationary import Stationary
 EQUILIBRIUM, CYCLE = KINDS.index("equilibrium"), KINDS.index("cycle")
 _SHARED_ROUNDS = 3
 _NEWTON_STEPS = 6
+_STEPS_PAST_A_BEND = (1, 2, 3, 4)
 _WEAK, _FIRST_RETURN = -0.1, 3e-3
 """Above this logarithm of the multiplier, a return this near is tried as a shorter orbit."""
 _REACH = 8
@@ -170,14 +171,20 @@ def _cycles_near(field: Field, z: np.ndarray, params: Columns, periods: np.ndarr
     refined.rate[solved] = rate / closed.period[solved]
     found.exponent[solved] = 0 if field.system.is_autonomous_flow else refined.rate[solved]
 
-    def turns(rows: np.ndarray, period: np.ndarray, tolerance: float) -> tuple[Reports, np.ndarray]:
+    def turns(rows: np.ndarray, z: np.ndarray, period: np.ndarray, tolerance: float) -> tuple[Reports, np.ndarray]:
         """How often each orbit comes back in its `period`; 0 if it never does."""
         wish = Wish(tolerance, np.inf, 0.0)
-        reports = field.watch(closed.z[rows], rows_of(params, rows), wish, budgets[rows], 1e-300)
+        reports = field.watch(z, rows_of(params, rows), wish, budgets[rows], 1e-300)
         return reports, np.where(reports["outcome"] == Outcome.RETURNED, np.round(period / reports["period"]), 0)
 
+    def try_shorter(rows: np.ndarray, z: np.ndarray, periods: np.ndarray) -> None:
+        if len(rows):
+            shorter = _cycles_near(field, z, rows_of(params, rows), periods, budgets[rows])
+            holds = np.flatnonzero(shorter.growth <= 0)
+            refined.put(rows[holds], shorter.rows(holds))
+
     tolerance = max(300 * rtol, 1e-9 if field.system.is_map else 1e-7)
-    reports, counts = turns(solved, closed.period[solved], tolerance)
+    reports, counts = turns(solved, closed.z[solved], closed.period[solved], tolerance)
     found.signature[solved] = _signature(field, reports)
     found.period[solved] = closed.period[solved] / np.maximum(counts, 1)
     refined.slope[solved] = reports["slope"] * field.system.is_autonomous_flow
@@ -186,15 +193,27 @@ def _cycles_near(field: Field, z: np.ndarray, params: Columns, periods: np.ndarr
     stands = solved[reports["extent"] < tolerance]
     found.kind[stands], found.period[stands], refined.slope[stands] = EQUILIBRIUM, np.nan, 0
 
+    # At a sharp bend one step can cross the plane twice and hide a return, so laps are counted at another place too.
+    is_cycle = (growth[solved] < 0) & (found.kind[solved] == CYCLE)
+    if field.system.is_autonomous_flow and len(rows := solved[is_cycle]):
+        later = _past_any_bend(field, closed.z[rows], rows_of(params, rows))
+        again = turns(rows, later, closed.period[rows], tolerance)[1]
+        more = again > counts[is_cycle]
+        try_shorter(rows[more], later[more], closed.period[rows[more]] / again[more])
+
     # Just before a doubling, errors are magnified until two laps of one orbit pass for a longer one.
-    if len(rows := solved[(rate > _WEAK) & (growth[solved] < 0) & (found.kind[solved] == CYCLE)]):
-        counts = turns(rows, found.period[rows], _FIRST_RETURN)[1]
-        if len(rows := rows[counts > 1]):
-            periods = found.period[rows] / counts[counts > 1]
-            shorter = _cycles_near(field, closed.z[rows], rows_of(params, rows), periods, budgets[rows])
-            holds = np.flatnonzero(shorter.growth <= 0)
-            refined.put(rows[holds], shorter.rows(holds))
+    if len(rows := solved[(rate > _WEAK) & is_cycle]):
+        counts = turns(rows, closed.z[rows], found.period[rows], _FIRST_RETURN)[1]
+        rows, counts = rows[counts > 1], counts[counts > 1]
+        try_shorter(rows, closed.z[rows], found.period[rows] / counts)
     return refined
+
+
+def _past_any_bend(field: Field, z: np.ndarray, params: Columns) -> np.ndarray:
+    """The quickest of the states a few steps on. A cycle that looks thin in the field's units is slow at its tips."""
+    ends = [field.watch(z, params, Wish(0.0, np.inf, np.inf), steps, 1e-300) for steps in _STEPS_PAST_A_BEND]
+    speeds = [np.abs(end["slope"] / field.units).max(axis=1) for end in ends]
+    return np.array([end["z"] for end in ends])[np.argmax(speeds, axis=0), np.arange(len(z))]
 
 
 def _signature(field: Field, reports: Reports) -> np.ndarray:
