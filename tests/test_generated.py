@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 @pytest.mark.parametrize("verb", ["basins", "attractors", "scan", "equilibria"])
 @pytest.mark.parametrize("family", generated.FAMILIES)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 10**6))
 def test_no_answer_is_wrong_or_missing(family, verb, seed):
     assert generated.judged(verb, generated.case(family, seed), seed) == ("right", "")

@@ -56,6 +56,7 @@ def test_an_attractor_is_not_borrowed_beyond_its_fold():
     np.testing.assert_array_equal(is_bistable, np.abs(a) < 2 / 27**0.5)
 
 
+@pytest.mark.slow
 def test_a_tank_reactor_has_one_branch_of_cycles():
     """Uppal, Ray and Poore (1974). The Hopf point is where the trace vanishes: B x² - (B + 1 + b) x + 2 + b = 0."""
 

@@ -47,7 +47,10 @@ def test_every_other_solver_is_refused():
                 call(pulsing, {"x": 0.5}, 1.0, solver=solver)
 
 
-@pytest.mark.parametrize("name", ORDERS)
+QUICK = ("RK4", "Dopri8", "Verner8", "Heun", "ImplicitEuler")
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=() if n in QUICK else pytest.mark.slow) for n in ORDERS])
 def test_the_order_on_fixed_steps_and_the_error_under_control(name):
     solver, order = solver_named(name), ORDERS[name]
     times = np.arange(5.0)
@@ -70,7 +73,7 @@ def test_solve_is_as_accurate_between_its_steps_as_at_their_ends(name):
     np.testing.assert_allclose(states[:, 0], 1 / (2 - np.sin(times)), atol=3e-8)
 
 
-@pytest.mark.parametrize("name", ["Verner8", "Dopri8"])
+@pytest.mark.parametrize("name", [pytest.param("Verner8", marks=pytest.mark.slow), "Dopri8"])
 @pytest.mark.parametrize("end", [0.0, 1.0, -1.0])
 def test_the_derivative_by_the_end_time_is_the_rate(name, end):
     slope = jax.grad(lambda end: ds.solve(pulsing, [0.5], end, solver=solver_named(name))[0])(end)

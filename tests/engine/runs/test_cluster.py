@@ -135,6 +135,7 @@ def test_a_killed_worker_changes_nothing(client, tmp_path):
     assert_same(result, ds.simulate(ds.models.lorenz, members, 10.0))
 
 
+@pytest.mark.slow
 def test_losing_the_last_worker_is_reported_and_a_new_one_finishes_the_run():
     options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     members, said = ds.sample({"rho": (2, 10), "x": 1, "y": 0, "z": 0}, n=400), []
