@@ -208,6 +208,7 @@ def test_one_entry_of_an_array_can_be_fixed():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*switches on a state")  # pivoting counts as a switch
 def test_a_model_with_several_linear_solves_does_not_deadlock_the_cores():
     """Each solve only divides by 1 + k, so the rate is k / (1 + k)."""
     size = 24
