@@ -11,7 +11,7 @@ from benchmarks.problems import plane_axes, plane_rows, soderbacka, thinned
 from benchmarks.solvers import Contender, Integrator, heyoka_batches, plain_vmap, reference, scipy_loop
 from benchmarks.timing import Row, best_batch, compile_time, report, seconds, settings_text
 from dynsim.multistability.attractor import Attractor
-from dynsim.multistability.basin_map import Basins
+from dynsim.multistability.basins.basin_map import Basins
 
 _SIZE, _CHECKED, _AGREEMENT = 1024, 32_768, 0.9995
 _END, _STAGE, _NEAR = 1400.0, 200.0, 3e-3

@@ -14,8 +14,8 @@ jax.config.update("jax_enable_x64", True)
 
 if TYPE_CHECKING:
     from dynsim import models as models
-    from dynsim.bifurcation.branches.curves import bifurcation_curve as bifurcation_curve
-    from dynsim.bifurcation.branches.single import continuation as continuation
+    from dynsim.bifurcation.continuation.curves import bifurcation_curve as bifurcation_curve
+    from dynsim.bifurcation.continuation.single import continuation as continuation
     from dynsim.bifurcation.diagram import bifurcation_diagram as bifurcation_diagram
     from dynsim.bifurcation.scans.orbit_diagram import orbit_diagram as orbit_diagram
     from dynsim.bifurcation.scans.scan import scan as scan
@@ -31,69 +31,69 @@ if TYPE_CHECKING:
     from dynsim.core.section import Section as Section
     from dynsim.core.status import Status as Status
     from dynsim.core.tables.table import read_table as read_table
-    from dynsim.engine.rk4 import RK4 as RK4
-    from dynsim.engine.verner import Verner8 as Verner8
+    from dynsim.engine.methods.rk4 import RK4 as RK4
+    from dynsim.engine.methods.verner import Verner8 as Verner8
     from dynsim.fitting.fit import fit as fit
     from dynsim.fitting.orbits import differentiable_orbit as differentiable_orbit
     from dynsim.io.files import load as load
     from dynsim.io.files import save as save
+    from dynsim.multistability.basins.verbs import attractors as attractors
+    from dynsim.multistability.basins.verbs import basins as basins
     from dynsim.multistability.resilience.edges import edge_state as edge_state
     from dynsim.multistability.resilience.shocks import smallest_shock as smallest_shock
     from dynsim.multistability.resilience.tipping import tipping_probabilities as tipping_probabilities
     from dynsim.multistability.resilience.wada import wada as wada
-    from dynsim.multistability.verbs import attractors as attractors
-    from dynsim.multistability.verbs import basins as basins
     from dynsim.plotting.plot import plot as plot
     from dynsim.simulation.poincare import poincare as poincare
     from dynsim.simulation.simulate import simulate as simulate
     from dynsim.simulation.solve import solve as solve
     from dynsim.stability.averages import average as average
     from dynsim.stability.averages import invasion_exponents as invasion_exponents
-    from dynsim.stability.eigenvalues import eigenvalues as eigenvalues
-    from dynsim.stability.equilibria import equilibria as equilibria
-    from dynsim.stability.floquet import floquet as floquet
+    from dynsim.stability.equilibria.eigenvalues import eigenvalues as eigenvalues
+    from dynsim.stability.equilibria.search import equilibria as equilibria
     from dynsim.stability.lyapunov import lyapunov as lyapunov
-    from dynsim.stability.manifolds import manifolds as manifolds
-    from dynsim.stability.nullclines import nullclines as nullclines
-    from dynsim.stability.periodic_orbit import periodic_orbit as periodic_orbit
-    from dynsim.stability.portrait import portrait as portrait
-    from dynsim.stability.search import periodic_orbits as periodic_orbits
+    from dynsim.stability.orbits.floquet import floquet as floquet
+    from dynsim.stability.orbits.periodic_orbit import periodic_orbit as periodic_orbit
+    from dynsim.stability.orbits.search import periodic_orbits as periodic_orbits
+    from dynsim.stability.planar.manifolds import manifolds as manifolds
+    from dynsim.stability.planar.nullclines import nullclines as nullclines
+    from dynsim.stability.planar.portrait import portrait as portrait
 
 _HOMES = {
     "DynsimError": "core.errors",
     "DynsimWarning": "core.errors",
     "Model": "core.model",
-    "RK4": "engine.rk4",
+    "RK4": "engine.methods.rk4",
     "Section": "core.section",
     "Status": "core.status",
-    "Verner8": "engine.verner",
-    "attractors": "multistability.verbs",
+    "Verner8": "engine.methods.verner",
+    "attractors": "multistability.basins.verbs",
     "average": "stability.averages",
-    "basins": "multistability.verbs",
-    "bifurcation_curve": "bifurcation.branches.curves",
+    "basins": "multistability.basins.verbs",
+    "bifurcation_curve": "bifurcation.continuation.curves",
     "bifurcation_diagram": "bifurcation.diagram",
-    "continuation": "bifurcation.branches.single",
+    "continuation": "bifurcation.continuation.single",
     "differentiable_orbit": "fitting.orbits",
     "discrete": "core.model",
     "edge_state": "multistability.resilience.edges",
-    "eigenvalues": "stability.eigenvalues",
-    "equilibria": "stability.equilibria",
+    "eigenvalues": "stability.equilibria.eigenvalues",
+    "equilibria": "stability.equilibria.search",
     "fit": "fitting.fit",
-    "floquet": "stability.floquet",
+    "floquet": "stability.orbits.floquet",
     "flow": "core.model",
     "grid": "core.members",
     "invasion_exponents": "stability.averages",
     "load": "io.files",
     "lyapunov": "stability.lyapunov",
-    "manifolds": "stability.manifolds",
-    "nullclines": "stability.nullclines",
+    "manifolds": "stability.planar.manifolds",
+    "nullclines": "stability.planar.nullclines",
     "orbit_diagram": "bifurcation.scans.orbit_diagram",
-    "periodic_orbit": "stability.periodic_orbit",
-    "periodic_orbits": "stability.search",
+    "periodic_orbit": "stability.orbits.periodic_orbit",
+    "periodic_orbits": "stability.orbits.search",
     "plot": "plotting.plot",
     "poincare": "simulation.poincare",
     "points": "core.members",
-    "portrait": "stability.portrait",
+    "portrait": "stability.planar.portrait",
     "read_table": "core.tables.table",
     "sample": "core.members",
     "save": "io.files",

@@ -6,27 +6,27 @@ from typing import Unpack
 
 import numpy as np
 
-from dynsim.bifurcation.branches.atlas import MOST_BRANCHES, Atlas
-from dynsim.bifurcation.branches.departures import orbit_through
-from dynsim.bifurcation.branches.family import Family, Solution
-from dynsim.bifurcation.branches.publishing import attributes_of, branch, special_point, warn_of_failures
-from dynsim.bifurcation.branches.results import Diagram
-from dynsim.bifurcation.branches.starts import check_range, solution_through
-from dynsim.bifurcation.knobs import Knob
+from dynsim.bifurcation.continuation.atlas import MOST_BRANCHES, Atlas
+from dynsim.bifurcation.continuation.departures import orbit_through
+from dynsim.bifurcation.continuation.family import Family, Solution
+from dynsim.bifurcation.continuation.parameters import Knob
+from dynsim.bifurcation.continuation.publishing import attributes_of, branch, special_point, warn_of_failures
+from dynsim.bifurcation.continuation.results import Diagram
+from dynsim.bifurcation.continuation.starts import check_range, solution_through
 from dynsim.bifurcation.scans.cells import Cells
 from dynsim.bifurcation.scans.counting import sections_for
 from dynsim.bifurcation.scans.scan import counted
 from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM
 from dynsim.core.checks import whole_number
-from dynsim.core.entry import verb
 from dynsim.core.errors import warn
 from dynsim.core.members import grid
 from dynsim.core.model import Frozen, Model, Ranges
 from dynsim.core.regions import Region
+from dynsim.core.verbs import verb
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.settings import Options
-from dynsim.stability.equilibria import equilibria
-from dynsim.stability.given import refinement_settings
+from dynsim.stability.equilibria.search import equilibria
+from dynsim.stability.orbits.given import refinement_settings
 
 _SEARCHES, _SCANNED, _STARTS, _SCAN_STEPS = 5, 48, 32, 8192
 

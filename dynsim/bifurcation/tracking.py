@@ -7,29 +7,30 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dynsim.bifurcation.branches.family import Family
-from dynsim.bifurcation.knobs import Entry, Knob, checked_values
+from dynsim.bifurcation.continuation.family import Family
+from dynsim.bifurcation.continuation.parameters import Knob
 from dynsim.bifurcation.tracks import Change, Track, point_of
 from dynsim.core.ensemble import Ensemble, MembersLike
-from dynsim.core.entry import verb
+from dynsim.core.entries import Entry, checked_values
 from dynsim.core.errors import DynsimError
 from dynsim.core.members import Members
 from dynsim.core.model import Model
 from dynsim.core.status import Status, status_counts, trouble
+from dynsim.core.verbs import verb
 from dynsim.engine.progress import Advance, progress_bar
-from dynsim.engine.runs.run import Run, is_divided
-from dynsim.engine.runs.work import Call, Note, Piece, Work
 from dynsim.engine.selection import Choice
 from dynsim.engine.settings import BulkOptions, Options, Settings
 from dynsim.multistability.attractor import APERIODIC
-from dynsim.multistability.chunked import is_audited, joined, report
-from dynsim.multistability.finds import Find
-from dynsim.multistability.gaps import explained
-from dynsim.multistability.measures import intervals
-from dynsim.multistability.preparation import begun, default_members, nominal, survey_settings, whole_survey
-from dynsim.multistability.survey import Survey
-from dynsim.multistability.verbs import rank
-from dynsim.stability.given import refinement_settings
+from dynsim.multistability.basins.chunked import is_audited, joined, report
+from dynsim.multistability.basins.labelling import Survey
+from dynsim.multistability.basins.measures import intervals
+from dynsim.multistability.basins.preparation import begun, default_members, nominal, survey_settings, whole_survey
+from dynsim.multistability.basins.verbs import rank
+from dynsim.multistability.finding.undecided import explained
+from dynsim.multistability.finding.verification import Find
+from dynsim.runs.run import Run, is_divided
+from dynsim.runs.work import Call, Note, Piece, Work
+from dynsim.stability.orbits.given import refinement_settings
 
 _PROBES = 32
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynsim.bifurcation.branches.charts import Evaluated
-from dynsim.bifurcation.branches.departures import first_point
-from dynsim.bifurcation.branches.family import Family, Solution
-from dynsim.bifurcation.branches.follow import follow, is_at
-from dynsim.bifurcation.branches.identity import are_same
-from dynsim.bifurcation.branches.problem import Point
-from dynsim.bifurcation.branches.trail import Trail
-from dynsim.multistability.finds import Find
-from dynsim.stability.shooting import Loop, Unconverged
+from dynsim.bifurcation.continuation.charts import Evaluated
+from dynsim.bifurcation.continuation.departures import first_point
+from dynsim.bifurcation.continuation.family import Family, Solution
+from dynsim.bifurcation.continuation.follow import follow, is_at
+from dynsim.bifurcation.continuation.half_branch import Trail
+from dynsim.bifurcation.continuation.identity import are_same
+from dynsim.bifurcation.continuation.problem import Point
+from dynsim.multistability.finding.verification import Find
+from dynsim.stability.orbits.shooting import Loop, Unconverged
 
 
 class Change(NamedTuple):

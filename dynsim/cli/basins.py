@@ -14,8 +14,8 @@ from dynsim.core.paths import as_path
 
 if TYPE_CHECKING:
     from dynsim.engine.settings import BulkOptions
-    from dynsim.multistability.basin_map import Basins
-    from dynsim.multistability.known import Known
+    from dynsim.multistability.basins.basin_map import Basins
+    from dynsim.multistability.basins.known import Known
 
 
 @in_bulk

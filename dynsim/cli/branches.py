@@ -11,7 +11,7 @@ from dynsim.cli.solving import solving
 from dynsim.core.errors import DynsimError
 
 if TYPE_CHECKING:
-    from dynsim.bifurcation.branches.results import Branch, Diagram, SpecialPoint
+    from dynsim.bifurcation.continuation.results import Branch, Diagram, SpecialPoint
     from dynsim.engine.settings import Options
 
 
@@ -43,8 +43,8 @@ def continue_branches(
 ) -> None:
     """Follow every branch of equilibria and cycles along a parameter, or the one through a state given with --set."""
     import dynsim as ds
-    from dynsim.bifurcation.branches.curves import curves_from
-    from dynsim.bifurcation.knobs import Knob
+    from dynsim.bifurcation.continuation.curves import curves_from
+    from dynsim.bifurcation.continuation.parameters import Knob
     from dynsim.cli import parsing
     from dynsim.cli.model_files import find_model, require_starts, with_assignments
     from dynsim.cli.outputs import Outputs

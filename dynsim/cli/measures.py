@@ -7,7 +7,7 @@ import xarray as xr
 
 from dynsim.core.errors import DynsimError
 from dynsim.core.status import Status
-from dynsim.multistability.basin_map import Basins, percentage
+from dynsim.multistability.basins.basin_map import Basins, percentage
 
 Measured = tuple[str, object]
 

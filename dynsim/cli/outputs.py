@@ -17,7 +17,7 @@ from dynsim.core.paths import as_path
 from dynsim.io.atomic import replacing, require_writable
 from dynsim.io.files import require_known_format, save
 from dynsim.io.layout import Result
-from dynsim.multistability.basin_map import Basins
+from dynsim.multistability.basins.basin_map import Basins
 from dynsim.plotting.plot import FIGURE_SIZE, View, axes_for, plot
 
 

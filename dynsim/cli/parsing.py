@@ -14,9 +14,9 @@ from dynsim.core.errors import DynsimError, suggestion
 from dynsim.core.room import require_memory
 from dynsim.core.section import Direction, Section
 from dynsim.core.tables.table import Reading
-from dynsim.engine.rk4 import RK4
+from dynsim.engine.methods.rk4 import RK4
+from dynsim.engine.methods.verner import Verner8
 from dynsim.engine.settings import Options
-from dynsim.engine.verner import Verner8
 
 Value = TypeVar("Value")
 

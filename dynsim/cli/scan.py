@@ -76,7 +76,7 @@ def scan(
 def _behaviours(result: "xr.Dataset", axes: list[str]) -> tuple[str, dict[str, object]]:
     """Each behaviour with its share of the members, and the range of each axis in which it turns up."""
     from dynsim.cli.summaries import run_summary
-    from dynsim.multistability.basin_map import percentage
+    from dynsim.multistability.basins.basin_map import percentage
 
     found, lines, total, places = [], [], result["status"].size, _places(result, axes)
     for behaviour, (count, ranges) in places.items():
@@ -117,7 +117,7 @@ def _places(result: "xr.Dataset", axes: list[str]) -> dict[str, tuple[int, dict[
 
 
 def _tracks(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
-    from dynsim.multistability.basin_map import percentage
+    from dynsim.multistability.basins.basin_map import percentage
 
     name, found = result.attrs["parameter"], []
     lines = [f"Model '{result.attrs['model']}': attractors along {name}, from {result.attrs['members']:,} starts"]

@@ -82,7 +82,7 @@ def _with_options(command: Command, options: dict[str, tuple[object, object]]) -
             given["store"], arguments["output"] = output, None
         with contextlib.ExitStack() as exits:
             if (address := given.pop("scheduler", None)) is not None:
-                from dynsim.engine.runs.cluster import connected
+                from dynsim.runs.cluster import connected
 
                 given["client"] = exits.enter_context(connected(str(address)))
             command(settings=solver_options(given), **arguments)

@@ -10,8 +10,8 @@ import xarray as xr
 from dynsim.core.model import Model
 from dynsim.core.status import Status
 from dynsim.core.tiling import slabs, tally
-from dynsim.stability.equilibrium import Equilibrium
-from dynsim.stability.orbit import PeriodicOrbit
+from dynsim.stability.equilibria.equilibrium import Equilibrium
+from dynsim.stability.orbits.orbit import PeriodicOrbit
 
 
 def run_summary(attributes: Mapping[str, object], status: xr.DataArray) -> dict[str, object]:

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from dynsim.core.factorisations import in_safe_batches
 from dynsim.core.members import Columns
+from dynsim.core.mending.factorisations import in_safe_batches
 from dynsim.core.platforms import host_device
 from dynsim.core.system import ParamValues
 

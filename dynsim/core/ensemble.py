@@ -14,14 +14,14 @@ from dynsim.core.axes import Even
 from dynsim.core.batches import BLOCK, Batched, batched, in_blocks
 from dynsim.core.checks import real_array
 from dynsim.core.errors import DynsimError, no_such
-from dynsim.core.inspection import traced
 from dynsim.core.members import Columns, Grid, Members, as_members, points
 from dynsim.core.model import Chart, Model, require_model
 from dynsim.core.params import Params, unread
-from dynsim.core.rarity import warn_of_lost_growth
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import ParamValues, System, state_vector
-from dynsim.core.zeros import (
+from dynsim.core.tracing.inspection import traced
+from dynsim.core.tracing.rarity import warn_of_lost_growth
+from dynsim.core.tracing.zeros import (
     FOR_EVER,
     Purpose,
     Span,

@@ -21,8 +21,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from dynsim.core.digests import trace_digest
 from dynsim.core.functions import explaining
+from dynsim.core.hashing import trace_digest
 
 Function = TypeVar("Function", bound=Callable[..., object])
 

@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +13,15 @@ from jax.extend.core import jaxpr_as_fun
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
-from dynsim.core.cancellation import cancellation_rule
 from dynsim.core.errors import DynsimError
+from dynsim.core.mending.cancellation import cancellation_rule
+from dynsim.core.mending.rewriting import rewritten
+from dynsim.core.mending.singularities import Factorisation
 from dynsim.core.model import Model, Rule
 from dynsim.core.params import Params, State, Time
 from dynsim.core.platforms import full_precision
-from dynsim.core.rewriting import rewritten
-from dynsim.core.singularities import Factorisation
 from dynsim.core.snapshots import Snapshot
+from dynsim.numerics.arrays import AnyArray
 
 ABSENT = -1e30
 """The logarithm that stands for an exact zero. It is finite so that differences of it are not NaN."""
@@ -36,7 +36,6 @@ _OFFSET = 16
 Field = Callable[[Time, State], State]
 TangentField = Callable[[Time, State, State], tuple[State, State]]
 ParamValues = Mapping[str, Array]
-Either = TypeVar("Either", Array, np.ndarray)
 
 
 @jax.jit
@@ -250,14 +249,14 @@ class System:
         totals = {row: jnp.sum(jnp.where(np.array(row), values, 0)) for row in dict.fromkeys(self.upstream)}
         return jnp.stack([totals[row] for row in self.upstream])
 
-    def shortest(self, difference: Either) -> Either:
+    def shortest(self, difference: AnyArray) -> AnyArray:
         """A difference of states, each angle taken the short way round."""
         if not any(self.turns):
             return difference
         turns = np.array(self.turns, difference.dtype)
         return difference - turns * (difference / np.where(turns > 0, turns, np.inf)).round()
 
-    def wrapped(self, z: Either) -> Either:
+    def wrapped(self, z: AnyArray) -> AnyArray:
         """States with each angle in its first turn."""
         if not any(self.turns):
             return z

@@ -14,10 +14,10 @@ from jaxtyping import PyTree
 from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import Field
-from dynsim.engine.control import EPSILON, Control
 from dynsim.engine.equations import NOISE, AtolScale, Context, Equations, greater, lesser
-from dynsim.engine.steppers import Attempt, Point, Stepper, Unrolled
-from dynsim.engine.strides import LONGEST_STRIDE, compensated, stride
+from dynsim.engine.methods.controllers import EPSILON, Control
+from dynsim.engine.methods.fixed_steps import LONGEST_STRIDE, compensated, stride
+from dynsim.engine.methods.method import Attempt, Point, Stepper, Unrolled
 
 _STALLED = -1.0
 

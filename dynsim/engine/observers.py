@@ -10,7 +10,7 @@ from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.engine.equations import Context
 from dynsim.engine.job import Observer, Sight, Step
-from dynsim.engine.steppers import Point
+from dynsim.engine.methods.method import Point
 
 Watch = dict[str, Array]
 FOREVER = 1e90

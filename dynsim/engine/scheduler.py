@@ -11,16 +11,16 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from dynsim.core.entry import numerical_context
+from dynsim.core.verbs import numerical_context
 from dynsim.engine.devices import SINGLE_CORE
 from dynsim.engine.equations import Equations
 from dynsim.engine.job import Job, Member, Observer, Shared
+from dynsim.engine.methods.method import stepper_for
 from dynsim.engine.program import Layout, pack_rows
 from dynsim.engine.progress import Advance, ignore
 from dynsim.engine.selection import Choice, compiled
 from dynsim.engine.settings import ATOL_SHARE, Settings
 from dynsim.engine.sources import Listed, Source
-from dynsim.engine.steppers import stepper_for
 
 
 class Results(NamedTuple):

@@ -9,13 +9,13 @@ import numpy as np
 from dynsim.core.errors import DynsimError
 from dynsim.core.functions import explaining
 from dynsim.engine.devices import devices_for, listing
+from dynsim.engine.ir.graph import Unsupported
 from dynsim.engine.job import Job
+from dynsim.engine.methods.method import Delegated
 from dynsim.engine.program import Layout, Program
 from dynsim.engine.simd import target
 from dynsim.engine.simd.backend import Cores, SimdBackend
-from dynsim.engine.simd.graph import Unsupported
 from dynsim.engine.sources import Source
-from dynsim.engine.steppers import Delegated
 from dynsim.engine.xla.backend import Fleet, XlaBackend
 
 _ALWAYS_WORTH_COMPILING = 8_000

@@ -15,7 +15,7 @@ from dynsim.core.checks import real_array, real_number, whole_number
 from dynsim.core.errors import DynsimError, no_such, suggestion
 from dynsim.core.paths import PathLike
 from dynsim.core.system import System
-from dynsim.engine.steppers import terms_for
+from dynsim.engine.methods.method import terms_for
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -17,7 +17,7 @@ import optax
 from jax import Array
 from jaxtyping import PyTree
 
-from dynsim.core.factorisations import in_safe_batches
+from dynsim.core.mending.factorisations import in_safe_batches
 from dynsim.core.params import State
 from dynsim.core.system import ABSENT, ParamValues
 from dynsim.engine.job import choose

@@ -10,15 +10,14 @@ import numpy as np
 import optax
 import pandas as pd
 
-from dynsim.bifurcation.knobs import Entry, assigned
 from dynsim.core.checks import real_number, whole_number
-from dynsim.core.entry import verb
+from dynsim.core.entries import Entry, assigned
 from dynsim.core.errors import DynsimError, warn
-from dynsim.core.inspection import traced
 from dynsim.core.model import Model, require_model
 from dynsim.core.room import require_memory
 from dynsim.core.system import System
-from dynsim.engine.provenance import provenance
+from dynsim.core.tracing.inspection import traced
+from dynsim.core.verbs import verb
 from dynsim.engine.selection import Choice
 from dynsim.engine.settings import Options, Settings
 from dynsim.fitting.columns import Choices
@@ -31,6 +30,7 @@ from dynsim.fitting.report import Report
 from dynsim.fitting.result import Fit
 from dynsim.fitting.search import Plan, search
 from dynsim.fitting.unknowns import Bounds, free_entries, parameter_scales
+from dynsim.runs.provenance import provenance
 from dynsim.simulation.solve import warn_of_jumps
 
 TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, object]

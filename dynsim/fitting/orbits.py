@@ -12,17 +12,17 @@ from jax.experimental import compute_on
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, warn
-from dynsim.core.inspection import traced
 from dynsim.core.model import Model
 from dynsim.core.system import ParamValues
+from dynsim.core.tracing.inspection import traced
+from dynsim.core.verbs import verb
 from dynsim.engine.settings import Options
-from dynsim.fitting.closing import Closing
-from dynsim.fitting.spectra import spectrum
+from dynsim.fitting.shooting import Closing
+from dynsim.numerics.differentiable_multipliers import spectrum
 from dynsim.simulation.known_orbits import Invariant
 from dynsim.simulation.solve import overridden, warn_of_jumps
-from dynsim.stability.given import loop_of, refinement_settings
+from dynsim.stability.orbits.given import loop_of, refinement_settings
 
 
 class OrbitValues(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 import optimistix
 from jax import Array
 
-from dynsim.core.factorisations import in_safe_batches
+from dynsim.core.mending.factorisations import in_safe_batches
 from dynsim.fitting.problem import Data, Problem
 from dynsim.fitting.tiles import in_tiles
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import diffrax
 import numpy as np
 
-from dynsim.bifurcation.knobs import Entry
 from dynsim.core.checks import real_number
+from dynsim.core.entries import Entry
 from dynsim.core.errors import DynsimError, no_such
-from dynsim.core.factorisations import factorising_work
-from dynsim.core.inspection import traced
+from dynsim.core.mending.factorisations import factorising_work
 from dynsim.core.model import Model
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import System
+from dynsim.core.tracing.inspection import traced
 from dynsim.engine.settings import ATOL_SHARE, Settings
 from dynsim.fitting.exploring import Guess
 from dynsim.fitting.losses import Loss

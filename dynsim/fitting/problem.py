@@ -16,13 +16,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from dynsim.bifurcation.knobs import Entry
+from dynsim.core.entries import Entry
 from dynsim.core.errors import DynsimError
-from dynsim.core.inspection import check_indices
 from dynsim.core.model import Model
 from dynsim.core.params import Params, State, Time
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import ParamValues, System
+from dynsim.core.tracing.inspection import check_indices
 from dynsim.fitting.losses import Loss
 from dynsim.fitting.unknowns import Scales
 from dynsim.simulation.differentiable import Limits, path

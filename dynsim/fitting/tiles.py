@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from dynsim.core.entry import numerical_context
 from dynsim.core.platforms import has_float64
+from dynsim.core.verbs import numerical_context
 from dynsim.engine.devices import thread_count
 
 

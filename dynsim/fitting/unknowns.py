@@ -1,18 +1,17 @@
 """What a fit estimates, and the unbounded coordinates in which it searches."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from dynsim.bifurcation.knobs import Entry
 from dynsim.core.checks import real_array
+from dynsim.core.entries import Entry
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
+from dynsim.numerics.arrays import AnyArray
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
-Either = TypeVar("Either", Array, np.ndarray)
 
 
 class Scales(NamedTuple):
@@ -22,7 +21,7 @@ class Scales(NamedTuple):
     high: np.ndarray
     size: np.ndarray
 
-    def values(self, u: Either) -> Either:
+    def values(self, u: AnyArray) -> AnyArray:
         xp = u.__array_namespace__()
         has_low, has_high, u = xp.isfinite(self.low), xp.isfinite(self.high), xp.clip(u, -300, 300)
         low, high, rise = xp.where(has_low, self.low, 0), xp.where(has_high, self.high, 0), xp.exp(u)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from dynsim.bifurcation.branches.results import Branch, Diagram, End, SpecialPoint
+from dynsim.bifurcation.continuation.results import Branch, Diagram, End, SpecialPoint
 from dynsim.core.storable import as_pairs, from_pairs
 
 Groups = dict[str, xr.Dataset]

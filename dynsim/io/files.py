@@ -92,7 +92,7 @@ def load(path: PathLike) -> Result:
 
 
 def _opened(path: PathLike) -> Groups:
-    from dynsim.engine.runs.store import Store  # Zarr is slow to import
+    from dynsim.runs.store import Store  # Zarr is slow to import
 
     return Store.at(path).groups()
 

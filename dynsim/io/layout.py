@@ -6,19 +6,19 @@ import jax
 import numpy as np
 import xarray as xr
 
-from dynsim.bifurcation.branches.results import Branch, Diagram, SpecialPoint
+from dynsim.bifurcation.continuation.results import Branch, Diagram, SpecialPoint
 from dynsim.core.errors import DynsimError
 from dynsim.core.listing import Listing
 from dynsim.core.storable import restored, storable
 from dynsim.fitting.result import Fit
 from dynsim.io import branches
 from dynsim.io.branches import Continued, Groups
-from dynsim.multistability import records
 from dynsim.multistability.attractor import Attractor
-from dynsim.multistability.basin_map import Basins
-from dynsim.stability.equilibrium import Equilibrium
-from dynsim.stability.orbit import PeriodicOrbit
-from dynsim.stability.portrait import Portrait
+from dynsim.multistability.basins import records
+from dynsim.multistability.basins.basin_map import Basins
+from dynsim.stability.equilibria.equilibrium import Equilibrium
+from dynsim.stability.orbits.orbit import PeriodicOrbit
+from dynsim.stability.planar.portrait import Portrait
 
 Finding = Attractor | Equilibrium | PeriodicOrbit
 Findings = list[Attractor] | list[Equilibrium] | list[PeriodicOrbit]

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dynsim.bifurcation.branches.results import Branch, Diagram, SpecialPoint
+from dynsim.bifurcation.continuation.results import Branch, Diagram, SpecialPoint
 from dynsim.core.errors import DynsimError
 from dynsim.core.room import require_memory
 from dynsim.core.status import Status
-from dynsim.engine.provenance import model_options
 from dynsim.fitting.result import Fit
 from dynsim.io.layout import Finding, Result
-from dynsim.multistability.basin_map import Basins
-from dynsim.stability.equilibrium import Equilibrium
-from dynsim.stability.orbit import PeriodicOrbit
-from dynsim.stability.portrait import Portrait
+from dynsim.multistability.basins.basin_map import Basins
+from dynsim.runs.provenance import model_options
+from dynsim.stability.equilibria.equilibrium import Equilibrium
+from dynsim.stability.orbits.orbit import PeriodicOrbit
+from dynsim.stability.planar.portrait import Portrait
 
 Columns = list[tuple[str, object]]
 _ACROSS = ("variable", "exponent", "multiplier", "eigenvalue", "species")

@@ -17,7 +17,7 @@ from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model, require_model
 from dynsim.core.params import Params, Time
 from dynsim.core.system import ParamValues, System
-from dynsim.core.traits import traits_of
+from dynsim.core.tracing.traits import traits_of
 from dynsim.models.formulas import broadcast
 
 Coefficient = float | Callable[[Time], ArrayLike] | Callable[[Time, Params], ArrayLike]

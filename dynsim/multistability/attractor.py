@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from dynsim.stability.multipliers import multipliers_from
+from dynsim.numerics.multipliers import multipliers_from
 from dynsim.stability.wording import format_multipliers, format_numbers, format_state
 
 Kind = Literal["equilibrium", "cycle", "torus", "chaotic"]

@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgba_array
 from dynsim.core.errors import DynsimError
 from dynsim.core.status import Status, status_counts
 from dynsim.multistability.attractor import Attractor
-from dynsim.multistability.basin_map import Basins, percentage
+from dynsim.multistability.basins.basin_map import Basins, percentage
 from dynsim.plotting.cells import draw_colours, member_axes, middle_slice
 from dynsim.plotting.orbits import distinct_captions, draw_cloud, draw_points, is_cloud, is_curve
 from dynsim.plotting.style import MOST_LEGEND_ENTRIES, STATUS_SHADES, colour, colour_legend, label

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from dynsim.bifurcation.branches.results import Branch, Diagram, SpecialPoint
+from dynsim.bifurcation.continuation.results import Branch, Diagram, SpecialPoint
 from dynsim.core.errors import DynsimError, no_such
-from dynsim.engine.provenance import model_options
 from dynsim.io.branches import Continued
 from dynsim.plotting.style import label, legend
+from dynsim.runs.provenance import model_options
 
 _COLOURS = {
     "equilibrium": "#000000",

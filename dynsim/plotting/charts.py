@@ -10,9 +10,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize, TwoSlopeNorm, to_rgba
 
 from dynsim.core.status import Status
-from dynsim.engine.provenance import model_options
 from dynsim.plotting.cells import draw_colours, member_axes, middle_slice
 from dynsim.plotting.style import STATUS_SHADES, colour, colour_legend, label, legend
+from dynsim.runs.provenance import model_options
 
 _VERDICT_SHADES = {"stable": "#56B4E9", "neutral": "#F2E8B8", "unstable": "#D55E00"}
 _EXPONENTS = LinearSegmentedColormap.from_list(

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from dynsim.engine.provenance import model_options
 from dynsim.fitting.result import Fit
 from dynsim.plotting.style import colour, label, legend
+from dynsim.runs.provenance import model_options
 
 _MARKERS, _MOST_NAMED = "os^Dv<>p", 8
 _RESIDUALS = {

@@ -8,13 +8,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from dynsim.core.errors import DynsimError
-from dynsim.engine.provenance import model_options
 from dynsim.io.layout import Finding
 from dynsim.multistability.attractor import APERIODIC, Attractor, place
 from dynsim.plotting.style import MOST_LEGEND_ENTRIES, colour, label, label_space, legend
 from dynsim.plotting.trajectories import draw_series
-from dynsim.stability.equilibrium import Equilibrium, title
-from dynsim.stability.orbit import PeriodicOrbit, verdict
+from dynsim.runs.provenance import model_options
+from dynsim.stability.equilibria.equilibrium import Equilibrium, title
+from dynsim.stability.orbits.orbit import PeriodicOrbit, verdict
 
 _MARKERS = {"node": "o", "focus": "D", "saddle": "X", "centre": "P", "non-hyperbolic": "^", "singular": "*"}
 

@@ -16,7 +16,7 @@ from dynsim.fitting.result import Fit
 from dynsim.io.branches import Continued
 from dynsim.io.layout import Finding, Result
 from dynsim.multistability.attractor import Attractor
-from dynsim.multistability.basin_map import Basins
+from dynsim.multistability.basins.basin_map import Basins
 from dynsim.plotting.basin_maps import draw_basins
 from dynsim.plotting.branches import draw_continued
 from dynsim.plotting.charts import draw_exponents, draw_stability
@@ -27,7 +27,7 @@ from dynsim.plotting.resilience import RESILIENCE_PICTURES
 from dynsim.plotting.scans import SCAN_PICTURES
 from dynsim.plotting.spectra import draw_dataset_spectra, draw_spectra
 from dynsim.plotting.trajectories import draw_dataset, draw_paths, draw_series
-from dynsim.stability.portrait import Portrait
+from dynsim.stability.planar.portrait import Portrait
 
 FIGURE_SIZE = (8.0, 7.5)
 View = Literal["series", "plane", "3d", "multipliers", "residuals"]

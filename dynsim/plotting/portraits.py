@@ -9,11 +9,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from dynsim.engine.provenance import model_options
 from dynsim.plotting.orbits import caption, draw_equilibrium, draw_points
 from dynsim.plotting.style import label, legend
-from dynsim.stability.orbit import PeriodicOrbit, verdict
-from dynsim.stability.portrait import Portrait
+from dynsim.runs.provenance import model_options
+from dynsim.stability.orbits.orbit import PeriodicOrbit, verdict
+from dynsim.stability.planar.portrait import Portrait
 
 Entries = dict[str, Artist]
 _NULLCLINES = ("#009E73", "#CC79A7")

@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from dynsim.engine.provenance import model_options
 from dynsim.io.layout import Finding
 from dynsim.multistability.attractor import APERIODIC, Attractor
 from dynsim.plotting.orbits import caption, colour_of, draw_orbits
 from dynsim.plotting.style import MOST_LEGEND_ENTRIES, colour, label, legend
-from dynsim.stability.equilibrium import Equilibrium
+from dynsim.runs.provenance import model_options
+from dynsim.stability.equilibria.equilibrium import Equilibrium
 
 _FARTHEST = 8.0
 """A multiplier beyond this modulus is drawn at it, with its value written beside it."""

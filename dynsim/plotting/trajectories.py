@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from dynsim.engine.provenance import model_options
 from dynsim.plotting.cells import draw_cells, middle_slice
 from dynsim.plotting.style import colour, label, label_space, legend
+from dynsim.runs.provenance import model_options
 
 _MOST_CURVES = 50
 

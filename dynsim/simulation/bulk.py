@@ -9,7 +9,7 @@ from dynsim.core.ensemble import Ensemble
 from dynsim.core.errors import DynsimError
 from dynsim.core.status import Status
 from dynsim.core.system import System
-from dynsim.core.zeros import Span, upstream_of
+from dynsim.core.tracing.zeros import Span, upstream_of
 from dynsim.engine.settings import SteppedOptions
 
 

@@ -11,9 +11,9 @@ from dynsim.core.params import State, Time
 from dynsim.core.section import Surface
 from dynsim.core.status import Status
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.hermite import Cubic, error_shape, hermite, root
 from dynsim.engine.job import Observer, Sight, Step
-from dynsim.engine.steppers import Point
+from dynsim.engine.methods.method import Point
+from dynsim.numerics.hermite import Cubic, error_shape, hermite, root
 
 _FEWEST_STEPS = 64
 """Simple motion allows huge steps, which a narrow feature of the section's function could hide in."""

@@ -15,8 +15,8 @@ from dynsim.core.params import State, Time
 from dynsim.core.platforms import full_precision
 from dynsim.core.system import ParamValues, System
 from dynsim.engine.equations import NOISE, AtolScale, Context, Equations
+from dynsim.engine.methods.method import terms_for, with_error_estimate, with_iteration_tolerance
 from dynsim.engine.settings import ATOL_SHARE
-from dynsim.engine.steppers import terms_for, with_error_estimate, with_iteration_tolerance
 from dynsim.simulation.step_control import FollowingSizes
 
 _ACCURATE_INTERPOLANTS = (diffrax.Dopri8, diffrax.Dopri5, diffrax.Tsit5)

@@ -9,21 +9,21 @@ import xarray as xr
 
 from dynsim.core.checks import real_number, transient_length, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
-from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model, require_model
 from dynsim.core.section import Section, describe_section, surface_of
 from dynsim.core.status import Status
 from dynsim.core.system import System
+from dynsim.core.verbs import verb
 from dynsim.engine.equations import Equations
 from dynsim.engine.job import Observer
 from dynsim.engine.observers import Strobe
 from dynsim.engine.progress import Advance
-from dynsim.engine.runs.run import Run
-from dynsim.engine.runs.work import STATUS, Call, Column, Note, Piece, Work
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.settings import Settings, SteppedOptions
 from dynsim.engine.sources import Drawn
+from dynsim.runs.run import Run
+from dynsim.runs.work import STATUS, Call, Column, Note, Piece, Work
 from dynsim.simulation.bulk import guarded, without_overflow
 from dynsim.simulation.crossings import Crossings
 from dynsim.simulation.known_orbits import Invariant, start_of_lap

@@ -8,17 +8,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dynsim.core.ensemble import Ensemble, MembersLike
-from dynsim.core.entry import verb
 from dynsim.core.model import Model
 from dynsim.core.status import Status
+from dynsim.core.verbs import verb
 from dynsim.engine.equations import Equations
 from dynsim.engine.observers import Final, Samples
 from dynsim.engine.progress import Advance
-from dynsim.engine.runs.run import run_whole
-from dynsim.engine.runs.work import STATUS, Call, Column, Piece, Work
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.settings import Settings, SteppedOptions
 from dynsim.engine.sources import Drawn
+from dynsim.runs.run import run_whole
+from dynsim.runs.work import STATUS, Call, Column, Piece, Work
 from dynsim.simulation.bulk import checked_times, guarded, span_of, without_overflow
 
 DEFAULT_MAX_STEPS = 10_000_000

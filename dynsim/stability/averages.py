@@ -11,22 +11,22 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
-from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.params import Params, State, Time
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.status import Status
 from dynsim.core.system import ABSENT, Field, ParamValues
+from dynsim.core.verbs import verb
 from dynsim.engine.equations import Context, Equations
 from dynsim.engine.job import Member
 from dynsim.engine.observers import Final
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Options
+from dynsim.numerics.multipliers import log_eigenvalues
 from dynsim.simulation.known_orbits import Invariant
-from dynsim.stability.given import loop_of, refinement_settings
-from dynsim.stability.multipliers import log_eigenvalues
-from dynsim.stability.orbit import well_conditioned
+from dynsim.stability.orbits.given import loop_of, refinement_settings
+from dynsim.stability.orbits.orbit import well_conditioned
 
 Quantity = Callable[[Time, State, Params], ArrayLike]
 

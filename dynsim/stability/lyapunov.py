@@ -12,26 +12,26 @@ from jax import Array
 
 from dynsim.core.checks import real_number, transient_length, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
-from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.params import Time
 from dynsim.core.status import Status
 from dynsim.core.system import System
+from dynsim.core.verbs import verb
 from dynsim.engine.equations import Context
 from dynsim.engine.job import Member, Observer, Sight, Step
+from dynsim.engine.methods.method import Point
 from dynsim.engine.progress import Advance, ignore
-from dynsim.engine.runs.run import run_whole
-from dynsim.engine.runs.work import STATUS, Call, Column, Piece, Work
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.selection import Choice
 from dynsim.engine.settings import Settings, SteppedOptions
 from dynsim.engine.sources import Drawn
-from dynsim.engine.steppers import Point
+from dynsim.runs.run import run_whole
+from dynsim.runs.work import STATUS, Call, Column, Piece, Work
 from dynsim.simulation.bulk import checked_times
 from dynsim.simulation.simulate import DEFAULT_MAX_STEPS, OUT_OF_STEPS
-from dynsim.stability.frames import SWITCHING_RTOL, Frame, switches
-from dynsim.stability.scales import metrics
+from dynsim.stability.variational.frames import SWITCHING_RTOL, Frame, switches
+from dynsim.stability.variational.scales import metrics
 
 _STRETCHES = 16
 

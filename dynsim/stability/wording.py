@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dynsim.stability.multipliers import multipliers_from
+from dynsim.numerics.multipliers import multipliers_from
 
 
 def format_state(names: Sequence[str], values: np.ndarray) -> str:

@@ -15,7 +15,8 @@ from systems import hopf, lake, oscillator
 
 import dynsim as ds
 from dynsim.engine import scheduler, selection
-from dynsim.engine.simd import routines, target
+from dynsim.engine.ir import routines
+from dynsim.engine.simd import target
 
 
 def network_field(t, y, p):

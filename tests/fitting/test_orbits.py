@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from systems import logistic
 
 import dynsim as ds
-from dynsim.fitting.spectra import spectrum
+from dynsim.numerics.differentiable_multipliers import spectrum
 
 compiled_spectrum = jax.jit(spectrum)
 

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from dynsim.bifurcation.scans.field import Fates, Field
+from dynsim.bifurcation.scans.context import Fates, Field
 from dynsim.bifurcation.scans.settling import DEFAULT_MAX_STEPS, Settling
 from dynsim.core.checks import whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike, members_for
@@ -14,13 +14,13 @@ from dynsim.core.members import Columns
 from dynsim.core.model import Frozen, Model, Ranges, require_model
 from dynsim.core.regions import Region
 from dynsim.core.room import require_memory
-from dynsim.core.traits import check_members
-from dynsim.core.zeros import FOR_EVER, sign_keeping, with_signs_kept
+from dynsim.core.tracing.traits import check_members
+from dynsim.core.tracing.zeros import FOR_EVER, sign_keeping, with_signs_kept
 from dynsim.engine.job import Member
 from dynsim.engine.progress import Advance
-from dynsim.engine.runs.work import Call
 from dynsim.engine.settings import BulkOptions, Options, Settings
-from dynsim.stability.scales import box_widths, lengths_of_starts
+from dynsim.runs.work import Call
+from dynsim.stability.variational.scales import box_widths, lengths_of_starts
 
 DEFAULT_STARTS = 16
 _BLOCK = 3 * 2**20

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from dynsim.bifurcation.scans.field import Field, rows_of
+from dynsim.bifurcation.scans.context import Field, rows_of
 from dynsim.core.errors import DynsimError
 from dynsim.core.members import Columns
 from dynsim.core.section import Section, surface_of

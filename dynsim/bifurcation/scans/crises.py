@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dynsim.bifurcation.scans.field import Fates, Field, rows_of
+from dynsim.bifurcation.scans.aperiodic import CHAOTIC
+from dynsim.bifurcation.scans.context import Fates, Field, rows_of
 from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM, equilibria_near
-from dynsim.bifurcation.scans.wandering import CHAOTIC
 from dynsim.core.members import Columns
-from dynsim.stability.leaks import LeakSearch
+from dynsim.multistability.finding.leaks import LeakSearch
 
 _SEARCHES = 2
 """For each cell, each from a chaotic member to another attractor."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynsim.bifurcation.scans.cells import Cells
-from dynsim.bifurcation.scans.field import Fates
+from dynsim.bifurcation.scans.context import Fates
 from dynsim.bifurcation.scans.settling import Settling
 from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM
 from dynsim.core.members import Grid

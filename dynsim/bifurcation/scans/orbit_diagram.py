@@ -11,18 +11,17 @@ import xarray as xr
 from jax import Array
 from numpy.typing import ArrayLike
 
-from dynsim.bifurcation.knobs import Entry, assigned, checked_values
 from dynsim.bifurcation.scans.cells import Cells
+from dynsim.bifurcation.scans.context import Fates, Field, rows_of
 from dynsim.bifurcation.scans.counting import section_points, sections_for
-from dynsim.bifurcation.scans.field import Fates, Field, rows_of
-from dynsim.bifurcation.scans.returns import Wish
+from dynsim.bifurcation.scans.recurrence import Wish
 from dynsim.bifurcation.scans.scan import UNSETTLED, kind_names
 from dynsim.bifurcation.scans.settling import FIRST_WINDOW, Settling
 from dynsim.bifurcation.scans.verification import EQUILIBRIUM
 from dynsim.core.batches import Batched, batched, in_blocks
 from dynsim.core.checks import whole_number
 from dynsim.core.ensemble import single_state
-from dynsim.core.entry import verb
+from dynsim.core.entries import Entry, assigned, checked_values
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.members import Columns, grid
 from dynsim.core.model import Model, Ranges
@@ -30,10 +29,11 @@ from dynsim.core.section import Section, SectionFunction, describe_section
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.status import Status
 from dynsim.core.system import ABSENT, ParamValues, System
+from dynsim.core.verbs import verb
 from dynsim.engine.progress import Advance
-from dynsim.engine.runs.run import run_whole
-from dynsim.engine.runs.work import STATUS, Column, Piece, Work
 from dynsim.engine.settings import BulkOptions
+from dynsim.runs.run import run_whole
+from dynsim.runs.work import STATUS, Column, Piece, Work
 
 _STARTS, _SWEEP_STEPS, _KICK = 8, 8192, 1e-4
 Observable = Callable[[np.ndarray, np.ndarray, Columns], np.ndarray]

@@ -9,23 +9,23 @@ import xarray as xr
 
 from dynsim.bifurcation.scans.behaviours import KIND_NAMES
 from dynsim.bifurcation.scans.cells import Cells
+from dynsim.bifurcation.scans.context import Fates, Field, rows_of
 from dynsim.bifurcation.scans.counting import crossings_per_period, sections_for
-from dynsim.bifurcation.scans.field import Fates, Field, rows_of
 from dynsim.bifurcation.scans.neighbours import Holdings, SecondPass, has_neighbours, roles
 from dynsim.bifurcation.scans.verification import CYCLE
 from dynsim.core.ensemble import MembersLike
-from dynsim.core.entry import verb
 from dynsim.core.members import Columns
 from dynsim.core.model import Model, Ranges
 from dynsim.core.section import Section, describe_section
 from dynsim.core.status import Status
 from dynsim.core.system import ABSENT
+from dynsim.core.verbs import verb
 from dynsim.engine.progress import Advance, progress_bar
-from dynsim.engine.runs.run import Run
-from dynsim.engine.runs.work import STATUS, Arrays, Column, Piece, Work
 from dynsim.engine.settings import BulkOptions
 from dynsim.multistability.attractor import KINDS
-from dynsim.multistability.finds import populations
+from dynsim.multistability.finding.verification import populations
+from dynsim.runs.run import Run
+from dynsim.runs.work import STATUS, Arrays, Column, Piece, Work
 
 UNSETTLED = (
     "they lie on neutral orbits, are in a long chaotic transient, or converge slowly, as near a bifurcation; "

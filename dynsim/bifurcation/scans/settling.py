@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dynsim.bifurcation.scans.aperiodic import CHAOTIC, TORUS, wandering
+from dynsim.bifurcation.scans.context import Fates, Field, rows_of
 from dynsim.bifurcation.scans.crises import ways_out
-from dynsim.bifurcation.scans.field import Fates, Field, rows_of
-from dynsim.bifurcation.scans.returns import Outcome, Wish
+from dynsim.bifurcation.scans.recurrence import Outcome, Wish
 from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM, Verification
-from dynsim.bifurcation.scans.wandering import CHAOTIC, TORUS, wandering
 from dynsim.core.members import Columns
 from dynsim.core.status import Status
-from dynsim.stability.runaways import FAR, RunawayTest
+from dynsim.multistability.finding.runaways import FAR, RunawayTest
 
 DEFAULT_MAX_STEPS = 2**17
 FIRST_WINDOW = 48.0

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynsim.bifurcation.scans.field import Fates, Field, Reports, rows_of
-from dynsim.bifurcation.scans.returns import Outcome, Wish
+from dynsim.bifurcation.scans.context import Fates, Field, Reports, rows_of
+from dynsim.bifurcation.scans.recurrence import Outcome, Wish
 from dynsim.core.members import Columns
 from dynsim.core.status import Status
 from dynsim.core.system import ABSENT
 from dynsim.multistability.attractor import KINDS
-from dynsim.stability.arrival import Goal, arrivals
-from dynsim.stability.equilibrium import spectra
-from dynsim.stability.laps import Laps
-from dynsim.stability.multipliers import graded_log_eigenvalues, margin
-from dynsim.stability.stationary import Stationary
+from dynsim.numerics.multipliers import graded_log_eigenvalues, margin
+from dynsim.stability.equilibria.equations import Stationary
+from dynsim.stability.equilibria.equilibrium import spectra
+from dynsim.stability.orbits.arrival import Goal, arrivals
+from dynsim.stability.orbits.single_shooting import Laps
 
 EQUILIBRIUM, CYCLE = KINDS.index("equilibrium"), KINDS.index("cycle")
 _SHARED_ROUNDS = 3

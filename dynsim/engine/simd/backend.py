@@ -6,11 +6,11 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from dynsim.engine.devices import thread_count
+from dynsim.engine.ir.graph import BOOL, Graph
+from dynsim.engine.ir.lowering import lower_rows
+from dynsim.engine.ir.routines import expanded
 from dynsim.engine.program import Program, pack_rows
-from dynsim.engine.simd.graph import BOOL, Graph
 from dynsim.engine.simd.kernel import Body, Kernel
-from dynsim.engine.simd.lowering import lower_rows
-from dynsim.engine.simd.routines import expanded
 from dynsim.engine.simd.target import Target
 from dynsim.engine.sources import Source
 

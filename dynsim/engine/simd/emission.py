@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import cast
 
-from dynsim.engine.simd.graph import FLOAT64, Node
+from dynsim.engine.ir.graph import FLOAT64, Node
+from dynsim.engine.ir.ordering import braided
+from dynsim.engine.ir.routines import Routine
 from dynsim.engine.simd.instructions import Writer, scalar_type
-from dynsim.engine.simd.ordering import braided
-from dynsim.engine.simd.routines import Routine
 
 _POINTERS = ("ptr %lanes", "ptr %shared", "ptr %scratch")
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dynsim.engine.simd.graph import BOOL, COMPARISONS, INT64, Node
+from dynsim.engine.ir.graph import BOOL, COMPARISONS, INT64, Node
 
 _INTRINSICS = {"abs": "fabs"} | {n: n for n in ("sqrt", "fma", "floor", "ceil", "rint", "round", "copysign")}
 _FLOAT_PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}

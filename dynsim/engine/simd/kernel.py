@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dynsim.engine.ir.graph import FLOAT64, Node
+from dynsim.engine.ir.ordering import reachable
+from dynsim.engine.ir.routines import routines_in
 from dynsim.engine.simd.bookkeeping import bookkeeping
 from dynsim.engine.simd.emission import Emitter
-from dynsim.engine.simd.graph import FLOAT64, Node
 from dynsim.engine.simd.instructions import Writer
-from dynsim.engine.simd.ordering import reachable
-from dynsim.engine.simd.routines import routines_in
 from dynsim.engine.simd.target import Target, machine_code
 
 _POINTERS = ("rows", "results", "shared", "records", "stop", "lanes", "book", "scratch")

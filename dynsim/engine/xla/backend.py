@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from dynsim.core.errors import DynsimError
-from dynsim.core.factorisations import safe_batch
+from dynsim.core.mending.factorisations import safe_batch
 from dynsim.engine.devices import Device, thread_count
 from dynsim.engine.program import Program
 from dynsim.engine.sources import Source, padded_rows

@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Bool, Float, Int
 
-from dynsim.core.factorisations import safe_batch
+from dynsim.core.mending.factorisations import safe_batch
 from dynsim.engine.program import Program
 from dynsim.engine.xla.lanes import Lanes
 

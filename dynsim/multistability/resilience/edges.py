@@ -6,18 +6,18 @@ from typing import NamedTuple, Unpack
 import numpy as np
 import xarray as xr
 
-from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.model import Model
 from dynsim.core.system import ABSENT
+from dynsim.core.verbs import verb
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.settings import Options
-from dynsim.multistability.candidates import Candidate, candidates
-from dynsim.multistability.known import Given, listed
-from dynsim.multistability.resilience.fates import Fates, between
-from dynsim.stability.orbit import analyse
-from dynsim.stability.recurrence import Path, paths
-from dynsim.stability.shooting import Loop, Unconverged, closed, is_point, refine_equilibrium
+from dynsim.multistability.basins.known import Given, listed
+from dynsim.multistability.finding.candidates import Candidate, candidates
+from dynsim.multistability.resilience.basin_mapper import Fates, between
+from dynsim.stability.orbits.orbit import analyse
+from dynsim.stability.orbits.recurrence import Path, paths
+from dynsim.stability.orbits.shooting import Loop, Unconverged, closed, is_point, refine_equilibrium
 
 _CLOSE, _APART = 1e-8, 1e-3
 """How near two states are brought, and how far they may then part: in units, or the attractors' distance if less."""

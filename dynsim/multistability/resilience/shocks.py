@@ -8,16 +8,16 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from dynsim.core.checks import real_number
-from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, no_such, warn
 from dynsim.core.model import Model
+from dynsim.core.verbs import verb
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.settings import Options
 from dynsim.multistability.attractor import Attractor
-from dynsim.multistability.finds import populations
-from dynsim.multistability.known import Known, listed
-from dynsim.multistability.resilience.fates import ESCAPE, UNKNOWN, Fates
-from dynsim.stability.scales import box_widths
+from dynsim.multistability.basins.known import Known, listed
+from dynsim.multistability.finding.verification import populations
+from dynsim.multistability.resilience.basin_mapper import ESCAPE, UNKNOWN, Fates
+from dynsim.stability.variational.scales import box_widths
 
 _FIRST_TRIALS, _TRIALS, _ELITES = 8192, 1024, 8
 _MOST_ROUNDS, _IDLE_ROUNDS, _GAIN = 200, 6, 1e-5

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError
 from dynsim.core.status import Status
-from dynsim.multistability.basin_map import Basins, require_same_members, require_same_starts
+from dynsim.core.verbs import verb
+from dynsim.multistability.basins.basin_map import Basins, require_same_members, require_same_starts
 
 
 @verb

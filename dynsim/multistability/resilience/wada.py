@@ -6,17 +6,17 @@ import numpy as np
 import xarray as xr
 
 from dynsim.core.ensemble import Ensemble, MembersLike
-from dynsim.core.entry import verb
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.model import Model
 from dynsim.core.system import ABSENT
+from dynsim.core.verbs import verb
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.settings import Options
 from dynsim.engine.sources import Drawn
-from dynsim.multistability.known import Known, listed
-from dynsim.multistability.preparation import begun, default_members, survey_settings
-from dynsim.multistability.resilience.fates import UNKNOWN, Fates, between, fates_in
-from dynsim.multistability.survey import Survey
+from dynsim.multistability.basins.known import Known, listed
+from dynsim.multistability.basins.labelling import Survey
+from dynsim.multistability.basins.preparation import begun, default_members, survey_settings
+from dynsim.multistability.resilience.basin_mapper import UNKNOWN, Fates, between, fates_in
 
 _POINTS, _CUTS, _LEVELS, _COARSE_LEVELS = 200, 32, 8, 2
 _CLOSER_LOOKS = (256, 2048)

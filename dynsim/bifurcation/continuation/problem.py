@@ -1,0 +1,180 @@
+"""What the continuation loop needs from a problem, and Newton's method for a point of its branch."""
+
+import functools
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dynsim.bifurcation.continuation.charts import Chart, Evaluated
+from dynsim.bifurcation.continuation.family import Heading, Solution
+from dynsim.bifurcation.continuation.mesh import remeshed
+from dynsim.stability.orbits.shooting import Unconverged
+
+Key = tuple[str, int]
+_LEAST_COURSE = 1e-6
+"""A smaller change of the knobs and the period, along a tangent of length 1, may be noise."""
+
+
+class Test(NamedTuple):
+    """A function that changes sign at a special point."""
+
+    value: float
+    noise: float
+    """A value this small has no sure sign."""
+    singular: bool = False
+    """Whether the equations lose rank at its zero, so that Newton's method must keep its distance."""
+    steers: bool = True
+    """Whether steps shorten as it nears zero, lest they jump over two zeros."""
+
+    @property
+    def is_clear(self) -> bool:
+        return abs(self.value) > self.noise
+
+
+class Problem(ABC):
+    """Equations with one unknown to spare, in a chart, and the test functions of their special points."""
+
+    def __init__(self, chart: Chart) -> None:
+        self.chart = chart
+
+    @abstractmethod
+    def equations(self, evaluated: Evaluated) -> tuple[np.ndarray, np.ndarray]:
+        """The residual and its derivative."""
+
+    @abstractmethod
+    def tests(self, point: "Point") -> dict[Key, Test]:
+        """Where several vanish together, the first of them names the point."""
+
+    @abstractmethod
+    def kind(self, key: Key, point: "Point") -> str | None:
+        """The special point at a zero of a test, or `None` if it turns out to be none."""
+
+    @abstractmethod
+    def around(self, chart: Chart) -> "Problem":
+        """The same problem in a chart nearby."""
+
+
+@dataclass(eq=False)
+class Point:
+    """A solution on a branch."""
+
+    problem: Problem
+    u: np.ndarray
+    tangent: np.ndarray
+    evaluated: Evaluated
+    determinant: tuple[float, float]
+    """The sign and the logarithm of that of the equations' derivative with the tangent as a last row."""
+    regularity: float
+    """Near 0 where branches cross, or the solution is one of a continuum."""
+
+    @functools.cached_property
+    def tests(self) -> dict[Key, Test]:
+        return self.problem.tests(self)
+
+    @property
+    def solution(self) -> Solution:
+        return self.evaluated.solution
+
+    @property
+    def heading(self) -> Heading:
+        return self.problem.chart.heading(self.tangent)
+
+    def reversed(self) -> "Point":
+        sign, size = self.determinant
+        return Point(self.problem, self.u, -self.tangent, self.evaluated, (-sign, size), self.regularity)
+
+    def anchored(self) -> "Point":
+        """The same point at the origin of a chart of its own, on a mesh that suits it."""
+        evaluated, heading = remeshed(self.evaluated, self.heading)
+        problem = self.problem.around(Chart(evaluated))
+        point = uncorrected(problem, problem.chart.origin, problem.chart.vector(heading))
+        # A heading is only roughly the same on another mesh, and where nodes mostly slide it can even point back.
+        return point.reversed() if point.opposes(self) else point
+
+    def opposes(self, other: "Point") -> bool:
+        """Whether the tangents at one solution point opposite ways, judged by what no mesh or phase changes."""
+        own, others = self._course(), other._course()
+        lengths = np.linalg.norm(own), np.linalg.norm(others)
+        return bool(min(lengths) > _LEAST_COURSE and own @ others < -0.5 * lengths[0] * lengths[1])
+
+    def _course(self) -> np.ndarray:
+        """How the knobs and the logarithm of the period change along the tangent."""
+        solution, heading = self.solution, self.heading
+        stretch = np.average(heading.stretches, weights=solution.durations) if solution.has_free_period else 0.0
+        return np.append(heading.x / solution.family.widths, stretch)
+
+
+class Factors:
+    """A square matrix, ready for solving. Elimination with row pivots can fail on an unstable orbit; QR does not."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._rows = np.abs(matrix).max(axis=1)
+        if not (np.isfinite(self._rows) & (self._rows > 0)).all():
+            raise Unconverged(np.inf)
+        self._packed, self._reflections, _, _ = lapack.dgeqrf(matrix / self._rows[:, None], lwork=64 * len(matrix))
+        self.diagonal = np.diag(self._packed)
+        if not self.diagonal.all():
+            raise Unconverged(np.inf)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        turned = lapack.dormqr("L", "T", self._packed, self._reflections, (right / self._rows)[:, None], 64)[0]
+        return lapack.dtrtrs(self._packed, turned)[0][:, 0]
+
+    def last_column(self) -> np.ndarray:
+        """Of the inverse."""
+        return self.solve(np.eye(1, len(self._rows), len(self._rows) - 1)[0])
+
+    def determinant(self) -> tuple[float, float]:
+        flips = np.count_nonzero(self._reflections) + np.count_nonzero(self.diagonal < 0)
+        return (-1.0) ** flips, float(np.log(np.abs(self.diagonal) * self._rows).sum())
+
+
+def _point(problem: Problem, u: np.ndarray, evaluated: Evaluated, factors: Factors) -> Point:
+    tangent, (sign, size), pivots = factors.last_column(), factors.determinant(), np.abs(factors.diagonal)
+    if not np.isfinite(length := np.linalg.norm(tangent)):
+        raise Unconverged(np.inf)
+    return Point(problem, u, tangent / length, evaluated, (sign, size + np.log(length)), pivots.min() / pivots.max())
+
+
+def uncorrected(problem: Problem, u: np.ndarray, normal: np.ndarray) -> Point:
+    """The point `u`, known to be on the branch, with the tangent on the side of `normal`."""
+    evaluated = problem.chart.evaluated(u)
+    return _point(problem, u, evaluated, Factors(np.vstack([problem.equations(evaluated)[1], normal])))
+
+
+def corrected(problem: Problem, guess: np.ndarray, normal: np.ndarray, *, rough: bool = False) -> Point:
+    """The branch's point in the plane through `guess` across `normal`. Raises `Unconverged`.
+
+    Unless the guess is `rough`, Newton's steps must shrink from the start: a slow iteration may end on another branch.
+    """
+    family = problem.chart.anchor.solution.family
+    is_exact = problem.chart.anchor.solution.is_rest or family.system.is_map
+    accuracy = max(1e-11, 16 * family.rounding) if is_exact else 100 * family.settings.rtol
+    u, last, gap = guess, np.inf, np.inf
+    with np.errstate(all="ignore"):
+        for _ in range(60 if rough else 10):
+            evaluated = problem.chart.evaluated(u)
+            residual, matrix = problem.equations(evaluated)
+            factors, gap = Factors(np.vstack([matrix, normal])), float(np.abs(residual).max(initial=0))
+            change = factors.solve(-np.append(residual, normal @ (u - guess)))
+            size = float(np.linalg.norm(change))
+            # Near a branch point, or with a loose solver, noise keeps the last steps from shrinking.
+            if size < accuracy or (last / 2 < size < 1e4 * accuracy and (gap < accuracy or not is_exact)):
+                return _point(problem, u, evaluated, factors)
+            if not size < (np.inf if rough else min(0.7 * last, 1.0)):
+                break
+            u, last = u + change / max(size, 1), size
+    raise Unconverged(gap)
+
+
+def null_vector(problem: Problem) -> np.ndarray:
+    """The branch's direction at the chart's anchor, with the first knob rising."""
+    with np.errstate(all="ignore"):
+        matrix = problem.equations(problem.chart.anchor)[1]
+    if not np.isfinite(matrix).all():
+        raise Unconverged(np.inf)
+    vector = np.linalg.qr(matrix.T, mode="complete")[0][:, -1]
+    return -vector if vector[problem.chart.knobs[0]] < 0 else vector

@@ -1,0 +1,115 @@
+"""Bifurcations along two parameters: a solution's equations with one more that keeps it critical."""
+
+import numpy as np
+
+from dynsim.bifurcation.continuation.charts import Chart, Evaluated
+from dynsim.bifurcation.continuation.cycle_system import Cycle
+from dynsim.bifurcation.continuation.equilibrium_system import Rest
+from dynsim.bifurcation.continuation.normal_forms import critical_pair, first_lyapunov_coefficient
+from dynsim.bifurcation.continuation.problem import Factors, Key, Point, Problem, Test
+from dynsim.stability.orbits.shooting import Unconverged
+
+
+class Folds(Problem):
+    """The last entry g of the solution of a bordered system vanishes where a square matrix is singular.
+
+    This is the minimally augmented system of Griewank and Reddien (1984).
+    """
+
+    def __init__(self, chart: Chart) -> None:
+        super().__init__(chart)
+        square = self._square(chart.anchor, chart.anchor.equations(chart)[1])
+        if not square.size or not np.isfinite(square).all():
+            raise Unconverged(np.inf)
+        left, _, right = np.linalg.svd(square)
+        self._borders = left[:, -1], right[-1]
+        self._seen: dict[Evaluated, tuple[float, float]] = {}
+
+    def around(self, chart: Chart) -> "Folds":
+        return type(self)(chart)
+
+    def _square(self, evaluated: Evaluated, matrix: np.ndarray) -> np.ndarray:
+        return matrix[:, : len(matrix)]
+
+    def equations(self, evaluated: Evaluated) -> tuple[np.ndarray, np.ndarray]:
+        residual, matrix = evaluated.equations(self.chart)
+        bordered = np.block([[self._square(evaluated, matrix), self._borders[0][:, None]], [self._borders[1], 0]])
+        (*right, g), (*left, _) = Factors(bordered).last_column(), Factors(bordered.T).last_column()
+        gradient = -np.array(left) @ evaluated.bend(self.chart, np.array(right))
+        self._seen[evaluated] = float(gradient[: len(right)] @ right), float(np.dot(left, right))
+        return np.append(residual, g), np.vstack([matrix, gradient])
+
+    def tests(self, point: Point) -> dict[Key, Test]:
+        if point.evaluated not in self._seen:
+            self.equations(point.evaluated)
+        curvature, overlap = self._seen[point.evaluated]
+        if point.solution.is_rest:
+            return {("cusp", 0): Test(curvature, 1e-11), ("bogdanov_takens", 0): Test(overlap, 1e-11)}
+        return {("cusp", 0): Test(curvature, 1e-7, singular=True)}
+
+    def kind(self, key: Key, point: Point) -> str:
+        return key[0]
+
+
+class Doublings(Folds):
+    def _square(self, evaluated: Evaluated, matrix: np.ndarray) -> np.ndarray:
+        assert isinstance(evaluated, Cycle)
+        return evaluated.flipped(self.chart)
+
+    def tests(self, point: Point) -> dict[Key, Test]:
+        return {}
+
+
+class HopfPoints(Problem):
+    """The sum of a pair of eigenvalues vanishes. It is smooth where the pair turns real, at a Bogdanov-Takens point."""
+
+    def __init__(self, chart: Chart, pair: np.ndarray | None = None) -> None:
+        super().__init__(chart)
+        assert isinstance(chart.anchor, Rest)
+        critical, self._pace = critical_pair(chart.anchor), chart.anchor.pace
+        self._pair = np.array([critical, critical.conjugate()]) if pair is None else pair
+        self._pair = self.pair(chart.anchor)
+
+    def around(self, chart: Chart) -> "HopfPoints":
+        return HopfPoints(chart, self._pair)
+
+    def pair(self, evaluated: Evaluated) -> np.ndarray:
+        """The two eigenvalues that continue those at the anchor."""
+        values = evaluated.spectrum.inner
+        misses = np.abs(values - self._pair[0])[:, None] + np.abs(values - self._pair[1])
+        misses[np.eye(len(values), dtype=bool) | (np.abs(values.imag[:, None] + values.imag) > 0)] = np.inf
+        return values[list(np.unravel_index(misses.argmin(), misses.shape))]
+
+    def equations(self, evaluated: Evaluated) -> tuple[np.ndarray, np.ndarray]:
+        residual, matrix = evaluated.equations(self.chart)
+        if not np.isfinite(matrix).all():
+            raise Unconverged(np.inf)
+        pair, square = self.pair(evaluated) / self._pace, matrix[:, : len(matrix)]
+        total, product = pair.sum().real, pair.prod().real
+        left, _, right = np.linalg.svd(square @ square - total * square + product * np.eye(len(square)))
+        duals = np.linalg.pinv(left[:, -2:].T @ right[-2:].T) @ left[:, -2:].T
+        gradient = sum(
+            dual @ evaluated.bend(self.chart, vector) for dual, vector in zip(duals, right[-2:], strict=True)
+        )
+        return np.append(residual, total), np.vstack([matrix, gradient])
+
+    def tests(self, point: Point) -> dict[Key, Test]:
+        assert isinstance(point.evaluated, Rest)
+        pair = self.pair(point.evaluated)
+        product, omega = float(pair.prod().real) / self._pace**2, float(pair.imag.max())
+        coefficient = first_lyapunov_coefficient(point.evaluated, complex(pair[pair.imag.argmax()]))
+        # In these units it is of order 1, and stays finite as the frequency falls to 0.
+        family = point.solution.family
+        sizes = np.where(family.system.logarithmic, family.system.to_values(self.chart.anchor.low), family.units)
+        scaled = coefficient * (omega / self._pace) ** 3 * sizes[self.chart.present].max() ** 2
+        return {
+            ("bogdanov_takens", 0): Test(product, 1e-13),
+            ("bautin", 0): Test(scaled, 1e-11 * (omega / self._pace) ** 2),
+        }
+
+    def kind(self, key: Key, point: Point) -> str | None:
+        if key[0] == "bogdanov_takens":
+            return key[0]
+        # The coefficient also changes sign through infinity, where a third eigenvalue passes 0.
+        values = point.evaluated.spectrum.inner
+        return key[0] if np.abs(values).min() > 1e-6 * np.abs(self.pair(point.evaluated)).max() else None

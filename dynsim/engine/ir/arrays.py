@@ -1,0 +1,172 @@
+"""Primitives that rearrange or combine the elements of arrays of nodes. Rearranging emits no code."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from dynsim.engine.ir.elementwise import Scalar, add, maximum, minimum, multiply
+from dynsim.engine.ir.graph import Graph, Node, select
+
+Rule = Callable[[Graph, JaxprEqn, list[np.ndarray]], np.ndarray | Sequence[np.ndarray]]
+
+
+def pack(nodes: Iterable[Node], shape: Sequence[int]) -> np.ndarray:
+    return np.fromiter(nodes, object).reshape(shape)
+
+
+def each(function: Scalar, *arrays: np.ndarray) -> np.ndarray:
+    """`function` applied element by element, with broadcasting."""
+    together = np.broadcast(*arrays)
+    return pack(itertools.starmap(function, together), together.shape)
+
+
+def constants(graph: Graph, values: np.ndarray) -> np.ndarray:
+    return pack((graph.constant(value, values.dtype) for value in values.flat), values.shape)
+
+
+def result_type(equation: JaxprEqn) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and type of an equation's first result."""
+    abstract = equation.outvars[0].aval
+    return abstract.shape, np.dtype(abstract.dtype)  # type: ignore[attr-defined]
+
+
+def _broadcast(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    shape, _ = result_type(equation)
+    sizes = dict(zip(equation.params["broadcast_dimensions"], inputs[0].shape, strict=True))
+    ordered = inputs[0].transpose(np.argsort(list(sizes))) if sizes else inputs[0]
+    return np.broadcast_to(ordered.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+
+
+def _reshape(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    order = equation.params.get("dimensions")
+    return (inputs[0] if order is None else inputs[0].transpose(order)).reshape(result_type(equation)[0])
+
+
+def _slice(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    starts, limits = equation.params["start_indices"], equation.params["limit_indices"]
+    ranges = tuple(map(slice, starts, limits, equation.params["strides"] or [1] * len(starts)))
+    return inputs[0][ranges] if ranges else inputs[0]
+
+
+def _pad(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    padded = np.full(result_type(equation)[0], inputs[1].item(), object)
+    for index, node in np.ndenumerate(inputs[0]):
+        moved = [low + i * (gap + 1) for i, (low, _, gap) in zip(index, equation.params["padding_config"], strict=True)]
+        if all(0 <= i < size for i, size in zip(moved, padded.shape, strict=True)):
+            padded[tuple(moved)] = node
+    return padded
+
+
+def _iota(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    shape, dtype = result_type(equation)
+    return constants(graph, np.indices(shape, dtype)[equation.params["dimension"]])
+
+
+def _empty(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    return constants(graph, np.zeros(*result_type(equation)))
+
+
+def _rows(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """`array` as a matrix, with `axes` flattened along its rows."""
+    kept = [axis for axis in range(array.ndim) if axis not in axes]
+    sizes = (math.prod(array.shape[axis] for axis in group) for group in (kept, axes))
+    return array.transpose([*kept, *axes]).reshape(*sizes)
+
+
+def _reduction(combine: Scalar, of_nothing: float) -> Rule:
+    def rule(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+        shape, dtype = result_type(equation)
+        rows = _rows(inputs[0], equation.params["axes"])
+        return pack(
+            (functools.reduce(combine, list(row) or [graph.constant(of_nothing, dtype)]) for row in rows), shape
+        )
+
+    return rule
+
+
+def _running(combine: Scalar) -> Rule:
+    def rule(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+        step = -1 if equation.params["reverse"] else 1
+        moved = np.moveaxis(inputs[0], equation.params["axis"], -1)[..., ::step]
+        totals = (total for row in _rows(moved, [moved.ndim - 1]) for total in itertools.accumulate(row, combine))
+        return np.moveaxis(pack(totals, moved.shape)[..., ::step], -1, equation.params["axis"])
+
+    return rule
+
+
+def _position(beats: Callable[[Node, Node], Node]) -> Rule:
+    def rule(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+        shape, dtype = result_type(equation)
+
+        def first_best(row: np.ndarray) -> Node:
+            best, position = row[0], graph.constant(0, dtype)
+            for index, node in enumerate(row[1:], 1):
+                better = beats(node, best) | (node.is_nan() & ~best.is_nan())
+                best, position = select(better, node, best), select(better, index, position)
+            return position
+
+        return pack(map(first_best, _rows(inputs[0], equation.params["axes"])), shape)
+
+    return rule
+
+
+def _dot(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    shape, dtype = result_type(equation)
+    sides = []
+    for array, summed, batched in zip(inputs, *equation.params["dimension_numbers"], strict=True):
+        free = [axis for axis in range(array.ndim) if axis not in (*summed, *batched)]
+        sizes = (math.prod(array.shape[axis] for axis in group) for group in (batched, free, summed))
+        sides.append(each(lambda node: node.to(dtype), array).transpose([*batched, *free, *summed]).reshape(*sizes))
+    entries, spans = [], []
+    for rows, columns in zip(*sides, strict=True):
+        for row, column in itertools.product(rows, columns):
+            first = len(graph.nodes)
+            entries.append(functools.reduce(add, map(multiply, row, column), graph.constant(0, dtype)))
+            spans.append(range(first, len(graph.nodes)))
+    graph.siblings.append(spans)
+    return pack(entries, shape)
+
+
+def _split(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    return np.split(inputs[0], np.cumsum(equation.params["sizes"])[:-1], equation.params["axis"])
+
+
+def _unstack(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    moved = np.moveaxis(inputs[0], equation.params["axis"], 0)
+    return [moved[index, ...] for index in range(len(moved))]
+
+
+ARRAY_RULES: dict[str, Rule] = {
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "slice": _slice,
+    "pad": _pad,
+    "iota": _iota,
+    "empty": _empty,
+    "empty2": _empty,
+    "split": _split,
+    "unstack": _unstack,
+    "squeeze": lambda _, equation, inputs: inputs[0].reshape(result_type(equation)[0]),
+    "transpose": lambda _, equation, inputs: inputs[0].transpose(equation.params["permutation"]),
+    "rev": lambda _, equation, inputs: np.flip(inputs[0], equation.params["dimensions"]),
+    "tile": lambda _, equation, inputs: np.tile(inputs[0], equation.params["reps"]),
+    "stack": lambda _, equation, inputs: np.stack(inputs, equation.params["axis"]),
+    "concatenate": lambda _, equation, inputs: np.concatenate(inputs, equation.params["dimension"]),
+    "dot_general": _dot,
+    "reduce_sum": _reduction(add, 0),
+    "reduce_prod": _reduction(multiply, 1),
+    "reduce_max": _reduction(maximum, -np.inf),
+    "reduce_min": _reduction(minimum, np.inf),
+    "reduce_or": _reduction(Node.__or__, 0),
+    "reduce_and": _reduction(Node.__and__, -1),
+    "cumsum": _running(add),
+    "cumprod": _running(multiply),
+    "cummax": _running(maximum),
+    "cummin": _running(minimum),
+    "argmax": _position(Node.__gt__),
+    "argmin": _position(Node.__lt__),
+}

@@ -1,0 +1,142 @@
+"""Reading and updating arrays of nodes at indices that may differ from lane to lane."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+from jax.lax import GatherScatterMode
+
+from dynsim.engine.ir.arrays import Rule, pack, result_type
+from dynsim.engine.ir.elementwise import add, maximum, minimum, multiply
+from dynsim.engine.ir.graph import BOOL, INT64, Graph, Node, Unsupported, at_least, at_most, select
+
+_LONGEST_CHAIN = 12
+"""Up to this many candidates, comparing and selecting beats a gather from memory."""
+
+
+class _Window:
+    """A block of an array, whose corner may be known only at run time. The corner is kept in bounds."""
+
+    def __init__(self, graph: Graph, shape: Sequence[int], sizes: Sequence[int], corner: Mapping[int, Node]) -> None:
+        self.strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        self.inside, self.start = graph.constant(True, BOOL), graph.constant(0, INT64)
+        choices = []
+        for axis, index in corner.items():
+            last, wide = shape[axis] - sizes[axis], index.to(INT64)
+            clamped = at_least(at_most(wide, last), 0) if last else wide.like(0)
+            self.inside &= wide.equals(clamped)
+            self.start += clamped * self.strides[axis]
+            possible = [int(clamped.value)] if clamped.is_constant else range(last + 1)
+            choices.append([position * self.strides[axis] for position in possible])
+        self.candidates = [sum(parts) for parts in itertools.product(*choices)]
+
+    def offset(self, position: Mapping[int, int]) -> int:
+        return sum(index * self.strides[axis] for axis, index in position.items())
+
+    def read(self, flat: np.ndarray, offset: int) -> Node:
+        if len(self.candidates) > _LONGEST_CHAIN and (table := _as_table(flat)) is not None:
+            return self.start.graph.node("lookup", (self.start + offset,), flat[0].dtype, table)
+        chosen = flat[self.candidates[0] + offset]
+        for candidate in self.candidates[1:]:
+            chosen = select(self.start.equals(candidate), flat[candidate + offset], chosen)
+        return chosen
+
+
+def _as_table(flat: np.ndarray) -> int | bytes | None:
+    """Where `flat` lies in memory: its position among the shared values, or its constant contents."""
+    first = flat[0]
+    if all(node.operation == "shared" and node.detail == first.detail + i for i, node in enumerate(flat)):
+        return first.detail
+    if first.dtype != BOOL and all(node.is_constant for node in flat):
+        return np.array([node.detail for node in flat]).tobytes()
+    return None
+
+
+def _dynamic_slice(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    array, *corner = inputs
+    sizes, flat = equation.params["slice_sizes"], array.ravel()
+    window = _Window(graph, array.shape, sizes, {axis: index.item() for axis, index in enumerate(corner)})
+    return pack((window.read(flat, window.offset(dict(enumerate(at)))) for at in np.ndindex(*sizes)), sizes)
+
+
+def _dynamic_update_slice(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    array, update, *corner = inputs
+    window = _Window(graph, array.shape, update.shape, {axis: index.item() for axis, index in enumerate(corner)})
+    flat = array.flatten()
+    for at, node in np.ndenumerate(update):
+        for candidate in window.candidates:
+            target = candidate + window.offset(dict(enumerate(at)))
+            flat[target] = select(window.start.equals(candidate), node, flat[target])
+    return flat.reshape(array.shape)
+
+
+class _Layout:
+    """How the elements of a gather's result, or of a scatter's updates, map into the operand.
+
+    Both primitives describe it with the same five tuples of axes, in the same order.
+    """
+
+    def __init__(self, equation: JaxprEqn, operand: np.ndarray, indices: np.ndarray) -> None:
+        self.window_axes, collapsed, self.indexed, self.batched, self.index_batched = equation.params[
+            "dimension_numbers"
+        ]
+        self.spanned = [axis for axis in range(operand.ndim) if axis not in (*collapsed, *self.batched)]
+        self.shape, self.indices = operand.shape, indices
+
+    def locate(self, graph: Graph, at: tuple[int, ...], sizes: Sequence[int]) -> tuple[_Window, int]:
+        row = [index for axis, index in enumerate(at) if axis not in self.window_axes]
+        window = _Window(graph, self.shape, sizes, dict(zip(self.indexed, self.indices[tuple(row)], strict=True)))
+        position = {axis: at[source] for axis, source in zip(self.spanned, self.window_axes, strict=True)}
+        position |= {axis: row[source] for axis, source in zip(self.batched, self.index_batched, strict=True)}
+        return window, window.offset(position)
+
+
+def _gather(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    layout, flat = _Layout(equation, *inputs), inputs[0].ravel()
+    shape, _ = result_type(equation)
+
+    def element(at: tuple[int, ...]) -> Node:
+        window, offset = layout.locate(graph, at, equation.params["slice_sizes"])
+        if equation.params["mode"] == GatherScatterMode.FILL_OR_DROP:
+            return select(window.inside, window.read(flat, offset), equation.params["fill_value"])
+        return window.read(flat, offset)
+
+    return pack(map(element, np.ndindex(*shape)), shape)
+
+
+def _scatter(combine: Callable[[Node, Node], Node]) -> Rule:
+    def rule(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+        operand, indices, updates = inputs
+        layout, flat = _Layout(equation, operand, indices), operand.flatten()
+        spans = {axis: updates.shape[source] for axis, source in zip(layout.spanned, layout.window_axes, strict=True)}
+        sizes = [spans.get(axis, 1) for axis in range(operand.ndim)]
+        for at, update in np.ndenumerate(updates):
+            window, offset = layout.locate(graph, at, sizes)
+            allowed = window.inside | (equation.params["mode"] == GatherScatterMode.CLIP)
+            for candidate in window.candidates:
+                old = flat[candidate + offset]
+                flat[candidate + offset] = select(allowed & window.start.equals(candidate), combine(old, update), old)
+        return flat.reshape(operand.shape)
+
+    return rule
+
+
+def _overwrite(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray | Sequence[np.ndarray]:
+    if equation.params["update_jaxpr"] is not None:
+        raise Unsupported("the primitive 'scatter' with a function, as in .at[].apply()")
+    return _scatter(lambda _, update: update)(graph, equation, inputs)
+
+
+INDEXING_RULES: dict[str, Rule] = {
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update_slice,
+    "gather": _gather,
+    "scatter": _overwrite,
+    "scatter-add": _scatter(add),
+    "scatter-sub": _scatter(Node.__sub__),
+    "scatter-mul": _scatter(multiply),
+    "scatter-min": _scatter(minimum),
+    "scatter-max": _scatter(maximum),
+}

@@ -1,0 +1,1 @@
+"""Integration methods and step-size controllers."""

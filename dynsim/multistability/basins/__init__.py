@@ -1,0 +1,1 @@
+"""Basin maps: labelling every member with the attractor that it reaches."""

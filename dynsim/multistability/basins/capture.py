@@ -1,0 +1,171 @@
+"""The observer that stops each member as it enters a trap."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from dynsim.core.params import State, Time
+from dynsim.core.status import Status
+from dynsim.core.system import System
+from dynsim.engine.equations import Context
+from dynsim.engine.job import Observer, Sight, Step
+from dynsim.engine.methods.method import Point
+from dynsim.multistability.finding.traps import Trap
+from dynsim.numerics.hermite import error_shape, hermite, root
+
+
+class _Watch(NamedTuple):
+    label: Array
+    aim: Time
+    """For a forced system the number of the next period; otherwise the end of a step that is being retaken."""
+    tally: "_Tally | None"
+
+
+class _Tally(NamedTuple):
+    """The last beacon that a member was in, its attractor, and the visits in a row to that attractor's beacons."""
+
+    beacon: Array
+    owner: Array
+    visits: Array
+
+
+@dataclass(frozen=True)
+class Capture(Observer):
+    """The label of the trap that each member enters, or -1.
+
+    A cycle's trap is tested at the cubic interpolant's passage through its plane. Where the interpolant's
+    error leaves the answer in doubt, the step is taken again to end at the plane.
+
+    A torus or a chaotic attractor has several traps, its beacons, and takes a member that keeps passing from
+    one of them to another.
+    """
+
+    system: System
+    on_faces: bool
+    """Whether any trap has a ceiling."""
+
+    def start(self, point: Point, own: None, context: Context) -> _Watch:
+        aim = jnp.inf if self.system.is_autonomous_flow else 1.0
+        none = jnp.asarray(-1.0)
+        return _Watch(none, jnp.asarray(aim), _Tally(none, none, none) if context.observed["beacons"] else None)
+
+    def target(self, t: Time, watch: _Watch, context: Context) -> Time:
+        return watch.aim if self.system.is_autonomous_flow else watch.aim * self.system.forcing_period(context.params)
+
+    def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
+        until = context.observed["until"]
+        z, label, aim = step.after.z, jnp.asarray(-1.0), jnp.asarray(jnp.inf)
+        context = context._replace(observed=jax.tree.map(lambda values: values.astype(z.dtype), context.observed))
+        if tally := watch.tally:
+            tally = self._counted(step, tally, *context.observed["beacons"])
+            label = jnp.where(tally.visits >= context.observed["visits"], tally.owner, label)
+        if context.observed["points"]:
+            labels, traps = context.observed["points"]
+            caught = jnp.max(jnp.where(self._inside(z, traps), labels, -1.0))
+            label = jnp.where(caught >= 0, caught, label) if tally else caught
+        if context.observed["planes"]:
+            labels, traps = context.observed["planes"]
+            passes, (index, trap) = self._nearest_passage(step, labels, traps, context.observed["weights"])
+            inside, unsure, time = self._passage(step, trap)
+            label, aim = jnp.where(passes & inside, index, label), jnp.where(passes & unsure, time, aim)
+        sizes = jnp.where(np.array(self.system.logarithmic), z, jnp.abs(z - context.origin))
+        escaped = jnp.any(sizes > context.observed["escape"])
+        keep = (aim == jnp.inf) | (label >= 0)
+        if self.system.is_autonomous_flow:
+            aim = jnp.where(keep & ~step.landed, watch.aim, aim)
+        else:
+            label, aim = jnp.where(step.landed, label, -1.0), watch.aim + step.landed
+        status = jnp.where(
+            label >= 0, Status.OK.value, jnp.where(escaped, Status.DIVERGED.value, Status.UNDECIDED.value)
+        )
+        return Sight(_Watch(label, aim, tally), (label >= 0) | escaped | (step.after.t > until), status, keep)
+
+    def _counted(self, step: Step, tally: _Tally, labels: Array, traps: Trap) -> _Tally:
+        inside = self._inside(step.after.z, traps) & (step.landed | self.system.is_autonomous_flow)
+        beacon, owner = (jnp.max(jnp.where(inside, values, -1.0)) for values in (np.arange(len(labels)), labels))
+        visits = jnp.where(owner == tally.owner, tally.visits + (beacon != tally.beacon), 1.0)
+        return jax.tree.map(functools.partial(jnp.where, beacon >= 0), _Tally(beacon, owner, visits), tally)
+
+    def _inside(self, z: State, traps: Trap) -> Array:
+        return (_squared_norms(traps.shape, self.system.shortest(z - traps.centre)) < 1) & self._below(z, traps)
+
+    def _below(self, z: State, traps: Trap) -> Array | bool:
+        return jnp.all(z < traps.ceiling, axis=1) if self.on_faces else True
+
+    def _nearest_passage(
+        self, step: Step, labels: Array, traps: Trap, weights: State
+    ) -> tuple[Array, tuple[Array, Trap]]:
+        """Whether the step passes any trap's plane, and the label and trap whose centre its chord passes nearest."""
+        assert traps.normal is not None
+        change, offsets = step.after.z - step.before.z, self.system.shortest(step.after.z - traps.centre)
+        end, rise = jnp.sum(traps.normal * offsets, axis=1), jnp.sum(traps.normal * change, axis=1)
+        passes = (end >= 0) & (end < rise) & self._below(step.after.z, traps)
+        misses = jnp.where(traps.ceiling < jnp.inf, 0, weights) * (offsets - (end / rise)[:, None] * change)
+        nearest = jnp.argmin(jnp.where(passes, jnp.sum(jnp.square(misses), axis=1), jnp.inf))
+        pick = functools.partial(
+            jax.lax.dynamic_index_in_dim, index=nearest, keepdims=False, allow_negative_indices=False
+        )
+        return jnp.any(passes), jax.tree.map(pick, (labels, traps))
+
+    def _passage(self, step: Step, trap: Trap) -> tuple[Array, Array, Time]:
+        """Whether the step surely passes through a cycle's trap, whether it may, and when."""
+        assert trap.normal is not None
+        before, after = step.before, step.after
+        h, change, offset = (
+            (after.t - before.t).astype(after.z.dtype),
+            after.z - before.z,
+            self.system.shortest(after.z - trap.centre),
+        )
+        path = hermite(-change, change, h * before.slope, h * after.slope)
+        middle, probe = step.probes[0]
+        misfit = jnp.abs(probe - after.z - path.at(middle)) * (2 / error_shape(middle))
+        end, rise, first, last = (jnp.sum(trap.normal * v) for v in (offset, change, h * before.slope, h * after.slope))
+        fraction = root(hermite(end - rise, rise, first, last), 2)
+        (squared,) = _squared_norms(trap.shape[None], (offset + path.at(fraction))[None])
+        doubt = error_shape(fraction) * jnp.sum(jnp.abs(jnp.triu(trap.shape)) * misfit)
+        inside = (doubt < 1) & (squared < jnp.square(1 - doubt))
+        return inside, (doubt > 0.2) & (squared < jnp.square(1 + doubt)), before.t + fraction * h
+
+    def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
+        return {"label": watch.label, "t": point.t, "z": point.z}
+
+
+def _squared_norms(shapes: np.ndarray | Array, offsets: Array) -> Array:
+    """|shape · offset|² for each trap, skipping the zeros of the triangular shapes."""
+    rows = [jnp.sum(shapes[:, i, i:] * offsets[:, i:], axis=1) for i in range(offsets.shape[1])]
+    return jnp.sum(jnp.square(jnp.stack(rows)), axis=0)
+
+
+def capture_for(
+    system: System, traps: Sequence[list[Trap]], units: np.ndarray, escape: np.ndarray, visits: int, until: float
+) -> tuple[Capture, PyTree]:
+    """The observer for each attractor's `traps`, and what it is to be given. A label is a position among them.
+
+    A member has diverged beyond the sizes `escape`, and is given up at the time `until`.
+    """
+    kinds: dict[str, list[tuple[int, Trap]]] = {"points": [], "planes": [], "beacons": []}
+    for index, own in enumerate(traps):
+        for trap in own:
+            kinds["beacons" if len(own) > 1 else "points" if trap.normal is None else "planes"].append((index, trap))
+    observer = Capture(system, on_faces=any(np.isfinite(trap.ceiling).any() for own in traps for trap in own))
+    stacked = {kind: _stacked(pairs) for kind, pairs in kinds.items()}
+    return observer, stacked | {
+        "escape": escape,
+        "weights": 1 / units,
+        "visits": visits,
+        "until": until,
+    }
+
+
+def _stacked(traps: list[tuple[int, Trap]]) -> PyTree:
+    """Labels and traps along a first axis. Repeats round their number up to one that is compiled already."""
+    size = max(2, 1 << (len(traps) - 1).bit_length())
+    padded = traps + traps[-1:] * (size - len(traps))
+    return jax.tree.map(lambda *values: np.stack(values), *padded) if traps else None

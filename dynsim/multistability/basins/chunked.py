@@ -1,0 +1,176 @@
+"""A survey in chunks that know nothing of each other, and the joining of what they find.
+
+Each chunk starts from the attractors that the first scouts found, and may add its own. Its labels index its own list.
+It reports some states on each attractor, and a last survey of those states tells which attractors are the same.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynsim.core.ensemble import Ensemble
+from dynsim.core.status import Status
+from dynsim.engine.progress import Advance
+from dynsim.engine.sources import Drawn, Source
+from dynsim.multistability.basins.audit import AUDITED
+from dynsim.multistability.basins.faces import crossed_zero
+from dynsim.multistability.basins.labelling import RECHECKED, Survey
+from dynsim.multistability.finding.aperiodic.sampled_set import Cloud
+from dynsim.multistability.finding.undecided import Gap
+from dynsim.multistability.finding.verification import Find
+from dynsim.runs.work import Arrays, Note, Piece
+from dynsim.stability.orbits.shooting import Loop
+
+
+@dataclass(frozen=True)
+class Surveying:
+    """The labels of a range of members, after the `scouts`. Of an `earlier` map, only the undecided run again."""
+
+    ensemble: Ensemble
+    scouts: Survey
+    earlier: tuple[np.ndarray, np.ndarray] | None
+    may_tighten: bool
+
+    def __call__(self, members: range, advance: Advance) -> Piece:
+        survey = self.scouts.followed_by(len(members), lambda at: Drawn(self.ensemble, at + members.start))
+        if self.earlier is not None:
+            survey.labels[:], survey.status[:] = (values[members.start : members.stop] for values in self.earlier)
+            survey.forget(np.isin(survey.labels, survey.discovery.revisions))
+        screened = survey.prescreen()
+        survey.sweep()
+        share = len(members) / self.ensemble.count
+        (survey.run_accurately if self.may_tighten else survey.run)(math.ceil(AUDITED * share))
+        rechecked = survey.recheck(math.ceil(RECHECKED * share))
+        note = report(survey) | {
+            "screened": screened if survey.screen else 0,
+            "rechecked": rechecked,
+            "crossed_zero": crossed_zero(survey),
+        }
+        advance(len(members))
+        return Piece({"labels": survey.labels, "status": survey.status}, survey.choice, note)
+
+
+def report(survey: Survey) -> Note:
+    """The attractors of a survey that has run, how many members reach each, and what kept any from all."""
+    return {
+        "seeds": [_seeds(find) for find in survey.discovery.finds],
+        "counts": survey.counts().tolist(),
+        "gaps": sorted(gap.name for gap in survey.open_gaps()),
+        "audit": survey.audit,
+        "radii": [_radius(find) for find in survey.discovery.finds],
+        "visits": survey.visits,
+        "rtol": survey.settings.rtol,
+        "revised": sorted(set(survey.discovery.revisions)),
+        "escape": [values.tolist() for values in (survey.discovery.escape.limits, survey.discovery.escape.floor)],
+    }
+
+
+def is_audited(note: Note) -> bool:
+    """Chunks from before the audit have labels that cannot be trusted."""
+    return "audit" in note
+
+
+def _radius(find: Find) -> float:
+    return find.traps[0].radius if find.traps else 0.0
+
+
+def _seeds(find: Find) -> list[list[float]]:
+    """Coordinates on the attractor that belong to t = 0."""
+    if isinstance(find.limit, Loop):
+        return find.limit.nodes[:1].tolist()
+    reference = find.limit.parts[0].z
+    return reference[:: len(reference) // 8].tolist()
+
+
+@dataclass(frozen=True)
+class Joined:
+    """For each report, the index in `survey.discovery.finds` of each of its attractors, or -1."""
+
+    survey: Survey
+    places: list[np.ndarray]
+    counts: np.ndarray
+    gaps: set[Gap]
+    void: list[np.ndarray]
+    """For each report, the labels that came from a trap which has since proved too large."""
+    void_escapes: list[bool]
+    """For each report, whether its limit for divergence has since proved too low."""
+
+    def relabelled(
+        self, number: int, arrays: Arrays, order: np.ndarray, source: Callable[[np.ndarray], Source]
+    ) -> Arrays:
+        """A chunk's arrays with the finds' final places, which are their `order`. That ends in -1.
+
+        Members whose labels are void run again. `source` gives them by their index in the chunk.
+        """
+        places, status = np.append(self.places[number], -1)[arrays["labels"]], arrays["status"].astype(np.int8)
+        is_void = np.isin(arrays["labels"], self.void[number]) | (
+            self.void_escapes[number] & (status == Status.DIVERGED)
+        )
+        if len(void := np.flatnonzero(is_void)):
+            again = self.survey.followed_by(len(status), source)
+            again.capture(void, int(again.settings.max_steps))
+            places[void], status[void] = again.labels[void], again.status[void]
+        labels = order[places]
+        return {
+            "labels": labels,
+            "status": np.where((labels < 0) & (status == Status.OK), Status.UNDECIDED, status).astype(np.int8),
+        }
+
+
+def joined(scouts: Survey, reports: list[Note], given: int = 0) -> Joined:
+    """Match the attractors of all `reports` with those of the `scouts`, of which the first are `given`."""
+    known = {str(_seeds(find)): index for index, find in enumerate(scouts.discovery.finds)}
+    strangers = {
+        str(seeds): seeds
+        for note in reports
+        for seeds, count in list(zip(note["seeds"], note["counts"], strict=True))[given:]
+        if count and str(seeds) not in known
+    }
+    z = np.reshape([state for seeds in strangers.values() for state in seeds], (-1, scouts.discovery.system.size))
+    survey = scouts.probing(z)
+    survey.run()
+    ends = np.cumsum([len(seeds) for seeds in strangers.values()], dtype=int)
+    for key, labels in zip(strangers, np.split(survey.labels, ends), strict=False):
+        reached = labels[labels >= 0]
+        agree = 2 * len(reached) > len(labels) and (reached == reached[0]).all()
+        is_alike = agree and isinstance(survey.discovery.finds[reached[0]].limit, Loop) == (len(labels) == 1)
+        known[key] = int(reached[0]) if is_alike else -1
+    places = [
+        np.array([*range(given), *(known.get(str(seeds), -1) for seeds in note["seeds"][given:])], int)
+        for note in reports
+    ]
+    counts = np.zeros(len(survey.discovery.finds) + 1, np.int64)
+    for place, note in zip(places, reports, strict=True):
+        np.add.at(counts, place, np.array(note["counts"], np.int64))
+    gaps = {Gap[name] for note in reports for name in note["gaps"]} | ({Gap.UNCONFIRMED} if counts[-1] else set())
+    void = _void_labels(survey, reports, places)
+    gaps |= survey.discovery.gaps & {Gap.RIDDLED, Gap.UNRESOLVED}
+    floor = np.max([survey.discovery.escape.floor, *(note["escape"][1] for note in reports)], axis=0)
+    survey.discovery.escape = dataclasses.replace(survey.discovery.escape, floor=floor)
+    return Joined(
+        survey, places, counts[:-1], gaps, void, [bool((note["escape"][0] < floor).any()) for note in reports]
+    )
+
+
+def _void_labels(survey: Survey, reports: list[Note], places: list[np.ndarray]) -> list[np.ndarray]:
+    """Make every trap as strict as any chunk has found necessary, and name the labels that laxer ones gave."""
+    discovery = survey.discovery
+    is_aperiodic = np.array([*(isinstance(find.limit, Cloud) for find in discovery.finds), False])
+    survey.visits = max(survey.visits, *(note["visits"] for note in reports))
+    for note, place in zip(reports, places, strict=True):
+        for own in (own for own in note["revised"] if place[own] >= 0):
+            index, radius = int(place[own]), note["radii"][own]
+            if not is_aperiodic[index]:
+                discovery.shrink(index, min(radius, _radius(discovery.finds[index])))
+            elif not radius:
+                discovery.revise(index, [], Gap.RIDDLED)
+    is_revised = np.isin(np.arange(len(is_aperiodic)), discovery.revisions)
+    radii = np.array([*map(_radius, discovery.finds), 0.0])
+    void = []
+    for note, place in zip(reports, places, strict=True):
+        was_laxer = is_revised[place] & (is_aperiodic[place] | (note["radii"] > 1.001 * radii[place]))
+        void.append(np.flatnonzero(was_laxer | (is_aperiodic[place] & (note["visits"] < survey.visits))))
+    return void

@@ -1,0 +1,1 @@
+"""Finding attractors: candidates, their verification and classification, and traps."""

@@ -1,0 +1,108 @@
+"""What a bulk verb tells the scheduler: who asks, which variables come out, and how to compute some members."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
+
+from dynsim.core.ensemble import Ensemble
+from dynsim.core.members import Columns
+from dynsim.core.status import status_attributes
+from dynsim.core.tiling import Tiling
+from dynsim.core.tracing.zeros import FOR_EVER, Span
+from dynsim.engine.progress import Advance
+from dynsim.engine.selection import Choice
+from dynsim.engine.settings import Settings
+
+CHUNKS, DRAFTS = "chunks", "drafts"
+"""The stages of a run: that which makes the result, and one before it that some verbs need."""
+Arrays = dict[str, np.ndarray]
+Groups = Mapping[str, xr.Dataset]
+Note = dict[str, Any]
+"""What a chunk has to say beside its arrays. It is stored as JSON."""
+
+
+@dataclass(frozen=True)
+class Call:
+    """Everything that a result depends on."""
+
+    verb: str
+    ensemble: Ensemble
+    settings: Settings | None
+    arguments: Mapping[str, object] = field(default_factory=dict)
+    axis: tuple[str, np.ndarray] | None = None
+    """A parameter's name and values, if the work is divided along those and not along the ensemble."""
+    fewest: int = 64
+    """The members that repay the cost of starting a chunk."""
+    most: int | None = None
+    """The members whose working arrays fit in memory at once, for a verb that does not stream them."""
+    divisible: bool = True
+    span: Span = FOR_EVER
+    take: Callable[[np.ndarray], tuple[np.ndarray, Columns]] | None = None
+    """The coordinates and parameters of members by index, if there are more of them than the ensemble has."""
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return self.ensemble.sizes if self.axis is None else {self.axis[0]: len(self.axis[1])}
+
+
+class Column(NamedTuple):
+    """A variable of the result. The `further` dimensions follow the members' own."""
+
+    dtype: DTypeLike
+    further: Mapping[str, int] = {}
+    attrs: Mapping[str, object] = {}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.further.values())
+
+    @property
+    def nbytes(self) -> int:
+        """For one member."""
+        return np.dtype(self.dtype).itemsize * math.prod(self.shape)
+
+
+STATUS = Column(np.int8, attrs=status_attributes())
+
+
+class Piece(NamedTuple):
+    """Some members' results, one after another along the first axis of each array."""
+
+    arrays: Arrays
+    choice: Choice | None = None
+    note: Note = {}  # noqa: RUF012
+
+
+class Work(NamedTuple):
+    """`compute` is a pure function of a range of members, and may be sent to another machine."""
+
+    label: str
+    columns: dict[str, Column]
+    compute: Callable[[range, Advance], Piece]
+
+
+class Keeper(Protocol):
+    """Where a run's chunks end up."""
+
+    @property
+    def tiling(self) -> Tiling: ...
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether a worker can call `keep` for itself."""
+
+    def receipt(self, stage: str, number: int) -> Note | None:
+        """The note of a chunk that is done already."""
+
+    def keep(self, stage: str, number: int, columns: dict[str, Column], arrays: Arrays, note: Note) -> None: ...
+
+    def draft(self, number: int) -> Arrays: ...
+
+    def finish(self, columns: dict[str, Column], rest: xr.Dataset, groups: Groups, note: Note) -> None: ...
+
+    def groups(self) -> Groups: ...

@@ -1,0 +1,1 @@
+"""Equilibria, their continua and their eigenvalues."""

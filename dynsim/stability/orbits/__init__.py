@@ -1,0 +1,1 @@
+"""Periodic orbits: shooting, searching, identity and Floquet multipliers."""

@@ -1,0 +1,131 @@
+"""Following members all the way onto an equilibrium or a periodic orbit, with no assumption about its surroundings."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from dynsim.core.members import Columns
+from dynsim.core.params import Time
+from dynsim.core.status import Status
+from dynsim.core.system import ABSENT, System
+from dynsim.engine.equations import Context, Equations
+from dynsim.engine.job import Member, Observer, Sight, Step
+from dynsim.engine.methods.method import Point
+from dynsim.engine.observers import FOREVER
+from dynsim.engine.scheduler import Task
+from dynsim.engine.settings import Settings
+from dynsim.numerics.hermite import hermite, root
+
+_NEAR = 0.1
+"""In units. A passage that the interpolant puts this near to the goal is located by a step of its own."""
+
+
+class Goal(NamedTuple):
+    """Where one member is to arrive. On the host, each field has a row for each member."""
+
+    z: ArrayLike
+    """A state on the attractor; for a forced model, at t = 0."""
+    slope: ArrayLike
+    """The field there, if it is on a cycle of an unforced flow, and otherwise 0."""
+    units: ArrayLike
+    reach: ArrayLike
+    """The distance, in units, within which the member has arrived."""
+    rare: ArrayLike
+    """For each species that `z` lacks, the logarithm that it must fall below."""
+    steps: ArrayLike
+    """The budget."""
+
+
+class _Watch(NamedTuple):
+    goal: Goal
+    aim: Time
+    """For a forced system the number of the next period; otherwise the end of a step that is being retaken."""
+    steps: Array
+    first_miss: Array
+    """The first distance that is measured as the last will be: for a cycle, in its plane."""
+    miss: Array
+    """The least distance so far."""
+
+
+@dataclass(frozen=True)
+class Arrival(Observer):
+    """Stops a member at its goal. A cycle's is looked for in the plane across the flow."""
+
+    system: System
+
+    def start(self, point: Point, own: Goal, context: Context) -> _Watch:
+        aim = jnp.inf if self.system.is_autonomous_flow else 1.0
+        return _Watch(own, jnp.asarray(aim), jnp.asarray(0.0), jnp.asarray(jnp.inf), jnp.asarray(jnp.inf))
+
+    def target(self, t: Time, watch: _Watch, context: Context) -> Time:
+        return watch.aim if self.system.is_autonomous_flow else watch.aim * self.system.forcing_period(context.params)
+
+    def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
+        goal, after = watch.goal, step.after
+        is_flow = self.system.is_autonomous_flow
+        present = jnp.asarray(goal.z) > ABSENT / 2
+        weights = jnp.where(present, 1 / jnp.asarray(goal.units), 0)
+        offset = self.system.shortest(jnp.where(present, after.z - goal.z, 0))
+        if is_flow:
+            offset, retry = self._at_plane(step, watch, offset, weights)
+            aim = jnp.where(retry < jnp.inf, retry, jnp.where(step.landed, jnp.inf, watch.aim))
+        else:
+            retry = jnp.asarray(jnp.inf)
+            aim = watch.aim + step.landed
+        may_stop = (step.landed | is_flow) & (retry == jnp.inf)
+        miss = jnp.max(jnp.abs(offset) * weights)
+        if any(self.system.logarithmic):
+            excess = jnp.max(jnp.where(present, -jnp.inf, after.z - goal.rare))
+            miss = jnp.maximum(miss, goal.reach * jnp.exp(excess))
+        miss = jnp.where(may_stop, miss, jnp.inf)
+        is_first = (watch.first_miss == jnp.inf) & (step.landed | jnp.all(jnp.asarray(goal.slope) == 0))
+        arrived = miss < goal.reach
+        is_spent = may_stop & ((watch.steps >= goal.steps) | (after.t > FOREVER))
+        later = _Watch(
+            goal, aim, watch.steps + 1, jnp.where(is_first, miss, watch.first_miss), jnp.minimum(watch.miss, miss)
+        )
+        status = jnp.where(arrived, Status.OK.value, Status.UNDECIDED.value)
+        return Sight(later, arrived | is_spent, status, keep=retry == jnp.inf)
+
+    def _at_plane(self, step: Step, watch: _Watch, offset: Array, weights: Array) -> tuple[Array, Time]:
+        """The offset within the plane if the step ends there, and where to end the step if it should be retaken."""
+        before, after = step.before, step.after
+        normal = jnp.asarray(watch.goal.slope) * weights**2
+        h = after.t - before.t
+        change = after.z - before.z
+        end, rise, first, last = (jnp.sum(normal * v) for v in (offset, change, h * before.slope, h * after.slope))
+        fraction = root(hermite(end - rise, rise, first, last), 2)
+        rough = offset + hermite(-change, change, h * before.slope, h * after.slope).at(fraction)
+        passes = (end >= 0) & (end < rise) & (watch.aim == jnp.inf) & (fraction > 1e-9)
+        is_near = passes & (jnp.max(jnp.abs(rough) * weights) < _NEAR)
+        in_plane = jnp.where(step.landed & (last > 0), offset - h * end / last * after.slope, offset)
+        return in_plane, jnp.where(is_near, before.t + fraction * h, jnp.inf)
+
+    def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
+        return {"z": point.z, "t": point.t, "first_miss": watch.first_miss, "miss": watch.miss}
+
+
+class Arrivals(NamedTuple):
+    """A row for each member. The status is OK for those that arrived."""
+
+    status: np.ndarray
+    z: np.ndarray
+    t: np.ndarray
+    first_miss: np.ndarray
+    miss: np.ndarray
+
+
+def arrivals(
+    system: System, settings: Settings, shared: Columns, z: np.ndarray, goals: Goal, own: Columns | None = None
+) -> Arrivals:
+    """Run members from `z` at t = 0, with the parameters that are `shared` and their `own`."""
+    # Rejected steps, and those that finish a forcing period, come on top.
+    settings = settings.with_steps(4 * float(np.max(goals.steps)) + 1000)
+    reports = Task(Equations(system), Arrival(system), settings, shared).collect(
+        Member(np.zeros(len(z)), z, own, goals)
+    )[0]
+    return Arrivals(*(reports[name] for name in Arrivals._fields))

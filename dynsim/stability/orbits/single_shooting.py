@@ -1,0 +1,181 @@
+"""Closing many orbits at once by single shooting, each with its own parameters."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dynsim.core.model import Model
+from dynsim.core.params import State, Time
+from dynsim.core.status import Status
+from dynsim.core.system import ABSENT, System
+from dynsim.engine.equations import Context
+from dynsim.engine.job import Member, Observer, Sight, Step
+from dynsim.engine.methods.method import Point
+from dynsim.engine.scheduler import Task
+from dynsim.engine.settings import Settings
+from dynsim.numerics.newton import Matrices, Rows, newton, truncated_inverse
+from dynsim.stability.variational.frames import Frame, switches
+from dynsim.stability.variational.scales import metrics
+
+_ITERATIONS = 40
+
+
+class _Watch(NamedTuple):
+    end: Time
+    first: State
+    growth: Array
+    triangle: Array
+
+
+@dataclass(frozen=True)
+class _Lap(Observer):
+    """The derivative over each member's own period, as Q exp(growth) T Q0ᵀ with T unit triangular.
+
+    The factors keep a tiny multiplier, which their product would lose.
+    """
+
+    frame: Frame
+
+    def start(self, point: Point, own: Time, context: Context) -> _Watch:
+        size = self.frame.count
+        return _Watch(own, point.z, jnp.zeros(size), jnp.eye(size)[np.triu_indices(size, 1)])
+
+    def _triangle(self, watch: _Watch) -> Array:
+        return jnp.eye(self.frame.count).at[np.triu_indices(self.frame.count, 1)].set(watch.triangle)
+
+    def target(self, t: Time, watch: _Watch, context: Context) -> Time:
+        return watch.end
+
+    def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
+        renewal, above = (
+            self.frame.renewed(step.after, context, final=step.landed),
+            np.triu_indices(self.frame.count, 1),
+        )
+        diagonal = jnp.diagonal(renewal.triangle)
+        entries = (
+            renewal.triangle[above] / diagonal[above[0]] * jnp.exp(watch.growth[above[1]] - watch.growth[above[0]])
+        )
+        triangle = self._triangle(watch._replace(triangle=entries)) @ self._triangle(watch)
+        later = watch._replace(growth=watch.growth + jnp.log(diagonal), triangle=triangle[above])
+        return Sight(later, done=step.landed, after=renewal.point)
+
+    def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
+        (start, first), (end, last), units = (
+            self.frame.split(watch.first),
+            self.frame.split(point.z),
+            context.constants.units,
+        )
+        first, last, triangle = first / units, last / units, self._triangle(watch)
+        reports = {
+            "gap": self.frame.system.shortest(end - start) / units,
+            "matrix": last.T @ (jnp.exp(watch.growth)[:, None] * triangle) @ first,
+            "growth": watch.growth,
+            "mixing": triangle @ first @ last.T,
+        }
+        if not self.frame.along_flow:
+            return reports
+        return reports | {"heading": first[0], "drift": self.frame.split(point.slope)[0] / units * watch.end}
+
+
+class Closed(NamedTuple):
+    """Orbits whose multipliers are the eigenvalues of exp(growth) × mixing. Only the `OK` rows mean anything."""
+
+    z: np.ndarray
+    period: np.ndarray
+    growth: np.ndarray
+    mixing: np.ndarray
+    trivial_error: np.ndarray
+    status: np.ndarray
+
+
+class Laps:
+    """The periodic orbits nearest to some members' states. An unforced flow's `periods` are guesses too."""
+
+    def __init__(
+        self, model: Model, settings: Settings, params: dict[str, np.ndarray], members: Member, periods: np.ndarray
+    ) -> None:
+        self.system, self.periods = System.of(model), periods
+        frame = Frame(self.system, self.system.size, switches(model), self.system.is_autonomous_flow)
+        self.task = Task(frame, _Lap(frame), settings, params)
+        self.members = members._replace(own=periods, constants=metrics(model, settings, params, members, periods))
+        self.accuracy = max(10 * settings.rtol, 1e-12)
+        self._reports: dict[str, np.ndarray] = {}
+
+    def closed(self, iterations: int = _ITERATIONS, most_growth: float = np.inf) -> Closed:
+        """A member is given up at once if its largest multiplier's modulus starts above `most_growth`."""
+        z, periods, free = np.array(self.members.z), self.periods.copy(), self.system.is_autonomous_flow
+        reports, _, self.choice = self.task.collect(self.members)
+        self._reports, status = reports, reports["status"].astype(np.int8)
+        if most_growth < np.inf:
+            moduli = np.abs(np.linalg.eigvals(np.nan_to_num(reports["matrix"]).clip(-1e100, 1e100)))
+            status[(status == Status.OK) & (moduli.max(axis=1) > most_growth)] = Status.UNDECIDED
+        self._open = np.flatnonzero((status == Status.OK) & reports["gap"].any(axis=1))
+        if len(self._open):
+            drifts = np.linalg.norm(reports["drift"][self._open], axis=1) if free else None
+            self._known = np.column_stack([z[self._open], periods[self._open]])[:, : self.system.size + free]
+            x, step, residual = newton(self, self._known.copy(), self.accuracy, iterations)
+            # The solver's noise can keep the last steps from shrinking.
+            solved = (step < 1e3 * self.accuracy) & (residual < 100 * self.accuracy)
+            self._run(x[solved], np.flatnonzero(solved))
+            solved &= ~self._fades(residual, drifts)
+            status[self._open[~solved]], z[self._open] = Status.UNDECIDED, x[:, : self.system.size]
+            periods[self._open] = x[:, -1] if free else periods[self._open]
+        growth, mixing = reports["growth"], reports["mixing"]
+        status[(status == Status.OK) & ~np.isfinite(mixing).all(axis=(1, 2))] = Status.FAILED
+        if not free:
+            return Closed(z, periods, growth, mixing, np.zeros(len(z)), status)
+        at_rest = ~(np.linalg.norm(reports["drift"], axis=1) > 1e4 * self.accuracy)
+        status[(status == Status.OK) & at_rest] = Status.UNDECIDED
+        with np.errstate(all="ignore"):
+            carried = np.einsum("mij,mj->mi", reports["matrix"], reports["heading"])
+            errors = np.linalg.norm(carried - reports["heading"], axis=1)
+        return Closed(z, periods, growth[:, 1:], mixing[:, 1:, 1:], errors, status)
+
+    def _fades(self, residuals: np.ndarray, drifts: np.ndarray | None) -> np.ndarray:
+        """Which open members only seem closed, on their way to a weak focus or to infinity. `drifts` are the first."""
+        matrices = np.nan_to_num(self._reports["matrix"][self._open], posinf=0, neginf=0)
+        if drifts is None:
+            suspect = self.system.is_map & (residuals > self.accuracy / 100)
+        else:
+            suspect = np.linalg.norm(self._reports["drift"][self._open], axis=1) < drifts / 20
+        singular = np.linalg.svd(matrices[suspect] - np.eye(self.system.size), compute_uv=False)
+        suspect[suspect] = np.count_nonzero(singular < 1e4 * self.accuracy, axis=1) > (drifts is not None)
+        return suspect
+
+    def _run(self, x: Rows, members: np.ndarray) -> None:
+        """Bring the reports of some open members up to date with their unknowns `x`."""
+        stale = (x != self._known[members]).any(axis=1)
+        if stale.any():
+            rows, self._known[members] = self._open[members[stale]], x
+            chosen = jax.tree.map(lambda values: values[rows], self.members)._replace(z=x[stale, : self.system.size])
+            chosen = chosen._replace(own=x[stale, -1]) if self.system.is_autonomous_flow else chosen
+            for name, values in self.task.collect(chosen)[0].items():
+                self._reports[name][rows] = values
+
+    def linearised(self, x: Rows, members: np.ndarray) -> tuple[Rows, Matrices]:
+        self._run(x, members)
+        reports, size = {name: values[self._open[members]] for name, values in self._reports.items()}, self.system.size
+        present = x[:, :size] > ABSENT / 2
+        gaps = np.where(reports["status"][:, None] == Status.OK, reports["gap"], np.nan)
+        matrices = np.where(present[:, None] & present[..., None], reports["matrix"], 0) - np.eye(size)
+        if not self.system.is_autonomous_flow:
+            return gaps, matrices
+        # The last row keeps the start from sliding along the orbit.
+        bordered = np.pad(matrices, [(0, 0), (0, 1), (0, 1)])
+        bordered[:, :size, size], bordered[:, size, :size] = reports["drift"], reports["heading"]
+        return np.pad(gaps, [(0, 0), (0, 1)]), bordered
+
+    def inverted(self, matrices: Matrices) -> Matrices:
+        return truncated_inverse(matrices, 100 * self.accuracy)
+
+    def moved(self, x: Rows, steps: Rows, damping: np.ndarray, members: np.ndarray) -> Rows:
+        rows, size = self._open[members], self.system.size
+        excess = np.maximum(np.abs(steps[:, :size]).max(axis=1), 4 * np.abs(steps[:, size:]).sum(axis=1))
+        steps = steps * (damping / np.maximum(excess, 1))[:, None]
+        trial = x + steps * np.column_stack([self.members.constants.units[rows], x[:, size:]])
+        stretch = trial[:, size:] / self.periods[rows, None]
+        return np.where(((stretch < 1 / 4) | (stretch > 4)).any(axis=1, keepdims=True), np.nan, trial)

@@ -1,0 +1,1 @@
+"""Phase portraits of planar models: nullclines and the manifolds of saddles."""

@@ -1,0 +1,1 @@
+"""The variational equations: how small perturbations are carried along a trajectory."""
