@@ -9,7 +9,7 @@ import numpy as np
 from dynsim.bifurcation.continuation.atlas import MOST_BRANCHES, Atlas
 from dynsim.bifurcation.continuation.departures import orbit_through
 from dynsim.bifurcation.continuation.family import Family, Solution
-from dynsim.bifurcation.continuation.parameters import Knob
+from dynsim.bifurcation.continuation.parameters import ContinuationParameter
 from dynsim.bifurcation.continuation.publishing import attributes_of, branch, special_point, warn_of_failures
 from dynsim.bifurcation.continuation.results import Diagram
 from dynsim.bifurcation.continuation.starts import check_range, solution_through
@@ -48,11 +48,14 @@ def bifurcation_diagram(
     they have at most `crossings` maxima or forcing periods in a period. Branches are switched at Hopf points, at
     branch points, and at period doublings to the depth `doublings`.
     """
-    settings, knob = refinement_settings("bifurcation_diagram", model, options), Knob.of(model, name, limits)
+    settings, parameter = (
+        refinement_settings("bifurcation_diagram", model, options),
+        ContinuationParameter.of(model, name, limits),
+    )
     depth, longest = whole_number(doublings, "`doublings`", least=0), whole_number(crossings, "`crossings`", least=0)
     model = dataclasses.replace(model, box=Frozen(Region.of(model, box).ranges()))
-    check_range(model, (knob,))
-    family, atlas = Family.of(model, (knob,), settings, np.ones((1, len(model.states)))), Atlas(depth)
+    check_range(model, (parameter,))
+    family, atlas = Family.of(model, (parameter,), settings, np.ones((1, len(model.states)))), Atlas(depth)
     quiet: Options = options | {"progress": False}
     with progress_bar("Following branches", None, shown=settings.progress):
         for seeds in (_equilibria(family, atlas, quiet), _attractors(family, longest, quiet)):
@@ -64,7 +67,7 @@ def bifurcation_diagram(
     special = sorted((special_point(event, attributes) for event in events), key=lambda point: point.place[name])
     diagram = Diagram([branch(trace, attributes) for trace in traces], special, attributes)
     warn_of_failures(diagram.branches)
-    _warn_of_gaps(atlas, knob)
+    _warn_of_gaps(atlas, parameter)
     return diagram
 
 
@@ -103,13 +106,13 @@ def _attractors(family: Family, longest: int, options: Options) -> Iterator[Solu
             yield orbit_through(Solution(family, nodes, np.array([duration], float), x))
 
 
-def _warn_of_gaps(atlas: Atlas, knob: Knob) -> None:
+def _warn_of_gaps(atlas: Atlas, parameter: ContinuationParameter) -> None:
     if atlas.is_full:
         warn(f"The diagram stops at {MOST_BRANCHES} branches. Narrow the range, or lower `doublings` or `crossings`.")
     if atlas.has_continuum:
         warn("Some solutions form a continuum at one value of the parameter, and the diagram leaves them out.")
     if atlas.stuck:
         places = ", ".join(
-            f"{e.kind} at {knob.label} = {knob.value(e.point.solution.x[0]):.8g}" for e in atlas.stuck[:3]
+            f"{e.kind} at {parameter.label} = {parameter.value(e.point.solution.x[0]):.8g}" for e in atlas.stuck[:3]
         )
         warn(f"No branch was found to leave {len(atlas.stuck)} of the special points, perhaps degenerate: {places}.")

@@ -8,28 +8,28 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dynsim.bifurcation.continuation.family import Family
-from dynsim.bifurcation.continuation.parameters import Knob
+from dynsim.bifurcation.continuation.parameters import ContinuationParameter
 from dynsim.bifurcation.tracks import Change, Track, point_of
 from dynsim.core.ensemble import Ensemble, MembersLike
-from dynsim.core.entries import Entry, checked_values
+from dynsim.core.entries import ParameterEntry, checked_values
 from dynsim.core.errors import DynsimError
 from dynsim.core.members import Members
 from dynsim.core.model import Model
 from dynsim.core.status import Status, status_counts, trouble
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import Advance, progress_bar
-from dynsim.engine.selection import Choice
+from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import BulkOptions, Options, Settings
 from dynsim.multistability.attractor import APERIODIC
 from dynsim.multistability.basins.chunked import is_audited, joined, report
-from dynsim.multistability.basins.labelling import Survey
+from dynsim.multistability.basins.labelling import BasinLabeller
 from dynsim.multistability.basins.measures import intervals
 from dynsim.multistability.basins.preparation import begun, default_members, nominal, survey_settings, whole_survey
 from dynsim.multistability.basins.verbs import rank
 from dynsim.multistability.finding.undecided import explained
-from dynsim.multistability.finding.verification import Find
+from dynsim.multistability.finding.verification import VerifiedAttractor
 from dynsim.runs.run import Run, is_divided
-from dynsim.runs.work import Call, Note, Piece, Work
+from dynsim.runs.work import Call, ChunkResult, Note, Work
 from dynsim.stability.orbits.given import refinement_settings
 
 _PROBES = 32
@@ -55,19 +55,19 @@ def track_attractors(
         raise DynsimError(f"Tracking needs at least two values of '{name}'. For one, use ds.basins.")
     if name in _RESULT_NAMES:
         raise DynsimError(f"Results use the name '{name}' themselves, so it cannot vary. Rename it.")
-    knob = Knob(name, Entry.of(model, name), float(axis[0]), float(axis[-1]))
+    parameter = ContinuationParameter(name, ParameterEntry.of(model, name), float(axis[0]), float(axis[-1]))
     members = default_members(model) if members is None else members
     first = Ensemble(model, members)
-    if knob.entry.name in first.members.given:
-        raise DynsimError(f"The members set '{knob.entry.name}', which is to be tracked. Leave it out of them.")
+    if parameter.entry.name in first.members.given:
+        raise DynsimError(f"The members set '{parameter.entry.name}', which is to be tracked. Leave it out of them.")
     settings = survey_settings("track_attractors", first, options, known=BulkOptions)
     exact: Options = {"solver": options.get("solver"), "engine": options.get("engine"), "max_dt": options.get("max_dt")}
     starts = first.take(np.arange(0, first.count, 1 + first.count // 1024))[0]
-    family = Family.of(first.model, (knob,), refinement_settings("track_attractors", first.model, exact), starts)
+    family = Family.of(first.model, (parameter,), refinement_settings("track_attractors", first.model, exact), starts)
     run = Run(
         Call("track_attractors", first, nominal(first, settings), axis=(name, axis), fewest=1, most=1), options, {}
     )
-    tracker = _Tracker(family, np.array([knob.coordinate(value) for value in axis]))
+    tracker = _Tracker(family, np.array([parameter.coordinate(value) for value in axis]))
     models, quiet = (
         [family.at(x[None]) for x in tracker.xs],
         cast(Options, {k: v for k, v in options.items() if k in Options.__annotations__}),
@@ -97,14 +97,14 @@ def _is_audited(note: Note) -> bool:
     return all(map(is_audited, note["reports"]))
 
 
-class _Outcome(NamedTuple):
+class _AtValue(NamedTuple):
     """At one value: a survey that knows the attractors, the members that reach each, and those with each status."""
 
-    survey: Survey
+    labeller: BasinLabeller
     counts: np.ndarray
     statuses: np.ndarray
     reason: str
-    choice: Choice
+    choice: EngineChoice
 
 
 @dataclass(frozen=True)
@@ -115,27 +115,29 @@ class _Values:
     members: Members
     options: Options
 
-    def surveyed(self, index: int) -> _Outcome:
-        survey = whole_survey(*self._prepared(index), [])
-        survey.run()
-        return _Outcome(survey, survey.counts(), status_counts(survey.status), survey.undecided_reason(), survey.choice)
+    def surveyed(self, index: int) -> _AtValue:
+        labeller = whole_survey(*self._prepared(index), [])
+        labeller.run()
+        return _AtValue(
+            labeller, labeller.counts(), status_counts(labeller.status), labeller.undecided_reason(), labeller.choice
+        )
 
-    def reports(self, indices: range, advance: Advance) -> Piece:
+    def reports(self, indices: range, advance: Advance) -> ChunkResult:
         notes = []
         for outcome in map(self.surveyed, indices):
-            notes.append(report(outcome.survey) | {"statuses": outcome.statuses.tolist(), "choice": outcome.choice})
+            notes.append(report(outcome.labeller) | {"statuses": outcome.statuses.tolist(), "choice": outcome.choice})
             advance(1)
-        return Piece({}, note={"reports": notes})
+        return ChunkResult({}, note={"reports": notes})
 
-    def recalled(self, index: int, note: Note) -> _Outcome:
+    def recalled(self, index: int, note: Note) -> _AtValue:
         """The outcome from its report. The attractors are verified again, and the members are not run."""
         ensemble, settings = self._prepared(index)
-        nothing = Survey.of_states(begun(ensemble, settings, []), np.empty((0, ensemble.system.size)))
+        nothing = BasinLabeller.of_states(begun(ensemble, settings, []), np.empty((0, ensemble.system.size)))
         whole, statuses = joined(nothing, [note]), np.array(note["statuses"])
         statuses[Status.UNDECIDED] += statuses[Status.OK] - whole.counts.sum()
         statuses[Status.OK] = whole.counts.sum()
         reason = explained(whole.gaps) if statuses[Status.UNDECIDED] else ""
-        return _Outcome(whole.survey, whole.counts, statuses, reason, Choice(*note["choice"]))
+        return _AtValue(whole.labeller, whole.counts, statuses, reason, EngineChoice(*note["choice"]))
 
     def _prepared(self, index: int) -> tuple[Ensemble, Settings]:
         ensemble = Ensemble(self.models[index], self.members).keeping_signs()
@@ -147,13 +149,13 @@ class _Tracker:
         self.family, self.xs, self.tracks = family, xs, list[Track]()
         self.counts: list[np.ndarray] = []
         self.statuses: list[np.ndarray] = []
-        self.choices: list[Choice] = []
+        self.choices: list[EngineChoice] = []
         self.reasons: dict[str, None] = {}
-        self._last: Survey | None = None
+        self._last: BasinLabeller | None = None
 
-    def add(self, outcome: _Outcome) -> None:
+    def add(self, outcome: _AtValue) -> None:
         """Take the outcome at the next value."""
-        index, survey, finds = len(self.counts), outcome.survey, outcome.survey.discovery.finds
+        index, labeller, finds = len(self.counts), outcome.labeller, outcome.labeller.finder.finds
         self.counts.append(outcome.counts)
         self.statuses.append(outcome.statuses)
         self.choices.append(outcome.choice)
@@ -163,17 +165,17 @@ class _Tracker:
             find, point = finds[label], point_of(self.family, finds[label], self.xs[index])
             track = next((track for track in self.tracks if point and track.holds(index, point)), None)
             if track is None:
-                track = self._predecessor(survey, label, index)
+                track = self._predecessor(labeller, label, index)
             if track is None:
                 self.tracks.append(track := Track(find.attractor.kind))
             if point and index not in track.continued.keys() | track.edges:
                 track.extend(point, index, self.xs)
             track.found[index] = find, label
-        self._last = survey
+        self._last = labeller
 
-    def _predecessor(self, survey: Survey, label: int, index: int) -> Track | None:
+    def _predecessor(self, labeller: BasinLabeller, label: int, index: int) -> Track | None:
         """The track of the same kind that the attractor's states go to at the last value, if its states come here."""
-        find = survey.discovery.finds[label]
+        find = labeller.finder.finds[label]
         open_tracks = [
             track
             for track in self.tracks
@@ -184,23 +186,23 @@ class _Tracker:
         for track in open_tracks if self._last else ():
             earlier, earlier_label = track.found[index - 1]
             is_alike = track.kind == find.attractor.kind and (track.kind in APERIODIC or _laps(earlier, find) < 1.5)
-            if is_alike and _goes_to(survey, earlier, label) and _goes_to(self._last, find, earlier_label):
+            if is_alike and _goes_to(labeller, earlier, label) and _goes_to(self._last, find, earlier_label):
                 return track
         return None
 
 
-def _laps(first: Find, second: Find) -> float:
+def _laps(first: VerifiedAttractor, second: VerifiedAttractor) -> float:
     ratio = (first.attractor.period or 1) / (second.attractor.period or 1)
     return max(ratio, 1 / ratio)
 
 
-def _goes_to(survey: Survey | None, find: Find, label: int) -> bool:
+def _goes_to(labeller: BasinLabeller | None, find: VerifiedAttractor, label: int) -> bool:
     """Whether nearly all of the attractor's states reach the survey's attractor `label`."""
-    assert survey is not None
+    assert labeller is not None
     points = find.snapshots()
-    z = survey.discovery.system.to_coordinates(points[:: -(-len(points) // _PROBES)])
-    probes = Survey.of_states(survey.discovery, z)
-    probes.capture(np.arange(len(z)), int(survey.settings.max_steps))
+    z = labeller.finder.system.to_coordinates(points[:: -(-len(points) // _PROBES)])
+    probes = BasinLabeller.of_states(labeller.finder, z)
+    probes.capture(np.arange(len(z)), int(labeller.settings.max_steps))
     return bool(np.mean(probes.labels == label) > 0.9)
 
 
@@ -225,7 +227,7 @@ _RESULT_NAMES = [
 
 
 def _dataset(tracker: _Tracker, axis: np.ndarray, members: int) -> xr.Dataset:
-    system, name, statuses = tracker.family.system, tracker.family.knobs[0].label, np.array(tracker.statuses)
+    system, name, statuses = tracker.family.system, tracker.family.parameters[0].label, np.array(tracker.statuses)
     shape, unknown = (len(axis), len(tracker.tracks)), statuses[:, [Status.UNDECIDED, Status.FAILED]].sum(axis=1)
     numbers, ranges = np.full((5, *shape), np.nan), np.full((2, *shape, system.size), np.nan)
     changes: list[list[Change]] = [[], []]

@@ -44,7 +44,7 @@ def continue_branches(
     """Follow every branch of equilibria and cycles along a parameter, or the one through a state given with --set."""
     import dynsim as ds
     from dynsim.bifurcation.continuation.curves import curves_from
-    from dynsim.bifurcation.continuation.parameters import Knob
+    from dynsim.bifurcation.continuation.parameters import ContinuationParameter
     from dynsim.cli import parsing
     from dynsim.cli.model_files import find_model, require_starts, with_assignments
     from dynsim.cli.outputs import Outputs
@@ -66,7 +66,7 @@ def continue_branches(
         raise DynsimError(f"'{over}' holds no scan. Give --over a file that `dynsim scan` saved.")
     with contextlib.redirect_stdout(sys.stderr):
         model, guess = with_assignments(find_model(reference), parsing.assignments(assignments), {})
-        (name, *_), knobs = limits, [Knob.of(model, *item) for item in limits.items()]
+        (name, *_), knobs = limits, [ContinuationParameter.of(model, *item) for item in limits.items()]
         if show is not None and show not in model.states:
             raise DynsimError(no_such(f"Model '{model.name}'", "state", show, model.states))
         for knob in knobs[1:]:

@@ -56,14 +56,14 @@ def fit(
     from dynsim.cli import parsing
     from dynsim.cli.model_files import find_model, with_assignments
     from dynsim.cli.outputs import Outputs
-    from dynsim.core.tables.table import Source
+    from dynsim.core.tables.table import TableSource
 
     outputs, held = Outputs(output, picture, as_json, view, views=("series", "residuals")), parsing.listed(fixed)
     outputs.spare(files)
     if len(set(files)) < len(files):
         raise DynsimError("The same table is given twice, which would count its values twice. Give it once.")
     reading = parsing.reading(sheet, decimal, dates)
-    tables = {file: Source(file, reading) for file in files}
+    tables = {file: TableSource(file, reading) for file in files}
     with contextlib.redirect_stdout(sys.stderr):
         values = parsing.assignments([*(assignments or ()), *(text for text in held if "=" in text)])
         model, start = with_assignments(find_model(reference), values, {})

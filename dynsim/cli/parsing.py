@@ -13,7 +13,7 @@ from dynsim.core.checks import real_array
 from dynsim.core.errors import DynsimError, suggestion
 from dynsim.core.room import require_memory
 from dynsim.core.section import Direction, Section
-from dynsim.core.tables.table import Reading
+from dynsim.core.tables.table import TableOptions
 from dynsim.engine.methods.rk4 import RK4
 from dynsim.engine.methods.verner import Verner8
 from dynsim.engine.settings import Options
@@ -61,9 +61,9 @@ def listed(texts: Iterable[str] | None) -> list[str]:
     return [item.strip() for text in texts or () for item in re.findall(r"(?:\[.*?\]+|[^,])+", text)]
 
 
-def reading(sheet: str | None, decimal: str | None, dates: str | None) -> Reading:
+def reading(sheet: str | None, decimal: str | None, dates: str | None) -> TableOptions:
     """The reader checks the values itself."""
-    return cast(Reading, {"sheet": sheet, "decimal": decimal, "dates": dates})
+    return cast(TableOptions, {"sheet": sheet, "decimal": decimal, "dates": dates})
 
 
 def _by_name(

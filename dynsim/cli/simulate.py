@@ -48,7 +48,7 @@ def simulate(
     from dynsim.cli.model_files import find_model, with_assignments
     from dynsim.cli.outputs import Outputs
     from dynsim.cli.slices import given_members, listed_members
-    from dynsim.core.tables.table import Source
+    from dynsim.core.tables.table import TableSource
 
     outputs, axes = Outputs(output, picture, as_json, view, ("series", "plane", "3d")), parsing.axes(axis_ranges)
     if table is None and (sheet or decimal):
@@ -62,7 +62,7 @@ def simulate(
             members = given_members(model, axes, starts)
         else:
             outputs.spare([table])
-            members = listed_members(model, Source(table, parsing.reading(sheet, decimal, None)), axes, values)
+            members = listed_members(model, TableSource(table, parsing.reading(sheet, decimal, None)), axes, values)
         result = drawn = ds.simulate(model, members, t, log=log, **settings)
         if picture and not (axes or table) and np.ndim(t) == 0:
             # One member's end state makes no picture, so the way there is drawn.

@@ -10,7 +10,7 @@ from dynsim.core.model import Model
 from dynsim.core.regions import known_ranges, range_values
 from dynsim.core.room import require_memory
 from dynsim.core.tables.members import member_columns
-from dynsim.core.tables.table import Source
+from dynsim.core.tables.table import TableSource
 
 
 def given_members(model: Model, axes: dict[str, np.ndarray], starts: dict[str, np.ndarray]) -> Members:
@@ -20,7 +20,9 @@ def given_members(model: Model, axes: dict[str, np.ndarray], starts: dict[str, n
     return grid(axes | starts, chart=plane.chart if plane else None)
 
 
-def listed_members(model: Model, table: Source, axes: dict[str, np.ndarray], values: dict[str, np.ndarray]) -> Members:
+def listed_members(
+    model: Model, table: TableSource, axes: dict[str, np.ndarray], values: dict[str, np.ndarray]
+) -> Members:
     """A member for each row. The states that the table lacks are among the `values` that were set."""
     if axes:
         raise DynsimError("--members lists every member, so there is no --axis. Add a column to the table.")

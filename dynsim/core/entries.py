@@ -11,14 +11,14 @@ from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.model import Model, require_model
 
 
-class Entry(NamedTuple):
+class ParameterEntry(NamedTuple):
     """A scalar parameter, or one entry of an array parameter."""
 
     name: str
     place: tuple[int, ...]
 
     @classmethod
-    def of(cls, model: Model, label: object) -> "Entry":
+    def of(cls, model: Model, label: object) -> "ParameterEntry":
         """The entry that `label` names, as in "K" or "A[0,1]"."""
         owner, params = f"Model '{require_model(model).name}'", model.params
         indexed = re.fullmatch(r"(.+)\[(\d+(?:, *\d+)*)\]", str(label)) if str(label) not in params else None
@@ -35,7 +35,9 @@ class Entry(NamedTuple):
         return float(np.asarray(params[self.name])[self.place])
 
 
-def assigned(params: Mapping[str, object], entries: Sequence[Entry], values: Iterable[float]) -> dict[str, np.ndarray]:
+def assigned(
+    params: Mapping[str, object], entries: Sequence[ParameterEntry], values: Iterable[float]
+) -> dict[str, np.ndarray]:
     """Copies of the parameters, with the entries set to the values."""
     changed = {name: np.array(value, float) for name, value in params.items()}
     for entry, value in zip(entries, values, strict=True):

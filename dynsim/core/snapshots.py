@@ -34,7 +34,7 @@ _MOST_FUNCTIONS = 64
 _MOST_WATCHED = 256
 
 
-class _Reading:
+class _VariableDigests:
     """A digest of each variable that a function can reach."""
 
     def __init__(self, function: object) -> None:
@@ -45,7 +45,7 @@ class _Reading:
         self._kept: list[object] = []  # keeps the objects alive, so that their ids stay theirs
         self._digest(function, 0)
 
-    def differences(self, other: "_Reading") -> set[tuple[int, str]]:
+    def differences(self, other: "_VariableDigests") -> set[tuple[int, str]]:
         return {place for place, _ in self.digests.items() ^ other.digests.items()}
 
     def _digest(self, value: object, depth: int) -> Hashable:
@@ -110,7 +110,7 @@ class Snapshot(Generic[Function]):
     """A function with the values that it read at one time. Compiled code is keyed on the snapshot's identity."""
 
     call: Function
-    _reading: _Reading
+    _reading: _VariableDigests
     _own: set[tuple[int, str]] = field(default_factory=set)
     """What the function itself changes, such as a count of its calls. That is no constant of the model."""
     _example: PyTree = None
@@ -125,7 +125,7 @@ class Snapshot(Generic[Function]):
         if checked is not None and id(function) in checked:
             return checked[id(function)]
         with _WATCHING:
-            reading = _Reading(function)
+            reading = _VariableDigests(function)
             last = _LATEST.pop(id(function), None)
             if last is None or not last._holds(reading):
                 last = cls(function, reading)
@@ -146,7 +146,7 @@ class Snapshot(Generic[Function]):
         with self._noting_own_changes(), explaining(owner, self.call):
             yield self.call if self._reading.is_complete else cast(Function, self._call_and_trace)
 
-    def _holds(self, reading: _Reading) -> bool:
+    def _holds(self, reading: _VariableDigests) -> bool:
         if not reading.differences(self._reading) <= self._own:
             return False
         if self._example is None:
@@ -170,9 +170,9 @@ class Snapshot(Generic[Function]):
 
     @contextmanager
     def _noting_own_changes(self) -> Iterator[None]:
-        before = _Reading(self.call)
+        before = _VariableDigests(self.call)
         yield
-        self._own.update(_Reading(self.call).differences(before))
+        self._own.update(_VariableDigests(self.call).differences(before))
 
 
 @contextmanager

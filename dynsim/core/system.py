@@ -282,12 +282,12 @@ class System:
         """Rows of coordinates, with the inferred logarithms as the plain values that the user's own model has."""
         return np.where(self.inferred, np.exp(np.where(self.inferred, z, 0)), z)
 
-    def embedded(self, z: np.ndarray, units: np.ndarray) -> np.ndarray:
-        """States in `units`, with each angle as a cosine and a sine, so that plain distances apply."""
-        scaled, angles = z / units, np.array(self.turns) > 0
+    def embedded(self, z: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """States in `scales`, with each angle as a cosine and a sine, so that plain distances apply."""
+        scaled, angles = z / scales, np.array(self.turns) > 0
         return np.hstack([scaled[:, ~angles], np.cos(scaled[:, angles]), np.sin(scaled[:, angles])])
 
-    def units(self, sizes: np.ndarray, trusted: np.ndarray | bool = False) -> np.ndarray:
+    def scales(self, sizes: np.ndarray, trusted: np.ndarray | bool = False) -> np.ndarray:
         """Natural lengths for one row of `sizes` or many: 1 for logarithms, a radian for angles, else the size.
 
         A size that is negligible beside the largest is taken for rounding noise, unless it is `trusted`.

@@ -62,8 +62,8 @@ class Equations:
         atol = jnp.where(np.array(self.system.relative), 0, context.atol) if any(self.system.relative) else context.atol
         plain = atol + rounding + context.rtol * size
         fixed = ~self.system.plain
-        units = self.system.units(np.ones(self.system.size)).astype(size.dtype)
-        return jnp.where(fixed, context.rtol * units, plain) if fixed.any() else plain
+        scales = self.system.scales(np.ones(self.system.size)).astype(size.dtype)
+        return jnp.where(fixed, context.rtol * scales, plain) if fixed.any() else plain
 
     def sizes(self, z: State, origin: State) -> State:
         """Of the plain states, and 0 for the others."""

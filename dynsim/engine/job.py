@@ -15,9 +15,9 @@ from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import Field
 from dynsim.engine.equations import NOISE, AtolScale, Context, Equations, greater, lesser
-from dynsim.engine.methods.controllers import EPSILON, Control
+from dynsim.engine.methods.controllers import EPSILON, StepSizeController
 from dynsim.engine.methods.fixed_steps import LONGEST_STRIDE, compensated, stride
-from dynsim.engine.methods.method import Attempt, Point, Stepper, Unrolled
+from dynsim.engine.methods.method import ExplicitRungeKutta, Method, Point, TrialStep
 
 _STALLED = -1.0
 
@@ -33,10 +33,10 @@ class Step(NamedTuple):
     """Whether it ended exactly at the observer's target."""
 
 
-class Sight(NamedTuple):
+class Observation(NamedTuple):
     """What an observer makes of a step."""
 
-    watch: PyTree
+    observer_state: PyTree
     done: ArrayLike
     status: ArrayLike = Status.OK.value
     keep: ArrayLike = True
@@ -48,8 +48,12 @@ class Sight(NamedTuple):
     """Where to go on from in place of the step's end, as when tangents are renormalised."""
 
 
+Sight = Observation
+"""Another name for `Observation`, which existing observers import."""
+
+
 class Observer(ABC):
-    """What a job records, and when a member is done. Its state for one member is the `watch`."""
+    """What a job records, and when a member is done. Its state for one member is the `observer_state`."""
 
     needs_only_targets: ClassVar[bool] = False
     """Whether it may be shown only some steps, as long as those that end at its target are among them."""
@@ -58,18 +62,18 @@ class Observer(ABC):
     def start(self, point: Point, own: PyTree, context: Context) -> PyTree:
         """The first watch, from the member's `own` inputs."""
 
-    def target(self, t: Time, watch: PyTree, context: Context) -> Time:
+    def target(self, t: Time, observer_state: PyTree, context: Context) -> Time:
         """The time that the next step must not pass. One in the past integrates backwards."""
         return jnp.asarray(jnp.inf)
 
-    def duration(self, t: Time, watch: PyTree, context: Context) -> Time:
+    def duration(self, t: Time, observer_state: PyTree, context: Context) -> Time:
         """The length of the run if it is known, to keep the first step well within it."""
-        return jnp.abs(self.target(t, watch, context) - t)
+        return jnp.abs(self.target(t, observer_state, context) - t)
 
     @abstractmethod
-    def observe(self, step: Step, watch: PyTree, context: Context) -> Sight: ...
+    def observe(self, step: Step, observer_state: PyTree, context: Context) -> Observation: ...
 
-    def report(self, point: Point, watch: PyTree, context: Context) -> dict[str, Array]:
+    def report(self, point: Point, observer_state: PyTree, context: Context) -> dict[str, Array]:
         """The member's results, beside its status and its records."""
         return {}
 
@@ -112,8 +116,8 @@ class Carry(NamedTuple):
     scales: AtolScale
     params: PyTree
     constants: PyTree
-    watch: PyTree
-    residue: State | None
+    observer_state: PyTree
+    compensation: State | None
     """In float32, what rounding has left out of the states. Without it, a slow change would be lost step by step."""
 
 
@@ -122,15 +126,15 @@ class Job:
     """Everything that is compiled. Equal jobs share their code."""
 
     equations: Equations
-    stepper: Stepper
+    method: Method
     observer: Observer
     precision: str
     fixed: bool = False
     """Whether every step has the length `max_dt`, except where the observer cuts it short."""
 
     @property
-    def _control(self) -> Control:
-        return Control(self.equations, self.stepper.error_order)
+    def _control(self) -> StepSizeController:
+        return StepSizeController(self.equations, self.method.error_order)
 
     @property
     def _state_type(self) -> str:
@@ -157,21 +161,23 @@ class Job:
         z = self.equations.begin(t, z, context)
         slope = jnp.zeros_like(z) if system.is_map else self._field(z, context)(t, z)
         point = Point(t, z, slope)
-        watch = self.observer.start(point, member.own, context)
+        observer_state = self.observer.start(point, member.own, context)
         if system.is_map or self.fixed:
             h = jnp.asarray(shared.max_dt if self.fixed else 1.0)
         else:
-            h = self._control.first_step(point, self.observer.duration(t, watch, context), context, shared)
-        zero, residue = (
+            h = self._control.first_step(point, self.observer.duration(t, observer_state, context), context, shared)
+        zero, compensation = (
             jnp.asarray(0.0),
             jnp.zeros_like(z[: system.size]) if z.dtype == jnp.float32 and not system.is_map else None,
         )
-        return Carry(point, h, t, h, zero, zero, zero, scales, member.params, member.constants, watch, residue)
+        return Carry(
+            point, h, t, h, zero, zero, zero, scales, member.params, member.constants, observer_state, compensation
+        )
 
-    def step(self, carry: Carry, shared: Shared) -> tuple[Carry, Sight]:
+    def step(self, carry: Carry, shared: Shared) -> tuple[Carry, Observation]:
         """Attempt one step. The sight's `done` and `write` are final: they allow for rejection and budgets."""
         point, context = carry.point, self._context(carry, carry.scales.limit, shared)
-        target = self.observer.target(point.t, carry.watch, context)
+        target = self.observer.target(point.t, carry.observer_state, context)
         field = self._field(point.z, context)
         field = field if self.equations.system.is_map else _shared_by_stages(field)
         first, (carry, pausing) = carry, self._hurried(carry, target, field, shared)
@@ -184,8 +190,8 @@ class Job:
 
         scales = self._grown(carry.scales, point.z, context)
         rough = self._context(carry, jnp.where(scales.reached > 0, scales.reached, scales.limit), shared)
-        attempt = self.stepper.attempt(field, point, h, self.equations.tolerance(point.z, point.z, rough))
-        attempt, residue = compensated(point.z, attempt, carry.residue)
+        attempt = self.method.attempt(field, point, h, self.equations.tolerance(point.z, point.z, rough))
+        attempt, compensation = compensated(point.z, attempt, carry.compensation)
         attempt = self._on_the_same_side(point.z, attempt)
         tolerance = self._tolerance(point.z, attempt.z, scales, context, shared)
         error = jnp.sum(jnp.square(attempt.error / tolerance)) * (1 / len(tolerance))
@@ -202,13 +208,13 @@ class Job:
             carry, stalled, ideal = choose(stalled, first, carry), stalled & ~again, jnp.where(again, 1.0, ideal)
             point = carry.point
 
-        sight = self.observer.observe(step, carry.watch, context)
+        sight = self.observer.observe(step, carry.observer_state, context)
         finished, steps = accepted & sight.done, carry.steps + (1 if pausing is None else ~pausing)
         status = jnp.where(finished, sight.status, jnp.where(stalled, _STALLED, Status.UNDECIDED.value))
         moved = carry._replace(
             point=choose(accepted & sight.keep, sight.after or step.after, point),
-            watch=choose(accepted, sight.watch, carry.watch),
-            residue=choose(accepted & sight.keep, residue, carry.residue),
+            observer_state=choose(accepted, sight.observer_state, carry.observer_state),
+            compensation=choose(accepted & sight.keep, compensation, carry.compensation),
             h=following,
             ideal=ideal,
             scales=scales,
@@ -223,13 +229,15 @@ class Job:
 
         How many are taken at once depends on the other lanes. All go through this same code, so the result does not.
         """
-        if not (self.fixed and self.observer.needs_only_targets and isinstance(self.stepper, Unrolled)):
+        if not (self.fixed and self.observer.needs_only_targets and isinstance(self.method, ExplicitRungeKutta)):
             return carry, None
         h = jnp.asarray(shared.max_dt)  # the same in every lane, which is quicker, so only for runs forwards
         room = lesser(jnp.ceil((target - carry.point.t) / h - 1.001), shared.max_steps - carry.steps - 1)
         room = jnp.where(carry.ideal > 0, 0, room)
-        taken, point, residue = stride(self.stepper, field, carry.point, carry.residue, h, lesser(room, LONGEST_STRIDE))
-        return carry._replace(point=point, residue=residue, steps=carry.steps + taken), room > taken
+        taken, point, compensation = stride(
+            self.method, field, carry.point, carry.compensation, h, lesser(room, LONGEST_STRIDE)
+        )
+        return carry._replace(point=point, compensation=compensation, steps=carry.steps + taken), room > taken
 
     def finish(self, carry: Carry, shared: Shared) -> dict[str, Array]:
         context = self._context(carry, carry.scales.limit, shared)
@@ -240,7 +248,7 @@ class Job:
             is_far = jnp.any((jnp.abs(carry.point.z) > 1) & (carry.point.z * carry.point.slope > 0))
             trouble = jnp.where(is_late & ~is_far, Status.UNDECIDED.value, trouble)
         status = jnp.where(carry.status == _STALLED, trouble, carry.status)
-        return {"status": status, **self.observer.report(carry.point, carry.watch, context)}
+        return {"status": status, **self.observer.report(carry.point, carry.observer_state, context)}
 
     def _context(self, own: Member | Carry, scale: Array, shared: Shared) -> Context:
         params = {**shared.params, **(own.params or {})}
@@ -261,7 +269,7 @@ class Job:
         reached, limit = (jnp.where(is_default, value, 1.0).astype(self.precision) for value in default)
         return AtolScale(reached if self._follows_sizes else jnp.ones((), self.precision), limit)
 
-    def _on_the_same_side(self, before: State, attempt: Attempt) -> Attempt:
+    def _on_the_same_side(self, before: State, attempt: TrialStep) -> TrialStep:
         """Relative control ends near underflow, where a state that cannot cross 0 might. It is reflected back."""
         system = self.equations.system
         if not any(system.relative):

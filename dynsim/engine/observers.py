@@ -9,7 +9,7 @@ from dynsim.core.params import Time
 from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.engine.equations import Context
-from dynsim.engine.job import Observer, Sight, Step
+from dynsim.engine.job import Observation, Observer, Step
 from dynsim.engine.methods.method import Point
 
 Watch = dict[str, Array]
@@ -26,13 +26,13 @@ class Final(Observer):
     def start(self, point: Point, own: Time, context: Context) -> Time:
         return own
 
-    def target(self, t: Time, watch: Time, context: Context) -> Time:
-        return watch
+    def target(self, t: Time, observer_state: Time, context: Context) -> Time:
+        return observer_state
 
-    def observe(self, step: Step, watch: Time, context: Context) -> Sight:
-        return Sight(watch, done=step.landed)
+    def observe(self, step: Step, observer_state: Time, context: Context) -> Observation:
+        return Observation(observer_state, done=step.landed)
 
-    def report(self, point: Point, watch: Time, context: Context) -> dict[str, Array]:
+    def report(self, point: Point, observer_state: Time, context: Context) -> dict[str, Array]:
         return {"z": point.z, "slope": point.slope}
 
 
@@ -45,16 +45,18 @@ class Samples(Observer):
     def start(self, point: Point, own: None, context: Context) -> Array:
         return jnp.asarray(0.0)
 
-    def target(self, t: Time, watch: Array, context: Context) -> Time:
-        return context.observed["times"].at[watch.astype(jnp.int32)].get(mode="clip", wrap_negative_indices=False)
+    def target(self, t: Time, observer_state: Array, context: Context) -> Time:
+        return (
+            context.observed["times"].at[observer_state.astype(jnp.int32)].get(mode="clip", wrap_negative_indices=False)
+        )
 
-    def duration(self, t: Time, watch: Array, context: Context) -> Time:
+    def duration(self, t: Time, observer_state: Array, context: Context) -> Time:
         return jnp.abs(context.observed["times"][-1] - t)
 
-    def observe(self, step: Step, watch: Array, context: Context) -> Sight:
-        taken = watch + step.landed
+    def observe(self, step: Step, observer_state: Array, context: Context) -> Observation:
+        taken = observer_state + step.landed
         done = taken >= context.observed["count"]
-        return Sight(taken, done, write=step.landed, slot=watch, record=step.after.z)
+        return Observation(taken, done, write=step.landed, slot=observer_state, record=step.after.z)
 
 
 @dataclass(frozen=True)
@@ -67,30 +69,32 @@ class Strobe(Observer):
         skipped = (context.observed["begin"] - point.t) / self.system.forcing_period(context.params)
         return {"origin": point.t, "first": jnp.floor(skipped + 1e-9) + 1, "found": jnp.asarray(0.0)}
 
-    def _flash(self, watch: Watch, context: Context) -> tuple[Time, Array]:
+    def _flash(self, observer_state: Watch, context: Context) -> tuple[Time, Array]:
         """The time of the next record, and whether it is still wanted."""
         period = self.system.forcing_period(context.params)
-        time = watch["origin"] + (watch["first"] + watch["found"]) * period
+        time = observer_state["origin"] + (observer_state["first"] + observer_state["found"]) * period
         return time, time <= context.observed["end"] + 1e-9 * period
 
-    def target(self, t: Time, watch: Watch, context: Context) -> Time:
-        time, wanted = self._flash(watch, context)
+    def target(self, t: Time, observer_state: Watch, context: Context) -> Time:
+        time, wanted = self._flash(observer_state, context)
         return jnp.where(wanted, time, t)
 
-    def observe(self, step: Step, watch: Watch, context: Context) -> Sight:
-        _, wanted = self._flash(watch, context)
-        found = watch["found"] + (step.landed & wanted)
+    def observe(self, step: Step, observer_state: Watch, context: Context) -> Observation:
+        _, wanted = self._flash(observer_state, context)
+        found = observer_state["found"] + (step.landed & wanted)
         status = jnp.where(wanted, Status.OK.value, context.observed["status_at_end"])
         done = ~wanted | (found >= context.observed["count"])
         record = jnp.append(step.after.t, step.after.z)
-        return Sight(watch | {"found": found}, done, status, True, step.landed & wanted, watch["found"], record)
+        return Observation(
+            observer_state | {"found": found}, done, status, True, step.landed & wanted, observer_state["found"], record
+        )
 
-    def report(self, point: Point, watch: Watch, context: Context) -> dict[str, Array]:
-        return {"found": watch["found"]}
+    def report(self, point: Point, observer_state: Watch, context: Context) -> dict[str, Array]:
+        return {"found": observer_state["found"]}
 
 
 @dataclass(frozen=True)
-class Trail(Observer):
+class StepRecorder(Observer):
     """Time, state and slope at `count` step ends, after `skip` steps. Counting steps needs no time scale.
 
     A forced system is recorded only at whole periods.
@@ -106,20 +110,20 @@ class Trail(Observer):
             "periods": jnp.round(point.t / self.system.forcing_period(context.params)),
         }
 
-    def target(self, t: Time, watch: Watch, context: Context) -> Time:
-        return (watch["periods"] + 1) * self.system.forcing_period(context.params)
+    def target(self, t: Time, observer_state: Watch, context: Context) -> Time:
+        return (observer_state["periods"] + 1) * self.system.forcing_period(context.params)
 
-    def observe(self, step: Step, watch: Watch, context: Context) -> Sight:
-        due = (watch["steps"] >= context.observed["skip"]) | (step.after.t > FOREVER / 1e10)
+    def observe(self, step: Step, observer_state: Watch, context: Context) -> Observation:
+        due = (observer_state["steps"] >= context.observed["skip"]) | (step.after.t > FOREVER / 1e10)
         write = due & (step.landed | self.system.is_autonomous_flow)
         later = {
-            "steps": watch["steps"] + 1,
-            "found": watch["found"] + write,
-            "periods": watch["periods"] + step.landed,
+            "steps": observer_state["steps"] + 1,
+            "found": observer_state["found"] + write,
+            "periods": observer_state["periods"] + step.landed,
         }
         record = jnp.concatenate([step.after.t[None], step.after.z, step.after.slope])
         done = (later["found"] >= context.observed["count"]) | (step.after.t > FOREVER)
-        return Sight(later, done, write=write, slot=watch["found"], record=record)
+        return Observation(later, done, write=write, slot=observer_state["found"], record=record)
 
-    def report(self, point: Point, watch: Watch, context: Context) -> dict[str, Array]:
-        return {"found": watch["found"]}
+    def report(self, point: Point, observer_state: Watch, context: Context) -> dict[str, Array]:
+        return {"found": observer_state["found"]}

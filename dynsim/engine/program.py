@@ -15,7 +15,7 @@ from dynsim.engine.job import Job
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowLayout:
     """Where each array of a tree lies in a row."""
 
     tree: PyTreeDef
@@ -23,7 +23,7 @@ class Layout:
     dtypes: tuple[np.dtype, ...]
 
     @classmethod
-    def of(cls, tree: PyTree, *, batched: bool = False) -> "Layout":
+    def of(cls, tree: PyTree, *, batched: bool = False) -> "RowLayout":
         """The layout of a tree. Traced values keep their types, and values from the host become float64."""
         leaves, structure = jax.tree.flatten(tree)
         shapes = tuple(np.shape(leaf)[batched:] for leaf in leaves)
@@ -60,10 +60,10 @@ class Program:
     whether the member is done, whether to write a record, and that record's slot followed by its values.
     """
 
-    def __init__(self, job: Job, member: Layout, shared: Layout) -> None:
+    def __init__(self, job: Job, member: RowLayout, shared: RowLayout) -> None:
         def start(row: Array, common: Array) -> Array:
             carry = jax.tree.map(jnp.asarray, job.start(member.unpack(row), shared.unpack(common)))
-            self.carry = Layout.of(carry)
+            self.carry = RowLayout.of(carry)
             return pack_traced(carry)
 
         def step(row: Array, common: Array) -> tuple[Array, Array, Array, Array]:
@@ -74,10 +74,10 @@ class Program:
 
         def finish(row: Array, common: Array) -> Array:
             results = job.finish(self.carry.unpack(row), shared.unpack(common))
-            self.results = Layout.of(results)
+            self.results = RowLayout.of(results)
             return pack_traced(results)
 
-        def vector(layout: Layout) -> jax.ShapeDtypeStruct:
+        def vector(layout: RowLayout) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((layout.width,), jnp.float64)
 
         self.member, self.shared = member, shared

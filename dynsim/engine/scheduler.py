@@ -15,12 +15,12 @@ from dynsim.core.verbs import numerical_context
 from dynsim.engine.devices import SINGLE_CORE
 from dynsim.engine.equations import Equations
 from dynsim.engine.job import Job, Member, Observer, Shared
-from dynsim.engine.methods.method import stepper_for
-from dynsim.engine.program import Layout, pack_rows
+from dynsim.engine.methods.method import method_for
+from dynsim.engine.program import RowLayout, pack_rows
 from dynsim.engine.progress import Advance, ignore
-from dynsim.engine.selection import Choice, compiled
+from dynsim.engine.selection import EngineChoice, compiled
 from dynsim.engine.settings import ATOL_SHARE, Settings
-from dynsim.engine.sources import Listed, Source
+from dynsim.engine.sources import ArraySource, MemberSource
 
 
 class Results(NamedTuple):
@@ -45,10 +45,10 @@ class Task:
     slots: int = 0
     """The records that each member may write."""
 
-    def stream(self, source: Source, sink: Sink, advance: Advance = ignore) -> Choice:
+    def stream(self, source: MemberSource, sink: Sink, advance: Advance = ignore) -> EngineChoice:
         """Hand the members' results to `sink`, in chunks, in any order and from worker threads."""
         shared = self._shared()
-        code = compiled(self._job, Layout.of(source.members(slice(0, 1)), batched=True), Layout.of(shared))
+        code = compiled(self._job, RowLayout.of(source.members(slice(0, 1)), batched=True), RowLayout.of(shared))
         runner, choice = code.runner(self.settings.engine, source, self.slots)
         common, given = pack_rows(shared, 1)[0], SINGLE_CORE.get()
         stop = np.zeros(1, np.uint8) if given is None else given
@@ -71,17 +71,17 @@ class Task:
                 list(pool.map(work, chunks))
         return choice
 
-    def collect(self, members: Member) -> tuple[dict[str, np.ndarray], np.ndarray, Choice]:
+    def collect(self, members: Member) -> tuple[dict[str, np.ndarray], np.ndarray, EngineChoice]:
         """The reports and records of members that are already in memory, and the engine that ran them."""
         parts: dict[int, Results] = {}
-        choice = self.stream(Listed(members), lambda chunk, results: parts.update({chunk.start: results}))
+        choice = self.stream(ArraySource(members), lambda chunk, results: parts.update({chunk.start: results}))
         joined = jax.tree.map(lambda *pieces: np.concatenate(pieces), *(parts[first] for first in sorted(parts)))
         return joined.reports, joined.records, choice
 
     @functools.cached_property
     def _job(self) -> Job:
-        stepper = stepper_for(self.equations.system, self.settings.solver, fixed=self.settings.dt is not None)
-        return Job(self.equations, stepper, self.observer, self.settings.precision, self.settings.dt is not None)
+        method = method_for(self.equations.system, self.settings.solver, fixed=self.settings.dt is not None)
+        return Job(self.equations, method, self.observer, self.settings.precision, self.settings.dt is not None)
 
     def _shared(self) -> Shared:
         settings = self.settings

@@ -144,9 +144,9 @@ class Settings:
         rtol = max(self.rtol / factor, _LEAST_RTOL[self.precision])
         return dataclasses.replace(self, rtol=rtol, atol=None if self.atol is None else self.atol * rtol / self.rtol)
 
-    def with_units(self, units: np.ndarray) -> "Settings":
+    def with_scales(self, scales: np.ndarray) -> "Settings":
         """These settings with `atol`, unless the user gave one, following the states' natural lengths."""
-        return self if self.atol is not None else dataclasses.replace(self, atol=ATOL_SHARE * self.rtol * units)
+        return self if self.atol is not None else dataclasses.replace(self, atol=ATOL_SHARE * self.rtol * scales)
 
     def with_origin(self, origin: np.ndarray) -> "Settings":
         return dataclasses.replace(self, origin=origin)
@@ -154,9 +154,9 @@ class Settings:
     def origin_of(self, system: System) -> np.ndarray:
         return np.array(system.origin) if self.origin is None else self.origin
 
-    def within_rounding(self, system: System, units: np.ndarray) -> "Settings":
-        """These settings with `rtol` no finer than floats resolve the `units` at the origin's distance from 0."""
-        rounding = 4 * np.finfo(self.precision).eps * float(np.max(np.abs(self.origin_of(system)) / units))
+    def within_rounding(self, system: System, scales: np.ndarray) -> "Settings":
+        """These settings with `rtol` no finer than floats resolve the `scales` at the origin's distance from 0."""
+        rounding = 4 * np.finfo(self.precision).eps * float(np.max(np.abs(self.origin_of(system)) / scales))
         return self.tightened(self.rtol / rounding) if rounding > self.rtol else self
 
 

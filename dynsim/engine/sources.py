@@ -21,7 +21,7 @@ from dynsim.engine.job import Member
 from dynsim.engine.program import pack_rows, pack_traced
 
 
-class Source(Protocol):
+class MemberSource(Protocol):
     def __len__(self) -> int: ...
 
     @property
@@ -39,7 +39,7 @@ def padded_rows(members: PyTree, count: int, capacity: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Listed:
+class ArraySource:
     table: Member
 
     def __len__(self) -> int:
@@ -57,7 +57,7 @@ class Listed:
 
 
 @dataclass(frozen=True, eq=False)
-class Drawn:
+class EnsembleSource:
     """Some of an ensemble's members, at the time `t0`."""
 
     ensemble: Ensemble
@@ -98,7 +98,9 @@ class Drawn:
         else:
             indices = jax.device_put(np.pad(chosen, (0, capacity - len(chosen)), mode="edge"), device)
         chart = None if ensemble.chart is None else Snapshot.of(ensemble.chart)
-        plan = _Plan(ensemble.system, type(ensemble.members).generated, tuple(ensemble.varying), chart, ensemble.axes)
+        plan = _Generator(
+            ensemble.system, type(ensemble.members).generated, tuple(ensemble.varying), chart, ensemble.axes
+        )
         rows = generated_rows(plan, indices, *self._resident[device])
         if self.constants is None:
             return rows
@@ -106,7 +108,7 @@ class Drawn:
         return jnp.hstack([rows, jax.device_put(constants, device)])
 
 
-class _Plan(NamedTuple):
+class _Generator(NamedTuple):
     system: System
     generated: Callable[..., list]
     varying: tuple[str, ...]
@@ -120,7 +122,9 @@ def _consecutive(ends: Array, capacity: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def generated_rows(plan: _Plan, indices: Array, recipe: list, shared: PyTree, t0: Array, end: Array | None) -> Array:
+def generated_rows(
+    plan: _Generator, indices: Array, recipe: list, shared: PyTree, t0: Array, end: Array | None
+) -> Array:
     system = plan.system
 
     def row(own: dict[str, Array], _: Array) -> Array:

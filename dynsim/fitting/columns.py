@@ -30,7 +30,7 @@ class Place(NamedTuple):
     rows: np.ndarray
 
 
-class Layout(NamedTuple):
+class ColumnLayout(NamedTuple):
     time: int
     experiment: int | None
     places: dict[str, Place]
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
     """The columns that have no part."""
 
 
-def layout_of(table: Table, spellings: Spellings, choices: Choices) -> Layout:
+def layout_of(table: Table, spellings: Spellings, choices: Choices) -> ColumnLayout:
     """`spellings` has the names under which each state or observed function may come."""
     given = {role: table.named(c) for role in ROLES if role not in spellings and (c := choices.get(role)) is not None}
     wanted = {name: words for name, words in spellings.items() if choices.get(name, "") is not None}
@@ -58,7 +58,7 @@ def layout_of(table: Table, spellings: Spellings, choices: Choices) -> Layout:
         named = _with_role(table, numeric, _ROLES["value"])
         value = given["value"] if "value" in given else _only(table, named or numeric, "value")
         places = {name: Place(value, rows) for name, rows in _long(table, labels, wanted, choices).items()}
-        return Layout(time, experiment, places, [column for column in free if column != value])
+        return ColumnLayout(time, experiment, places, [column for column in free if column != value])
     if not any(table.labels) and not found and len(numeric) == len(wanted):
         found = dict(zip(wanted, numeric, strict=True))
     if time in found.values():
@@ -66,7 +66,7 @@ def layout_of(table: Table, spellings: Spellings, choices: Choices) -> Layout:
     unused = [table.labels[column] or str(column + 1) for column in numeric if column not in found.values()]
     _check_leftovers(table, wanted, list(found), unused, is_settled=bool(choices.keys() & spellings.keys()))
     places = {name: Place(column, everywhere) for name, column in found.items()}
-    return Layout(time, experiment, places, [column for column in free if column not in found.values()])
+    return ColumnLayout(time, experiment, places, [column for column in free if column not in found.values()])
 
 
 def names_its_time(table: Table, spellings: Spellings, choices: Choices) -> bool:

@@ -21,7 +21,7 @@ from dynsim.core.mending.factorisations import in_safe_batches
 from dynsim.core.params import State
 from dynsim.core.system import ABSENT, ParamValues
 from dynsim.engine.job import choose
-from dynsim.fitting.problem import Data, Problem
+from dynsim.fitting.problem import FitData, FitProblem
 from dynsim.fitting.tiles import in_tiles
 
 DEFAULT_ITERATIONS = 100
@@ -36,7 +36,7 @@ class Guess(NamedTuple):
     """Along (experiment, row, state)."""
 
 
-def node_rows(data: Data) -> np.ndarray:
+def node_rows(data: FitData) -> np.ndarray:
     """The rows that become nodes: the first ones, thinned for as long as neighbours stay much alike."""
     (experiments, length), values = data.times.shape, np.where(data.seen, data.observed, np.nan)
     most, stride = max(_MOST_NODES // experiments, 12), 1
@@ -51,7 +51,9 @@ def node_rows(data: Data) -> np.ndarray:
     return np.arange(0, length, stride)[:most]
 
 
-def _objective(problem: Problem, data: Data, widths: np.ndarray, matching: bool, guess: Guess, weight: Array) -> Array:
+def _objective(
+    problem: FitProblem, data: FitData, widths: np.ndarray, matching: bool, guess: Guess, weight: Array
+) -> Array:
     """With `matching`, the trapezoidal rule stands in for the solver. That is crude, but cannot fail or turn stiff."""
     system, populations = problem.system, np.array(problem.populations)
 
@@ -74,7 +76,9 @@ def _objective(problem: Problem, data: Data, widths: np.ndarray, matching: bool,
     return jnp.sum(jnp.where(data.seen, jnp.log1p(misses**2), 0)) + weight * jnp.sum(jnp.log1p(gaps**2))
 
 
-def _segment(problem: Problem, data: Data, own: ParamValues, span: Array, u: Array | np.ndarray, z: State) -> State:
+def _segment(
+    problem: FitProblem, data: FitData, own: ParamValues, span: Array, u: Array | np.ndarray, z: State
+) -> State:
     """The end of one piece. With few unknowns, forward derivatives compile several times sooner than reverse ones."""
     inputs = jnp.append(u, z)
     is_forward = len(inputs) <= _MOST_TANGENTS
@@ -102,10 +106,10 @@ class _Descent(NamedTuple):
 
 @eqx.filter_jit
 def _descend(
-    problem: Problem,
+    problem: FitProblem,
     optimizer: optax.GradientTransformation,
     matching: bool,
-    data: Data,
+    data: FitData,
     widths: np.ndarray,
     weights: np.ndarray,
     guesses: Guess,
@@ -139,8 +143,8 @@ def _adam(rate: float, iterations: int) -> optax.GradientTransformation:
 
 
 def explored(
-    problem: Problem,
-    data: Data,
+    problem: FitProblem,
+    data: FitData,
     guesses: Guess,
     widths: np.ndarray,
     optimizer: optax.GradientTransformation | None,

@@ -11,14 +11,14 @@ import optax
 import pandas as pd
 
 from dynsim.core.checks import real_number, whole_number
-from dynsim.core.entries import Entry, assigned
+from dynsim.core.entries import ParameterEntry, assigned
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.model import Model, require_model
 from dynsim.core.room import require_memory
 from dynsim.core.system import System
 from dynsim.core.tracing.inspection import traced
 from dynsim.core.verbs import verb
-from dynsim.engine.selection import Choice
+from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Options, Settings
 from dynsim.fitting.columns import Choices
 from dynsim.fitting.exploring import DEFAULT_ITERATIONS
@@ -28,7 +28,7 @@ from dynsim.fitting.preparation import Known, Setup, known_values
 from dynsim.fitting.problem import Observable, checked_observables
 from dynsim.fitting.report import Report
 from dynsim.fitting.result import Fit
-from dynsim.fitting.search import Plan, search
+from dynsim.fitting.search import SearchPlan, search
 from dynsim.fitting.unknowns import Bounds, free_entries, parameter_scales
 from dynsim.runs.provenance import provenance
 from dynsim.simulation.solve import warn_of_jumps
@@ -91,7 +91,7 @@ def fit(
     scales, guess = parameter_scales(model, entries, positive, bounds)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise DynsimError("`optimizer` must be an optax optimiser, such as optax.adam(0.03).")
-    plan = Plan(
+    plan = SearchPlan(
         whole_number(starts, "`starts`"), optimizer, whole_number(iterations, "`iterations`"), settings.progress
     )
     if 0 < (bootstrap := whole_number(bootstrap, "`bootstrap`", least=0)) < _FEWEST_REPLICAS:
@@ -113,7 +113,9 @@ def fit(
     minima = search(setup, guess, plan, generator)
     estimates = report.estimates(minima, guess, bootstrap, generator)
     table = estimates.merge(report.curves(model, minima.found.x[0], minima.found.predicted[0], quiet))
-    attributes = provenance("fit", model, settings, Choice("xla", "gradients go through diffrax")) | estimates.attrs
+    attributes = (
+        provenance("fit", model, settings, EngineChoice("xla", "gradients go through diffrax")) | estimates.attrs
+    )
     given = {name: {k: np.asarray(v).tolist() for k, v in own.items()} for name, own in (experiments or {}).items()}
     attributes |= {
         "loss": setup.problem.loss.name,
@@ -131,7 +133,7 @@ def _with_values(model: Model, values: Known) -> Model:
         if label in model.params:
             model = model.with_params(**{label: value})
         else:
-            entry = Entry.of(model, label)
+            entry = ParameterEntry.of(model, label)
             model = model.with_params(**assigned(model.params, [entry], [real_number(value, f"'{label}'")]))
     return model
 

@@ -12,7 +12,7 @@ from dynsim.core.tables.cells import is_missing, is_value
 from dynsim.core.tables.names import key
 from dynsim.core.tables.split_dates import YEAR_AND_MONTH, with_joined_date
 from dynsim.core.tables.table import Table
-from dynsim.fitting.columns import HEADER_WORDS, ROLES, Choices, Layout, Spellings, layout_of, names_its_time
+from dynsim.fitting.columns import HEADER_WORDS, ROLES, Choices, ColumnLayout, Spellings, layout_of, names_its_time
 
 TimeUnit = Literal["second", "minute", "hour", "day", "week", "month", "year"]
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "month": 0, "year": 0}
@@ -110,7 +110,7 @@ def _upright(table: Table, expected: list[str]) -> Table:
     )
 
 
-def _records(table: Table, layout: Layout, name: str) -> pd.DataFrame:
+def _records(table: Table, layout: ColumnLayout, name: str) -> pd.DataFrame:
     times = table.dates(layout.time) if table.holds_dates(layout.time) else table.numbers(layout.time)
     groups = np.array([""] * len(table.rows) if layout.experiment is None else table.columns[layout.experiment], object)
     parts = []
@@ -129,7 +129,7 @@ def _records(table: Table, layout: Layout, name: str) -> pd.DataFrame:
     return records.assign(table=[table] * len(records))
 
 
-def _check_repeats(table: Table, layout: Layout, records: pd.DataFrame) -> None:
+def _check_repeats(table: Table, layout: ColumnLayout, records: pd.DataFrame) -> None:
     """Two values for one time may be repeated counts, or belong to experiments that were not told apart."""
     keys = ["experiment", "quantity", "time"]
     if not records.duplicated(keys).any():
@@ -146,7 +146,7 @@ def _check_repeats(table: Table, layout: Layout, records: pd.DataFrame) -> None:
     warn(f"{twice}. Such rows are fitted as repeated counts of one population.")
 
 
-def _warn_of_groups(table: Table, layout: Layout, records: pd.DataFrame) -> None:
+def _warn_of_groups(table: Table, layout: ColumnLayout, records: pd.DataFrame) -> None:
     """A column of a few words, each of which recurs through the same time, may name experiments."""
     for column in (column for column in layout.spare if not table.holds_values(column)):
         words = np.array(table.columns[column], object)[records["row"]]

@@ -18,11 +18,11 @@ from dynsim.core.system import ParamValues
 from dynsim.core.tracing.inspection import traced
 from dynsim.core.verbs import verb
 from dynsim.engine.settings import Options
-from dynsim.fitting.shooting import Closing
+from dynsim.fitting.shooting import DifferentiableShooting
 from dynsim.numerics.differentiable_multipliers import spectrum
 from dynsim.simulation.known_orbits import Invariant
 from dynsim.simulation.solve import overridden, warn_of_jumps
-from dynsim.stability.orbits.given import loop_of, refinement_settings
+from dynsim.stability.orbits.given import mesh_of, refinement_settings
 
 
 class OrbitValues(NamedTuple):
@@ -48,11 +48,11 @@ def differentiable_orbit(
     settings = refinement_settings("differentiable_orbit", model, options)
     if settings.engine == "simd":
         raise DynsimError('ds.differentiable_orbit runs inside JAX, so it has no engine="simd". Leave it out.')
-    propagator, loop = loop_of(model, settings, orbit)
-    if not loop.period:
+    propagator, mesh = mesh_of(model, settings, orbit)
+    if not mesh.period:
         raise DynsimError("This is an equilibrium, which has no period. Get an orbit from ds.periodic_orbit.")
     warn_of_jumps(propagator.system, traced(model))
-    closing = Closing.of(propagator, loop)
+    closing = DifferentiableShooting.of(propagator, mesh)
 
     def values(changed: ParamValues) -> OrbitValues:
         params = {name: jnp.asarray(value, float) for name, value in (propagator.params | dict(changed)).items()}

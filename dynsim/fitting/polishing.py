@@ -11,7 +11,7 @@ import optimistix
 from jax import Array
 
 from dynsim.core.mending.factorisations import in_safe_batches
-from dynsim.fitting.problem import Data, Problem
+from dynsim.fitting.problem import FitData, FitProblem
 from dynsim.fitting.tiles import in_tiles
 
 _TILE, _STEPS, _ROUNDS, _FIRST_ROWS = 4, 20, 8, 8
@@ -46,7 +46,7 @@ class _Stage(NamedTuple):
 
 
 @eqx.filter_jit
-def _minimise(problem: Problem, by_loss: bool, data: Data, stages: _Stage) -> tuple[Polished, Array]:
+def _minimise(problem: FitProblem, by_loss: bool, data: FitData, stages: _Stage) -> tuple[Polished, Array]:
     """Levenberg-Marquardt on the residuals or, `by_loss`, BFGS on the user's own loss. Also gives the derivatives."""
     loss, size = problem.loss, jnp.sqrt(jnp.mean(data.spreads**2))
 
@@ -100,11 +100,11 @@ def _gain(residuals: Array, matrix: Array, count: Array) -> Array:
     return jnp.sum(jnp.minimum(along**2, 2 * singular * along)) / (residuals @ residuals / count + 1e-9)
 
 
-def _staged(problem: Problem, data: Data, stages: _Stage, *, by_loss: bool = False) -> Polished:
+def _staged(problem: FitProblem, data: FitData, stages: _Stage, *, by_loss: bool = False) -> Polished:
     return in_tiles(lambda tile: _minimise(problem, by_loss, data, tile)[0], stages, _TILE)
 
 
-def grown(problem: Problem, data: Data, x: np.ndarray) -> np.ndarray:
+def grown(problem: FitProblem, data: FitData, x: np.ndarray) -> np.ndarray:
     """The unknowns after fitting the first few rows, then twice as many, and so on up to half of them."""
     length, observed = data.times.shape[1], np.broadcast_to(data.observed, (len(x), *data.observed.shape))
     for halvings in range(min(int(np.log2(max(length / _FIRST_ROWS, 1))), 6), 0, -1):
@@ -112,7 +112,7 @@ def grown(problem: Problem, data: Data, x: np.ndarray) -> np.ndarray:
     return x
 
 
-def polished(problem: Problem, data: Data, x: np.ndarray, observed: np.ndarray | None = None) -> Polished:
+def polished(problem: FitProblem, data: FitData, x: np.ndarray, observed: np.ndarray | None = None) -> Polished:
     """From each row of `x`. With `observed`, each has data of its own, and all are taken to the end.
 
     Otherwise a start is given up when it has no prospect of catching up with the best.
@@ -136,7 +136,7 @@ def polished(problem: Problem, data: Data, x: np.ndarray, observed: np.ndarray |
     return result
 
 
-def derivative_at(problem: Problem, data: Data, x: np.ndarray) -> np.ndarray:
+def derivative_at(problem: FitProblem, data: FitData, x: np.ndarray) -> np.ndarray:
     """Of the predictions, at a minimum."""
     stage = _Stage(x[None], data.observed[None], np.full(1, data.times.shape[1]))
     by_loss = problem.loss.own is not None

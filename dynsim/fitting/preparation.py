@@ -7,7 +7,7 @@ import diffrax
 import numpy as np
 
 from dynsim.core.checks import real_number
-from dynsim.core.entries import Entry
+from dynsim.core.entries import ParameterEntry
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.mending.factorisations import factorising_work
 from dynsim.core.model import Model
@@ -18,7 +18,7 @@ from dynsim.engine.settings import ATOL_SHARE, Settings
 from dynsim.fitting.exploring import Guess
 from dynsim.fitting.losses import Loss
 from dynsim.fitting.observations import Observations
-from dynsim.fitting.problem import Data, Observable, Problem
+from dynsim.fitting.problem import FitData, FitProblem, Observable
 from dynsim.fitting.unknowns import Scales
 from dynsim.simulation.differentiable import Limits
 
@@ -54,8 +54,8 @@ def known_values(
 
 
 class Setup(NamedTuple):
-    problem: Problem
-    data: Data
+    problem: FitProblem
+    data: FitData
     nodes: np.ndarray
     """The states' coordinates at each row: from the data where a state was observed, and otherwise a typical size."""
     is_observed: np.ndarray
@@ -68,7 +68,7 @@ class Setup(NamedTuple):
         observations: Observations,
         loss: Loss,
         observe: Mapping[str, Observable],
-        free: tuple[list[Entry], Scales],
+        free: tuple[list[ParameterEntry], Scales],
         known: list[Known],
         settings: Settings,
     ) -> "Setup":
@@ -85,7 +85,7 @@ class Setup(NamedTuple):
         populations = system.plain & np.where(is_observed.any(axis=0), loss.is_logarithmic, from_zero)
         gap = _longest_gap(observations) if model.is_map else 0
         is_explicit = isinstance(settings.solver, diffrax.AbstractERK) and not factorising_work(traced(model))
-        problem = Problem(
+        problem = FitProblem(
             system, tuple(free[0]), outputs, tuple(populations.tolist()), loss, settings.solver, gap, is_explicit
         )
         nodes, units = _nodes(model, observations, states, populations | np.array(system.logarithmic))
@@ -96,10 +96,10 @@ class Setup(NamedTuple):
                 "Give it a start above 0, or none."
             )
         models = [model.with_params(**{k: v for k, v in values.items() if k in model.params}) for values in known]
-        observed, units = np.where(seen, observations.values, 1), np.where(system.plain, units, system.units(units))
+        observed, units = np.where(seen, observations.values, 1), np.where(system.plain, units, system.scales(units))
         atol = ATOL_SHARE * settings.rtol * units if settings.atol is None else settings.atol
         limits = Limits(np.asarray(settings.rtol), atol, np.asarray(settings.max_dt), int(settings.max_steps), 1e-3)
-        data = Data(
+        data = FitData(
             times=observations.times,
             observed=observed,
             seen=seen,

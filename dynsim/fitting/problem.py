@@ -16,7 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from dynsim.core.entries import Entry
+from dynsim.core.entries import ParameterEntry
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.params import Params, State, Time
@@ -30,7 +30,7 @@ from dynsim.simulation.differentiable import Limits, path
 Observable = Callable[[Time, State, Params], ArrayLike]
 
 
-class Data(NamedTuple):
+class FitData(NamedTuple):
     """Everything that can change without compiling again. The first six have a leading axis of experiments."""
 
     times: np.ndarray
@@ -50,11 +50,11 @@ class Data(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class FitProblem:
     """What is compiled. Equal problems share their code."""
 
     system: System
-    entries: tuple[Entry, ...]
+    entries: tuple[ParameterEntry, ...]
     outputs: tuple[int | Snapshot[Observable], ...]
     """For each quantity, its state or its function."""
     populations: tuple[bool, ...]
@@ -66,14 +66,14 @@ class Problem:
     is_explicit: bool
     """Whether a step needs no linear algebra."""
 
-    def params(self, u: Array | np.ndarray, own: ParamValues, data: Data) -> ParamValues:
+    def params(self, u: Array | np.ndarray, own: ParamValues, data: FitData) -> ParamValues:
         """An experiment's `own` parameters, with the free ones filled in."""
         params = dict(own)
         for (name, place), value in zip(self.entries, data.scales.values(jnp.asarray(u)), strict=True):
             params[name] = params[name].at[place].set(value) if place else value
         return params
 
-    def state(self, w: Array | np.ndarray, data: Data) -> State:
+    def state(self, w: Array | np.ndarray, data: FitData) -> State:
         """The coordinates in which the model is integrated."""
         populations = np.array(self.populations)
         return jnp.where(populations, jnp.exp(jnp.where(populations, w, 0)), w * data.units)
@@ -112,7 +112,7 @@ class Problem:
 
         return jnp.vstack([z, jax.lax.scan(advance, z, jnp.column_stack([times[:-1], times[1:]]))[1]])
 
-    def linearised(self, x: Array, data: Data) -> tuple[Array, Array]:
+    def linearised(self, x: Array, data: FitData) -> tuple[Array, Array]:
         """The predictions as the loss takes them, and their derivative by `x`.
 
         No experiment depends on another's start, so one tangent serves the same state in all of them.

@@ -11,13 +11,13 @@ from dynsim.engine.progress import progress_bar
 from dynsim.fitting.exploring import explored, node_rows
 from dynsim.fitting.polishing import Polished, grown, polished
 from dynsim.fitting.preparation import Setup
-from dynsim.fitting.problem import Problem
+from dynsim.fitting.problem import FitProblem
 from dynsim.fitting.uncertainty import has_runs
 
 _LEADERS, _NUDGED, _TOGETHER = 15, 32, 0.1
 
 
-class Plan(NamedTuple):
+class SearchPlan(NamedTuple):
     starts: int
     optimizer: optax.GradientTransformation | None
     iterations: int
@@ -32,7 +32,7 @@ class Minima(NamedTuple):
     dropped: int
 
 
-def search(setup: Setup, u: np.ndarray, plan: Plan, generator: np.random.Generator) -> Minima:
+def search(setup: Setup, u: np.ndarray, plan: SearchPlan, generator: np.random.Generator) -> Minima:
     problem, data, rows = setup.problem, setup.data, node_rows(setup.data)
     at_nodes = data._replace(times=data.times[:, rows], observed=data.observed[:, rows], seen=data.seen[:, rows])
     thinned = problem if not problem.system.is_map else _with_gap(setup, rows)
@@ -76,7 +76,7 @@ def _finished(
     return Polished(*map(np.concatenate, zip(found, nudged.rows(better), strict=True))), sizes
 
 
-def _with_gap(setup: Setup, rows: np.ndarray) -> Problem:
+def _with_gap(setup: Setup, rows: np.ndarray) -> FitProblem:
     return dataclasses.replace(setup.problem, longest_gap=int(np.diff(setup.data.times[:, rows]).max()))
 
 

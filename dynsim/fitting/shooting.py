@@ -19,7 +19,7 @@ from dynsim.core.system import ABSENT, ParamValues
 from dynsim.engine.job import choose
 from dynsim.engine.methods.method import terms_for, with_error_estimate, with_iteration_tolerance
 from dynsim.stability.orbits.orbit import well_conditioned
-from dynsim.stability.orbits.shooting import Loop
+from dynsim.stability.orbits.shooting import ShootingMesh
 from dynsim.stability.variational.propagator import Propagator
 
 _SEGMENTS, _MOST_ITERATIONS, _SHORTEST_STRIDE = 32, 400, 1e-5
@@ -38,28 +38,28 @@ class _Walk(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Closing:
+class DifferentiableShooting:
     propagator: Propagator
-    loop: Loop
+    mesh: ShootingMesh
     """The known orbit. Its second half has nodes at the same times as its first."""
     direction: np.ndarray
     """Along the orbit. The nodes move across it."""
 
     @classmethod
-    def of(cls, propagator: Propagator, loop: Loop) -> "Closing":
-        times = np.arange(float(loop.period))
+    def of(cls, propagator: Propagator, mesh: ShootingMesh) -> "DifferentiableShooting":
+        times = np.arange(float(mesh.period))
         if not propagator.system.is_map:
-            times = np.arange(_SEGMENTS) * (loop.period / _SEGMENTS)
-            coarse = well_conditioned(propagator, Loop(loop.at(propagator, times)[0], times, loop.period))[0]
-            halves = np.unique((coarse.times / loop.period).round(12) % 0.5)
+            times = np.arange(_SEGMENTS) * (mesh.period / _SEGMENTS)
+            coarse = well_conditioned(propagator, ShootingMesh(mesh.at(propagator, times)[0], times, mesh.period))[0]
+            halves = np.unique((coarse.times / mesh.period).round(12) % 0.5)
             halves = halves[np.diff(halves, append=0.5) > 1e-10]
-            times = np.append(halves, halves + 0.5) * loop.period
-        nodes, slopes = loop.at(propagator, times)
-        direction = (slopes / propagator.units).ravel()
-        return cls(propagator, Loop(nodes, times, loop.period), direction / (np.linalg.norm(direction) or 1))
+            times = np.append(halves, halves + 0.5) * mesh.period
+        nodes, slopes = mesh.at(propagator, times)
+        direction = (slopes / propagator.scales).ravel()
+        return cls(propagator, ShootingMesh(nodes, times, mesh.period), direction / (np.linalg.norm(direction) or 1))
 
     def _nodes(self, x: Array) -> Array:
-        return self.loop.nodes + x[:-1].reshape(self.loop.nodes.shape) * self.propagator.units
+        return self.mesh.nodes + x[:-1].reshape(self.mesh.nodes.shape) * self.propagator.scales
 
     def state(self, x: Array) -> State:
         return self.propagator.system.decode(self.propagator.system.wrapped(self._nodes(x)[0]))
@@ -67,26 +67,26 @@ class Closing:
     def period(self, x: Array, params: ParamValues) -> Array:
         system = self.propagator.system
         if system.is_autonomous_flow or system.is_map:
-            return self.loop.period * jnp.exp(x[-1] * system.is_autonomous_flow)
-        return round(self.loop.period / self.propagator.traits.period) * system.forcing_period(params)
+            return self.mesh.period * jnp.exp(x[-1] * system.is_autonomous_flow)
+        return round(self.mesh.period / self.propagator.traits.period) * system.forcing_period(params)
 
     def _leg(self, z: State, start: Time, length: Time, params: ParamValues) -> tuple[State, State, Array]:
         """A segment's end, the field there in units, and the end's derivative by the start in units."""
-        system, units, settings = self.propagator.system, self.propagator.units, self.propagator.settings
+        system, scales, settings = self.propagator.system, self.propagator.scales, self.propagator.settings
         both = system.tangent_field(z, params)
 
         def rates(t: Time, z: State, matrix: Array) -> tuple[State, Array]:
-            value, columns = jax.vmap(both, (None, None, 1), (0, 1))(t, z, units[:, None] * matrix)
-            return value[0], columns / units[:, None]
+            value, columns = jax.vmap(both, (None, None, 1), (0, 1))(t, z, scales[:, None] * matrix)
+            return value[0], columns / scales[:, None]
 
         if system.is_map:
             end, matrix = rates(start, z, jnp.eye(system.size))
-            return end, 0 * units, matrix
+            return end, 0 * scales, matrix
 
         def field(share: Time, scaled: Array) -> Array:
             joint = scaled * settings.rtol
-            slope, change = rates(start + share * length, z + units * joint[0], joint[1:])
-            return jnp.vstack([slope / units, change]) * length / settings.rtol
+            slope, change = rates(start + share * length, z + scales * joint[0], joint[1:])
+            return jnp.vstack([slope / scales, change]) * length / settings.rtol
 
         longest = jax.lax.stop_gradient(settings.max_dt / length) if np.isfinite(settings.max_dt) else None
         solution = diffrax.diffeqsolve(
@@ -105,12 +105,12 @@ class Closing:
         )
         assert solution.ys is not None
         joint = jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0] * settings.rtol, jnp.nan)
-        end = z + units * joint[0]
-        return end, system.field(z, params)(start + length, end) / units, joint[1:]
+        end = z + scales * joint[0]
+        return end, system.field(z, params)(start + length, end) / scales, joint[1:]
 
     def _legs(self, x: Array, params: ParamValues) -> tuple[Array, Array, Array]:
-        stretch = 1.0 if self.propagator.system.is_map else self.period(x, params) / self.loop.period
-        starts, lengths = stretch * self.loop.times, stretch * (self.loop.end_times - self.loop.times)
+        stretch = 1.0 if self.propagator.system.is_map else self.period(x, params) / self.mesh.period
+        starts, lengths = stretch * self.mesh.times, stretch * (self.mesh.end_times - self.mesh.times)
         return jax.vmap(self._leg, (0, 0, 0, None))(self._nodes(x), starts, lengths, params)
 
     def factors(self, x: Array, params: ParamValues) -> Array:
@@ -126,22 +126,24 @@ class Closing:
 
     def _equations(self, x: Array, params: ParamValues) -> tuple[Array, Array]:
         """The gaps and the phase, and their derivative by `x`. A missing species, and a forced period, stay fixed."""
-        system, (ends, slopes, matrices), count = self.propagator.system, self._legs(x, params), len(self.loop.times)
-        gaps = system.shortest(ends - jnp.roll(self._nodes(x), -1, axis=0)) / self.propagator.units
+        system, (ends, slopes, matrices), count = self.propagator.system, self._legs(x, params), len(self.mesh.times)
+        gaps = system.shortest(ends - jnp.roll(self._nodes(x), -1, axis=0)) / self.propagator.scales
         blocks = jnp.einsum("kij,kl->kilj", matrices, jnp.eye(count)).reshape(gaps.size, -1)
-        lengths = (self.loop.end_times - self.loop.times)[:, None] * jnp.exp(x[-1])
+        lengths = (self.mesh.end_times - self.mesh.times)[:, None] * jnp.exp(x[-1])
         square = jnp.column_stack(
             [blocks - np.roll(np.eye(gaps.size), system.size, axis=1), (slopes * lengths).ravel()]
         )
         square = jnp.vstack([square, np.append(self.direction, 0)])
-        moves = np.append(self.loop.nodes > ABSENT / 2, system.is_autonomous_flow)
+        moves = np.append(self.mesh.nodes > ABSENT / 2, system.is_autonomous_flow)
         residuals = jnp.where(moves, jnp.append(gaps, self.direction @ x[:-1]), x)
         return residuals, jnp.where(moves & moves[:, None], square, np.eye(len(x)))
 
     def _breadth(self, x: Array) -> Array:
         """How much the two halves differ. It vanishes where the orbit shrinks to a point, or to half its period."""
         nodes, propagator = self._nodes(x), self.propagator
-        return jnp.abs(propagator.system.shortest(nodes - jnp.roll(nodes, len(nodes) // 2, 0)) / propagator.units).max()
+        return jnp.abs(
+            propagator.system.shortest(nodes - jnp.roll(nodes, len(nodes) // 2, 0)) / propagator.scales
+        ).max()
 
     def _walked(self, params: ParamValues) -> Array:
         """Newton's method, in strides that are halved whenever it does not contract or heads for another orbit."""
@@ -167,7 +169,7 @@ class Closing:
         def goes_on(walk: _Walk) -> Array:
             return (walk.share < 1) & (walk.stride > _SHORTEST_STRIDE) & (walk.iterations < _MOST_ITERATIONS)
 
-        x = jnp.zeros(self.loop.nodes.size + 1)
+        x = jnp.zeros(self.mesh.nodes.size + 1)
         walk = jax.lax.while_loop(goes_on, step, _Walk(x, jnp.zeros(()), jnp.ones(()), x, jnp.ones(()), jnp.asarray(0)))
         return jnp.where(walk.share < 1, jnp.nan, walk.good)
 

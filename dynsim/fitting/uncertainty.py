@@ -8,13 +8,13 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from dynsim.fitting.losses import Loss
-from dynsim.fitting.problem import Data
+from dynsim.fitting.problem import FitData
 from dynsim.fitting.unknowns import Scales
 
 _SINGULAR = 1e-6
 
 
-class Uncertainty(NamedTuple):
+class ParameterUncertainty(NamedTuple):
     errors: np.ndarray
     """Of the coordinates. Infinite for one that a change of others can make up for exactly."""
     correlations: np.ndarray
@@ -22,7 +22,7 @@ class Uncertainty(NamedTuple):
     """The residuals' variance; for Poisson counts, as a multiple of the mean."""
 
 
-def uncertainty(loss: Loss, data: Data, predicted: np.ndarray, derivative: np.ndarray) -> Uncertainty:
+def uncertainty(loss: Loss, data: FitData, predicted: np.ndarray, derivative: np.ndarray) -> ParameterUncertainty:
     """From the curvature that Gauss and Newton's method sees. The user's own loss gets Huber's sandwich."""
     matrix, fitted, observed = derivative[data.seen], predicted[data.seen], data.observed[data.seen]
     freedom, scores = len(matrix) - matrix.shape[1], None
@@ -38,7 +38,7 @@ def uncertainty(loss: Loss, data: Data, predicted: np.ndarray, derivative: np.nd
     else:
         weights, dispersion = np.ones(len(matrix)), np.sum(np.asarray(loss.cells(fitted, observed))) / max(freedom, 1)
     if not weights.any():
-        return Uncertainty(np.full(matrix.shape[1], np.nan), np.full((matrix.shape[1],) * 2, np.nan), np.nan)
+        return ParameterUncertainty(np.full(matrix.shape[1], np.nan), np.full((matrix.shape[1],) * 2, np.nan), np.nan)
     weighted = np.sqrt(weights)[:, None] * matrix
     lengths = np.linalg.norm(weighted, axis=0) + 1e-300
     _, singular, right = np.linalg.svd(weighted / lengths, full_matrices=False)
@@ -53,10 +53,10 @@ def uncertainty(loss: Loss, data: Data, predicted: np.ndarray, derivative: np.nd
     deviations = np.sqrt(np.diag(covariance))
     with np.errstate(all="ignore"):
         errors = np.where(is_lost, np.inf, deviations / lengths if freedom > 0 else np.nan)
-        return Uncertainty(errors, covariance / np.outer(deviations, deviations), float(dispersion))
+        return ParameterUncertainty(errors, covariance / np.outer(deviations, deviations), float(dispersion))
 
 
-def has_runs(loss: Loss, data: Data, predicted: np.ndarray) -> bool:
+def has_runs(loss: Loss, data: FitData, predicted: np.ndarray) -> bool:
     """Whether neighbouring residuals are more alike than independent ones would be, and beyond the solver's error."""
     misses = np.asarray(loss.residuals(np.where(data.seen, predicted, 1), data.observed)) / data.spreads
     if not np.abs(misses[data.seen]).max() > 1e-4:
@@ -69,7 +69,9 @@ def has_runs(loss: Loss, data: Data, predicted: np.ndarray) -> bool:
     return bool(agreements.sum() > 2 * np.sqrt(len(agreements)))
 
 
-def doubts(labels: list[str], scales: Scales, u: np.ndarray, first: np.ndarray, found: Uncertainty) -> list[str]:
+def doubts(
+    labels: list[str], scales: Scales, u: np.ndarray, first: np.ndarray, found: ParameterUncertainty
+) -> list[str]:
     """Sentences about the unknowns whose errors exceed a factor of e, or their own size. `first` is the guess."""
     is_loose, sentences, values = found.errors > 1, [], scales.values(u)
     is_between = np.isfinite(scales.low) & np.isfinite(scales.high)
@@ -97,7 +99,7 @@ def doubts(labels: list[str], scales: Scales, u: np.ndarray, first: np.ndarray, 
 
 def replicas(
     loss: Loss,
-    data: Data,
+    data: FitData,
     predicted: np.ndarray,
     unknowns: int,
     dispersion: float,

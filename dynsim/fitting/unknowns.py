@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynsim.core.checks import real_array
-from dynsim.core.entries import Entry
+from dynsim.core.entries import ParameterEntry
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.numerics.arrays import AnyArray
@@ -42,26 +42,26 @@ class Scales(NamedTuple):
         return np.where(has_low, above, np.where(has_high, -np.exp(u), self.size * np.cosh(u)))
 
 
-def label_of(entry: Entry) -> str:
+def label_of(entry: ParameterEntry) -> str:
     return entry.name + f"[{','.join(map(str, entry.place))}]" * bool(entry.place)
 
 
-def entries_of(model: Model, labels: str | Sequence[str], option: str) -> list[Entry]:
+def entries_of(model: Model, labels: str | Sequence[str], option: str) -> list[ParameterEntry]:
     """An array parameter's name stands for all its entries."""
     if not isinstance(labels, str | list | tuple | set | Mapping):
         raise DynsimError(f"`{option}` must be a list of parameters' names, but is {labels!r}.")
-    entries: list[Entry] = []
+    entries: list[ParameterEntry] = []
     for label in [labels] if isinstance(labels, str) else labels:
         is_whole = isinstance(label, str) and label in model.params
         entries += (
-            [Entry(label, i) for i in np.ndindex(np.shape(model.params[label]))]
+            [ParameterEntry(label, i) for i in np.ndindex(np.shape(model.params[label]))]
             if is_whole
-            else [Entry.of(model, label)]
+            else [ParameterEntry.of(model, label)]
         )
     return list(dict.fromkeys(entries))
 
 
-def free_entries(model: Model, free: Sequence[str] | None, fixed: Sequence[str]) -> list[Entry]:
+def free_entries(model: Model, free: Sequence[str] | None, fixed: Sequence[str]) -> list[ParameterEntry]:
     """States may be listed as `free` too, which they are anyway."""
     held = entries_of(model, fixed, "fixed")
     if free is None:
@@ -75,7 +75,7 @@ def free_entries(model: Model, free: Sequence[str] | None, fixed: Sequence[str])
 
 
 def parameter_scales(
-    model: Model, entries: list[Entry], positive: bool | Sequence[str] | None, bounds: Bounds | None
+    model: Model, entries: list[ParameterEntry], positive: bool | Sequence[str] | None, bounds: Bounds | None
 ) -> tuple[Scales, np.ndarray]:
     """The scales, and the coordinates of the model's own values. One outside its bounds is moved inside."""
     values = np.array([entry.read(model.params) for entry in entries], float)

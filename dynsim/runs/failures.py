@@ -26,8 +26,8 @@ _LOOKS_AHEAD = np.append(0, np.geomspace(1e-17, 1e-3, 57))
 
 @dataclass(frozen=True)
 class _LastPoint(Final):
-    def report(self, point: Point, watch: Time, context: Context) -> dict[str, Array]:
-        return super().report(point, watch, context) | {"t": point.t}
+    def report(self, point: Point, observer_state: Time, context: Context) -> dict[str, Array]:
+        return super().report(point, observer_state, context) | {"t": point.t}
 
 
 def failure_place(ensemble: Ensemble, settings: Settings, z: np.ndarray, params: Columns, span: Span) -> str:
@@ -59,5 +59,5 @@ def failure_place(ensemble: Ensemble, settings: Settings, z: np.ndarray, params:
         for column in np.flatnonzero(np.array(system.logarithmic) & (rates[0] < 0))[:1]:
             return f"The first to fail took the positive state '{system.states[column]}' below 0 from {place}."
         return f"The first to fail stopped at {place}."
-    steepest = np.abs(reports["slope"][0] / system.units(np.abs(reports["z"][0]))).argmax()
+    steepest = np.abs(reports["slope"][0] / system.scales(np.abs(reports["z"][0]))).argmax()
     return f"The first to fail stopped at {place}, where '{system.states[steepest]}' changes too abruptly."

@@ -10,7 +10,7 @@ import numpy as np
 
 from dynsim.core.model import Model
 from dynsim.core.version import __version__
-from dynsim.engine.selection import Choice
+from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Settings
 
 Attributes = dict[str, str | float]
@@ -42,7 +42,7 @@ def model_attributes(verb: str, model: Model, varying: list[str] | None = None) 
 
 
 def provenance(
-    verb: str, model: Model, settings: Settings, choice: Choice, varying: list[str] | None = None
+    verb: str, model: Model, settings: Settings, choice: EngineChoice, varying: list[str] | None = None
 ) -> Attributes:
     """`model_attributes`, and the solver settings."""
     atol = settings.atol

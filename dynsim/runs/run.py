@@ -18,13 +18,13 @@ from dynsim.core.status import Status, status_counts, trouble
 from dynsim.core.tiling import Tiling
 from dynsim.engine.devices import visible
 from dynsim.engine.progress import Advance, ignore, progress_bar
-from dynsim.engine.selection import Choice
+from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Placement, Settings
 from dynsim.runs.failures import failure_place
 from dynsim.runs.identity import Facts, facts_of, require_same_functions
 from dynsim.runs.in_memory import InMemory
 from dynsim.runs.provenance import Attributes, model_attributes, provenance
-from dynsim.runs.work import CHUNKS, DRAFTS, Arrays, Call, Column, Groups, Keeper, Note, Work
+from dynsim.runs.work import CHUNKS, DRAFTS, Arrays, Call, Column, Groups, Note, ResultSink, Work
 
 _LOG = logging.getLogger("dynsim")
 _CHUNKS_IN_A_RUN = 64
@@ -47,7 +47,7 @@ class Run:
             from dynsim.runs import cluster
 
             cluster.checked_client(self.client)
-        self.keeper: Keeper = InMemory(call, self._tiling(options, _bytes(columns)))
+        self.sink: ResultSink = InMemory(call, self._tiling(options, _bytes(columns)))
         self._exits, self._columns = ExitStack(), dict[str, Column]()
         self._final: Note | None = None
         self._require_room(columns)
@@ -64,7 +64,7 @@ class Run:
                     f"'{self.path}' has chunks of {math.prod(store.tiling.chunk):,} members, and is left as it was. "
                     "Leave out `chunk_size` to resume it, or delete it to start afresh with the new size."
                 )
-            self.keeper, self._final = InStore(call, store), store.final_note()
+            self.sink, self._final = InStore(call, store), store.final_note()
             if self.is_finished:
                 _LOG.info("'%s' is finished, so nothing is computed.", self.path)
 
@@ -74,7 +74,7 @@ class Run:
             from dynsim.runs.store import claimed
 
             store = self._exits.enter_context(claimed(self.path, self._facts, self.tiling))
-            self.keeper, self._final = InStore(self.call, store), store.final_note()
+            self.sink, self._final = InStore(self.call, store), store.final_note()
         return self
 
     def __exit__(self, *failure: object) -> None:
@@ -86,7 +86,7 @@ class Run:
 
     @property
     def tiling(self) -> Tiling:
-        return self.keeper.tiling
+        return self.sink.tiling
 
     @property
     def is_finished(self) -> bool:
@@ -103,15 +103,15 @@ class Run:
         return self._stage(DRAFTS, work, is_current)
 
     def drafted(self, number: int) -> Arrays:
-        return self.keeper.draft(number)
+        return self.sink.draft(number)
 
     def revise(self, columns: dict[str, Column], revised: Callable[[int, Arrays], Arrays]) -> list[Note]:
         """Make every chunk of the result from its draft."""
         self._columns, notes = columns, []
         for number in range(len(self.tiling)):
-            arrays = revised(number, self.keeper.draft(number))
+            arrays = revised(number, self.sink.draft(number))
             notes.append(_counted(arrays, self.tiling.members(number)))
-            self.keeper.keep(CHUNKS, number, columns, arrays, notes[-1])
+            self.sink.keep(CHUNKS, number, columns, arrays, notes[-1])
         return notes
 
     def attributes(
@@ -123,7 +123,7 @@ class Run:
         if call.settings is None:
             return model_attributes(call.verb, call.ensemble.model, varying)
         engines, reasons = (dict.fromkeys(words) for words in zip(*(note["choice"] for note in notes), strict=True))
-        choice = Choice(" and ".join(sorted(engines)), "; ".join(reasons))
+        choice = EngineChoice(" and ".join(sorted(engines)), "; ".join(reasons))
         return provenance(call.verb, call.ensemble.model, settings or call.settings, choice, varying)
 
     def finish(
@@ -131,7 +131,7 @@ class Run:
     ) -> None:
         """`rest` has the attributes, and whatever does not lie along the members."""
         note = {"layout": layout, "warnings": [message for message in warnings if message]}
-        self.keeper.finish(self._columns, rest, groups or {}, note)
+        self.sink.finish(self._columns, rest, groups or {}, note)
         self._final = note
 
     def trouble(self, notes: list[Note], advice: str) -> str:
@@ -159,7 +159,7 @@ class Run:
         assert self._final is not None
         for message in self._final["warnings"]:
             warn(message)
-        return self.keeper.groups()
+        return self.sink.groups()
 
     def _size(self, columns: Mapping[str, Column]) -> float:
         """Of the whole result, in bytes."""
@@ -187,8 +187,8 @@ class Run:
         return Tiling.of(shape, min(wanted, most, room // max(member_bytes, 1)))
 
     def _stage(self, stage: str, work: Work, is_current: Callable[[Note], bool] = bool) -> list[Note]:
-        keeper, tiling = self.keeper, self.tiling
-        notes = {number: note for number in range(len(tiling)) if (note := keeper.receipt(stage, number)) is not None}
+        sink, tiling = self.sink, self.tiling
+        notes = {number: note for number in range(len(tiling)) if (note := sink.receipt(stage, number)) is not None}
         notes = {number: note for number, note in notes.items() if is_current(note)}
         missing = [number for number in range(len(tiling)) if number not in notes]
         if notes:
@@ -200,17 +200,17 @@ class Run:
                 with _behind() as later:
                     for number in missing:
                         arrays, notes[number] = _computed(work, tiling.members(number), advance)
-                        later(functools.partial(keeper.keep, stage, number, work.columns, arrays, notes[number]))
+                        later(functools.partial(sink.keep, stage, number, work.columns, arrays, notes[number]))
             elif missing:
                 from dynsim.runs import cluster
 
                 def keep(number: int, outcome: tuple[Arrays | None, Note]) -> None:
                     arrays, notes[number] = outcome
                     if arrays is not None:
-                        keeper.keep(stage, number, work.columns, arrays, notes[number])
+                        sink.keep(stage, number, work.columns, arrays, notes[number])
                     advance(len(tiling.members(number)))
 
-                writer = keeper if keeper.is_shared else None
+                writer = sink if sink.is_shared else None
                 check = functools.partial(require_same_functions, self.call, self._facts)
                 task = functools.partial(_on_worker, stage, work, tiling, writer)
                 cluster.spread(self.client, task, check, missing, keep)
@@ -256,7 +256,7 @@ def _computed(work: Work, members: range, advance: Advance) -> tuple[Arrays, Not
 
 
 def _on_worker(
-    stage: str, work: Work, tiling: Tiling, writer: Keeper | None, number: int
+    stage: str, work: Work, tiling: Tiling, writer: ResultSink | None, number: int
 ) -> tuple[Arrays | None, Note]:
     arrays, note = _computed(work, tiling.members(number), ignore)
     if writer is None:

@@ -15,7 +15,7 @@ from dynsim.core.status import status_attributes
 from dynsim.core.tiling import Tiling
 from dynsim.core.tracing.zeros import FOR_EVER, Span
 from dynsim.engine.progress import Advance
-from dynsim.engine.selection import Choice
+from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Settings
 
 CHUNKS, DRAFTS = "chunks", "drafts"
@@ -70,11 +70,11 @@ class Column(NamedTuple):
 STATUS = Column(np.int8, attrs=status_attributes())
 
 
-class Piece(NamedTuple):
+class ChunkResult(NamedTuple):
     """Some members' results, one after another along the first axis of each array."""
 
     arrays: Arrays
-    choice: Choice | None = None
+    choice: EngineChoice | None = None
     note: Note = {}  # noqa: RUF012
 
 
@@ -83,10 +83,10 @@ class Work(NamedTuple):
 
     label: str
     columns: dict[str, Column]
-    compute: Callable[[range, Advance], Piece]
+    compute: Callable[[range, Advance], ChunkResult]
 
 
-class Keeper(Protocol):
+class ResultSink(Protocol):
     """Where a run's chunks end up."""
 
     @property

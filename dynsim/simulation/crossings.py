@@ -11,7 +11,7 @@ from dynsim.core.params import State, Time
 from dynsim.core.section import Surface
 from dynsim.core.status import Status
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Observer, Sight, Step
+from dynsim.engine.job import Observation, Observer, Step
 from dynsim.engine.methods.method import Point
 from dynsim.numerics.hermite import Cubic, error_shape, hermite, root
 
@@ -19,7 +19,7 @@ _FEWEST_STEPS = 64
 """Simple motion allows huge steps, which a narrow feature of the section's function could hide in."""
 
 
-class _Watch(NamedTuple):
+class _CrossingState(NamedTuple):
     height: Array
     rate: Array
     side: Array
@@ -61,31 +61,35 @@ class Crossings(Observer):
         noise = jnp.sum(jnp.abs(by_state) * tolerance) + 1e-14 * jnp.abs(point.t * rate)
         return self._height(point.t, point.z, context), rate, noise
 
-    def start(self, point: Point, own: None, context: Context) -> _Watch:
+    def start(self, point: Point, own: None, context: Context) -> _CrossingState:
         tolerance = Equations(self.surface.system).tolerance(point.z, point.z, context)
         height, rate, noise = self._measure(point, tolerance, context)
         zero, never = jnp.asarray(0.0), jnp.asarray(jnp.inf)
-        return _Watch(height, rate, _side(height, noise), zero, zero, never, never, zero)
+        return _CrossingState(height, rate, _side(height, noise), zero, zero, never, never, zero)
 
-    def target(self, t: Time, watch: _Watch, context: Context) -> Time:
-        longest = jnp.minimum(watch.longest, (context.observed["end"] - context.observed["begin"]) / _FEWEST_STEPS)
-        nearest = jnp.minimum(jnp.minimum(watch.aim, t + longest), context.observed["end"])
+    def target(self, t: Time, observer_state: _CrossingState, context: Context) -> Time:
+        longest = jnp.minimum(
+            observer_state.longest, (context.observed["end"] - context.observed["begin"]) / _FEWEST_STEPS
+        )
+        nearest = jnp.minimum(jnp.minimum(observer_state.aim, t + longest), context.observed["end"])
         return jnp.where(t < context.observed["begin"], context.observed["begin"], nearest)
 
-    def duration(self, t: Time, watch: _Watch, context: Context) -> Time:
+    def duration(self, t: Time, observer_state: _CrossingState, context: Context) -> Time:
         return context.observed["end"] - t
 
-    def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
+    def observe(self, step: Step, observer_state: _CrossingState, context: Context) -> Observation:
         before, after, wanted = step.before, step.after, context.observed
         h, counting = after.t - before.t, before.t >= wanted["begin"]
         height, rate, noise = self._measure(after, step.tolerance, context)
-        heights = hermite(watch.height, height - watch.height, h * watch.rate, h * rate)
+        heights = hermite(observer_state.height, height - observer_state.height, h * observer_state.rate, h * rate)
         divisible = h > 1e-13 * jnp.abs(after.t) + 1e-280
-        unclear = counting & divisible & ~self._resolves(step, heights, watch.side, noise, context)
+        unclear = counting & divisible & ~self._resolves(step, heights, observer_state.side, noise, context)
 
-        passes = counting & (watch.side * watch.height >= 0) & (watch.side * height < 0)
+        passes = counting & (observer_state.side * observer_state.height >= 0) & (observer_state.side * height < 0)
         # An angle's height changes sign the other way in every second turn, so the angle itself decides.
-        heading = jnp.sign(after.z - before.z)[self.surface.index] if self.surface.kind == "angle" else -watch.side
+        heading = (
+            jnp.sign(after.z - before.z)[self.surface.index] if self.surface.kind == "angle" else -observer_state.side
+        )
         crosses = passes & (heading * wanted["direction"] >= 0)
         fraction = root(heights, 4)
         path = hermite(before.z, after.z - before.z, h * before.slope, h * after.slope)
@@ -93,34 +97,34 @@ class Crossings(Observer):
         time = before.t + fraction * h
         inexact = crosses & rough & divisible & ~unclear & (time > before.t) & (time < after.t)
 
-        side = jnp.where(counting & (jnp.abs(height) <= noise), watch.side, _side(height, noise))
-        due = jnp.where(passes, crosses, watch.due > 0)
-        confirmed = due & (side == -watch.side) & (side != 0)
-        moved = _Watch(
+        side = jnp.where(counting & (jnp.abs(height) <= noise), observer_state.side, _side(height, noise))
+        due = jnp.where(passes, crosses, observer_state.due > 0)
+        confirmed = due & (side == -observer_state.side) & (side != 0)
+        moved = _CrossingState(
             height=height,
             rate=rate,
             side=side,
             due=(due & (side * height < 0)).astype(float),
-            found=watch.found + confirmed,
-            aim=jnp.where(after.t >= watch.aim, jnp.inf, watch.aim),
-            longest=jnp.maximum(watch.longest, 1.5 * h),
-            waited=jnp.where(confirmed | ~counting, 0, watch.waited + 1),
+            found=observer_state.found + confirmed,
+            aim=jnp.where(after.t >= observer_state.aim, jnp.inf, observer_state.aim),
+            longest=jnp.maximum(observer_state.longest, 1.5 * h),
+            waited=jnp.where(confirmed | ~counting, 0, observer_state.waited + 1),
         )
-        retried = watch._replace(
-            aim=jnp.where(inexact, time, watch.aim),
-            longest=jnp.where(unclear, h / 2, watch.longest),
-            waited=watch.waited + 1,
+        retried = observer_state._replace(
+            aim=jnp.where(inexact, time, observer_state.aim),
+            longest=jnp.where(unclear, h / 2, observer_state.longest),
+            waited=observer_state.waited + 1,
         )
-        keep, undefined = ~(unclear | inexact), counting & jnp.isnan(height + watch.height)
+        keep, undefined = ~(unclear | inexact), counting & jnp.isnan(height + observer_state.height)
         complete, at_end = moved.found >= wanted["count"], after.t >= wanted["end"]
         shortfall = jnp.where(at_end, wanted["status_at_end"], Status.UNDECIDED.value)
-        return Sight(
-            watch=jax.tree.map(lambda kept, other: jnp.where(keep, kept, other), moved, retried),
+        return Observation(
+            observer_state=jax.tree.map(lambda kept, other: jnp.where(keep, kept, other), moved, retried),
             done=undefined | (keep & (complete | at_end | (moved.waited > wanted["patience"]))),
             status=jnp.where(undefined, Status.FAILED.value, jnp.where(complete, Status.OK.value, shortfall)),
             keep=keep,
             write=keep & crosses,
-            slot=watch.found,
+            slot=observer_state.found,
             record=jnp.append(time, path.at(fraction)),
         )
 
@@ -137,8 +141,8 @@ class Crossings(Observer):
         depth = jnp.where(side == 0, jnp.max(jnp.abs(hull)), jnp.max(-side * hull))
         return monotonic | (depth + 2 * misfit <= noise)
 
-    def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
-        return {"found": watch.found}
+    def report(self, point: Point, observer_state: _CrossingState, context: Context) -> dict[str, Array]:
+        return {"found": observer_state.found}
 
 
 def _side(height: Array, noise: Array) -> Array:

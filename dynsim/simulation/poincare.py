@@ -21,9 +21,9 @@ from dynsim.engine.observers import Strobe
 from dynsim.engine.progress import Advance
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.settings import Settings, SteppedOptions
-from dynsim.engine.sources import Drawn
+from dynsim.engine.sources import EnsembleSource
 from dynsim.runs.run import Run
-from dynsim.runs.work import STATUS, Call, Column, Note, Piece, Work
+from dynsim.runs.work import STATUS, Call, ChunkResult, Column, Note, Work
 from dynsim.simulation.bulk import guarded, without_overflow
 from dynsim.simulation.crossings import Crossings
 from dynsim.simulation.known_orbits import Invariant, start_of_lap
@@ -132,7 +132,7 @@ def _round_orbit(
     return lap.isel(crossing=np.argsort(lap["time"].values))
 
 
-def _crossings(ensemble: Ensemble, task: Task, t0: float, log: bool, members: range, advance: Advance) -> Piece:
+def _crossings(ensemble: Ensemble, task: Task, t0: float, log: bool, members: range, advance: Advance) -> ChunkResult:
     """A member with more crossings than the task has slots is undecided."""
     system, slots, count = ensemble.system, task.slots, len(members)
     times, states = np.empty((count, slots)), np.empty((count, slots, system.size))
@@ -144,10 +144,10 @@ def _crossings(ensemble: Ensemble, task: Task, t0: float, log: bool, members: ra
         times[chunk], values = records[..., 0], system.to_values(system.wrapped(records[..., 1:]), log=log)
         states[chunk], status[chunk] = without_overflow(values, status[chunk])
 
-    choice = task.stream(Drawn(ensemble, members, t0), sink, advance)
+    choice = task.stream(EnsembleSource(ensemble, members, t0), sink, advance)
     status[found > slots] = Status.UNDECIDED
     arrays = {"time": times, "state": states, "found": np.minimum(found, slots), "status": status}
-    return Piece(arrays, choice, {"most": int(found.max())})
+    return ChunkResult(arrays, choice, {"most": int(found.max())})
 
 
 def _most(notes: list[Note]) -> int:

@@ -16,9 +16,9 @@ from dynsim.engine.observers import Final, Samples
 from dynsim.engine.progress import Advance
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.settings import Settings, SteppedOptions
-from dynsim.engine.sources import Drawn
+from dynsim.engine.sources import EnsembleSource
 from dynsim.runs.run import run_whole
-from dynsim.runs.work import STATUS, Call, Column, Piece, Work
+from dynsim.runs.work import STATUS, Call, ChunkResult, Column, Work
 from dynsim.simulation.bulk import checked_times, guarded, span_of, without_overflow
 
 DEFAULT_MAX_STEPS = 10_000_000
@@ -52,7 +52,7 @@ def simulate(
     else:
         task = Task(Equations(system), Final(), settings, ensemble.shared_params)
 
-    def compute(members: range, advance: Advance) -> Piece:
+    def compute(members: range, advance: Advance) -> ChunkResult:
         states, status = np.empty((len(members), *times.shape, system.size)), np.empty(len(members), np.int8)
 
         def sink(chunk: slice, results: Results) -> None:
@@ -64,8 +64,8 @@ def simulate(
                 values[:, 0] = ensemble.take(members.start + np.arange(chunk.start, chunk.stop))[0]
             states[chunk], status[chunk] = without_overflow(values, ended)
 
-        choice = task.stream(Drawn(ensemble, members, t0, None if times.ndim else end), sink, advance)
-        return Piece({"state": states, "status": status}, choice)
+        choice = task.stream(EnsembleSource(ensemble, members, t0, None if times.ndim else end), sink, advance)
+        return ChunkResult({"state": states, "status": status}, choice)
 
     along = ({"time": times.size} if times.ndim else {}) | {"variable": system.size}
     return run_whole(

@@ -51,9 +51,9 @@ class FollowingSizes(diffrax.AbstractAdaptiveStepSizeController):
         y0, y1 = (jnp.minimum(jnp.abs(y), jnp.abs(y - self.zero)) for y in (y0, y1))
         earned = jnp.maximum(earned, self.gains * y0)
         least = jnp.finfo(y0.dtype).tiny ** 0.25
-        units = jnp.minimum(earned + self.noise @ y1 + least, 1)
-        units = jnp.where(t1 - t0 < _SHORTEST, 1, jnp.nan_to_num(units, nan=1))
+        scales = jnp.minimum(earned + self.noise @ y1 + least, 1)
+        scales = jnp.where(t1 - t0 < _SHORTEST, 1, jnp.nan_to_num(scales, nan=1))
         *outcome, inner_state, result = self.inner.adapt_step_size(
-            t0, t1, y0 / units, y1 / units, args, error / units, order, inner_state
+            t0, t1, y0 / scales, y1 / scales, args, error / scales, order, inner_state
         )
         return *outcome, (inner_state, earned), result

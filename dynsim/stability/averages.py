@@ -25,7 +25,7 @@ from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Options
 from dynsim.numerics.multipliers import log_eigenvalues
 from dynsim.simulation.known_orbits import Invariant
-from dynsim.stability.orbits.given import loop_of, refinement_settings
+from dynsim.stability.orbits.given import mesh_of, refinement_settings
 from dynsim.stability.orbits.orbit import well_conditioned
 
 Quantity = Callable[[Time, State, Params], ArrayLike]
@@ -67,25 +67,25 @@ def average(model: Model, orbit: Invariant, fn: Quantity | None = None, **option
     """
     if not (fn is None or callable(fn)):
         raise DynsimError("`fn` must be a function of (t, y, p), such as lambda t, y, p: y[0] * y[1].")
-    propagator, loop = loop_of(model, refinement_settings("average", model, options), orbit)
+    propagator, mesh = mesh_of(model, refinement_settings("average", model, options), orbit)
     equations = _Quadrature(propagator.system, Snapshot.of(fn or _states))
-    times, z = loop.times, loop.nodes
+    times, z = mesh.times, mesh.nodes
     if model.is_map:
-        times = np.arange(float(loop.period))
-        z = loop.at(propagator, times)[0]
+        times = np.arange(float(mesh.period))
+        z = mesh.at(propagator, times)[0]
     values = np.asarray(
         jax.vmap(equations.value, (0, 0, None))(*jax.tree.map(jnp.asarray, (times, z, propagator.params)))
     )
-    if model.is_map or not loop.period:
+    if model.is_map or not mesh.period:
         return values.mean(axis=0)
     rows = values.reshape(len(values), -1)
     sizes = np.abs(rows).mean(axis=0)
-    typical = np.where(sizes > 0, sizes, 1) * loop.period / len(rows)
+    typical = np.where(sizes > 0, sizes, 1) * mesh.period / len(rows)
     task = Task(equations, Final(), propagator.settings, propagator.params, typical)
-    reports = task.collect(Member(loop.times, np.hstack([loop.nodes, np.zeros_like(rows)]), None, loop.end_times))[0]
+    reports = task.collect(Member(mesh.times, np.hstack([mesh.nodes, np.zeros_like(rows)]), None, mesh.end_times))[0]
     if (reports["status"] != Status.OK).any():
         raise DynsimError("The averaged function is NaN or unbounded somewhere on the orbit. Check its domain.")
-    return (reports["z"][:, propagator.system.size :].sum(axis=0) / loop.period).reshape(values.shape[1:])[()]
+    return (reports["z"][:, propagator.system.size :].sum(axis=0) / mesh.period).reshape(values.shape[1:])[()]
 
 
 @verb
@@ -95,13 +95,13 @@ def invasion_exponents(model: Model, orbit: Invariant, **options: Unpack[Options
     A species can invade if its exponent is positive. For a map it is the logarithm of the growth per iterate.
     Missing states that feed each other, like the stages of one species, share their dominant exponent.
     """
-    propagator, loop = loop_of(model, refinement_settings("invasion_exponents", model, options), orbit)
-    system, units = propagator.system, propagator.units
-    if loop.period:
-        matrices = well_conditioned(propagator, loop)[1].matrices * units / units[:, None]
+    propagator, mesh = mesh_of(model, refinement_settings("invasion_exponents", model, options), orbit)
+    system, scales = propagator.system, propagator.scales
+    if mesh.period:
+        matrices = well_conditioned(propagator, mesh)[1].matrices * scales / scales[:, None]
     else:
-        matrices = propagator.linearise(loop.nodes)[1] * units / units[:, None]
-    missing = np.where(system.plain, np.abs(loop.nodes) < 1e-9 * units, loop.nodes <= ABSENT / 2).all(axis=0)
+        matrices = propagator.linearise(mesh.nodes)[1] * scales / scales[:, None]
+    missing = np.where(system.plain, np.abs(mesh.nodes) < 1e-9 * scales, mesh.nodes <= ABSENT / 2).all(axis=0)
     largest = np.abs(np.nan_to_num(matrices, posinf=0, neginf=0)).max(axis=(1, 2), keepdims=True)
     feeds = (np.abs(matrices) > 1e-9 * largest).any(axis=0)
     # A plain state that is zero, but that the others would move, is no missing species.
@@ -121,6 +121,6 @@ def invasion_exponents(model: Model, orbit: Invariant, **options: Unpack[Options
     for index, group in zip(indices, groups, strict=True):
         block = matrices[:, indices[groups == group]][:, :, indices[groups == group]]
         block = np.where(model.is_map & (np.abs(block) < 1e-40), 0, block)
-        rates = log_eigenvalues(block).real / loop.period if loop.period else np.linalg.eigvals(block[0])
+        rates = log_eigenvalues(block).real / mesh.period if mesh.period else np.linalg.eigvals(block[0])
         exponents[system.states[index]] = float(rates.real.max())
     return exponents

@@ -19,15 +19,15 @@ from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.core.verbs import verb
 from dynsim.engine.equations import Context
-from dynsim.engine.job import Member, Observer, Sight, Step
+from dynsim.engine.job import Member, Observation, Observer, Step
 from dynsim.engine.methods.method import Point
 from dynsim.engine.progress import Advance, ignore
 from dynsim.engine.scheduler import Results, Task
-from dynsim.engine.selection import Choice
+from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Settings, SteppedOptions
-from dynsim.engine.sources import Drawn
+from dynsim.engine.sources import EnsembleSource
 from dynsim.runs.run import run_whole
-from dynsim.runs.work import STATUS, Call, Column, Piece, Work
+from dynsim.runs.work import STATUS, Call, ChunkResult, Column, Work
 from dynsim.simulation.bulk import checked_times
 from dynsim.simulation.simulate import DEFAULT_MAX_STEPS, OUT_OF_STEPS
 from dynsim.stability.variational.frames import SWITCHING_RTOL, Frame, switches
@@ -36,7 +36,7 @@ from dynsim.stability.variational.scales import metrics
 _STRETCHES = 16
 
 
-class _Watch(NamedTuple):
+class _GrowthState(NamedTuple):
     stretch: Array
     growth: Array
     highest: Array
@@ -52,25 +52,34 @@ class _Growth(Observer):
     def _logarithms(self, point: Point) -> Array:
         return point.z[np.flatnonzero(self.frame.system.logarithmic)]
 
-    def start(self, point: Point, own: None, context: Context) -> _Watch:
-        return _Watch(jnp.asarray(0.0), jnp.zeros(self.frame.count), self._logarithms(point), self._logarithms(point))
+    def start(self, point: Point, own: None, context: Context) -> _GrowthState:
+        return _GrowthState(
+            jnp.asarray(0.0), jnp.zeros(self.frame.count), self._logarithms(point), self._logarithms(point)
+        )
 
-    def target(self, t: Time, watch: _Watch, context: Context) -> Time:
-        return context.observed.at[watch.stretch.astype(jnp.int32)].get(mode="clip", wrap_negative_indices=False)
+    def target(self, t: Time, observer_state: _GrowthState, context: Context) -> Time:
+        return context.observed.at[observer_state.stretch.astype(jnp.int32)].get(
+            mode="clip", wrap_negative_indices=False
+        )
 
-    def duration(self, t: Time, watch: _Watch, context: Context) -> Time:
+    def duration(self, t: Time, observer_state: _GrowthState, context: Context) -> Time:
         return context.observed[-1] - t
 
-    def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
-        renewal, now = self.frame.renewed(step.after, context), self._logarithms(step.after)
-        growth = watch.growth + jnp.where(renewal.collapsed, -jnp.inf, jnp.log(jnp.diagonal(renewal.triangle)))
-        so_far = _Watch(watch.stretch, growth, jnp.maximum(watch.highest, now), jnp.minimum(watch.lowest, now))
-        fresh = _Watch(watch.stretch + 1, jnp.zeros_like(growth), now, now)
-        return Sight(
-            watch=jax.tree.map(lambda new, old: jnp.where(step.landed, new, old), fresh, so_far),
-            done=step.landed & (watch.stretch >= _STRETCHES),
+    def observe(self, step: Step, observer_state: _GrowthState, context: Context) -> Observation:
+        renewal, now = self.frame.reorthonormalised(step.after, context), self._logarithms(step.after)
+        growth = observer_state.growth + jnp.where(renewal.collapsed, -jnp.inf, jnp.log(jnp.diagonal(renewal.triangle)))
+        so_far = _GrowthState(
+            observer_state.stretch,
+            growth,
+            jnp.maximum(observer_state.highest, now),
+            jnp.minimum(observer_state.lowest, now),
+        )
+        fresh = _GrowthState(observer_state.stretch + 1, jnp.zeros_like(growth), now, now)
+        return Observation(
+            observer_state=jax.tree.map(lambda new, old: jnp.where(step.landed, new, old), fresh, so_far),
+            done=step.landed & (observer_state.stretch >= _STRETCHES),
             write=step.landed,
-            slot=watch.stretch,
+            slot=observer_state.stretch,
             record=jnp.concatenate(so_far[1:]),
             after=renewal.point,
         )
@@ -115,13 +124,13 @@ def lyapunov(
         )
     settings, frame = settings.lasting(0, edges[-1], options), Frame(system, count, switching)
 
-    def compute(members: range, advance: Advance) -> Piece:
-        found = _Spectra(ensemble, members, frame, settings, edges)
+    def compute(members: range, advance: Advance) -> ChunkResult:
+        found = _RunningExponents(ensemble, members, frame, settings, edges)
         choice = found.measure(np.arange(len(members)), advance)
         # A species that dies out has the exponent 0 as a logarithm, and its rate of decline as a size.
         if len(again := np.flatnonzero(found.drifting.any(axis=1))):
             found.measure(again, ignore)
-        return Piece({"exponents": found.exponents, "error": found.errors, "status": found.status}, choice)
+        return ChunkResult({"exponents": found.exponents, "error": found.errors, "status": found.status}, choice)
 
     spectrum, times = (
         Column(float, {"exponent": count}),
@@ -151,7 +160,7 @@ def _edges(system: System, t: float | None, transient: float | None) -> np.ndarr
     return np.floor(edges) if system.is_map else edges
 
 
-class _Spectra:
+class _RunningExponents:
     """Some members' exponents, as far as they have been measured."""
 
     def __init__(self, ensemble: Ensemble, members: range, frame: Frame, settings: Settings, edges: np.ndarray) -> None:
@@ -161,16 +170,19 @@ class _Spectra:
         self.status = np.empty(len(members), np.int8)
         self.drifting = np.zeros((len(members), ensemble.system.size), bool)
 
-    def measure(self, rows: np.ndarray, advance: Advance) -> Choice:
+    def measure(self, rows: np.ndarray, advance: Advance) -> EngineChoice:
         ensemble, parts = self.ensemble, []
         for block in np.array_split(rows, -(-len(rows) // 2**16)):
-            members, ends = Drawn(ensemble, self.members.start + block).members(), np.full(len(block), self.edges[-1])
+            members, ends = (
+                EnsembleSource(ensemble, self.members.start + block).members(),
+                np.full(len(block), self.edges[-1]),
+            )
             parts.append(
                 metrics(ensemble.model, self.task.settings, ensemble.shared_params, members, ends, self.drifting[block])
             )
         metric = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
         indices = self.members if len(rows) == len(self.members) else self.members.start + rows
-        source = Drawn(ensemble, indices, constants=metric)
+        source = EnsembleSource(ensemble, indices, constants=metric)
         return self.task.stream(source, lambda chunk, results: self._keep(rows[chunk], results), advance)
 
     def _keep(self, rows: np.ndarray, results: Results) -> None:

@@ -12,7 +12,7 @@ from systems import decay, oscillator
 
 import dynsim as ds
 from dynsim.engine.scheduler import _chunks
-from dynsim.engine.xla.loop import Loop
+from dynsim.engine.xla.loop import LaneLoop
 
 
 @given(st.integers(1, 10**6), st.integers(100, 10**5), st.integers(1, 64))
@@ -49,8 +49,8 @@ def test_working_memory_does_not_grow_with_the_ensemble(monkeypatch):
 
 
 def test_stragglers_finish_in_a_narrow_loop_with_the_same_results(monkeypatch):
-    narrowed, original = [], Loop.narrowed
-    monkeypatch.setattr(Loop, "narrowed", lambda *arguments: narrowed.append(1) or original(*arguments))
+    narrowed, original = [], LaneLoop.narrowed
+    monkeypatch.setattr(LaneLoop, "narrowed", lambda *arguments: narrowed.append(1) or original(*arguments))
     members = ds.points({"x": 1, "v": 0, "omega": np.where(np.arange(600) % 150 == 70, 30.0, 1.0)})
     wide = ds.simulate(oscillator, members, [0, 1, 10], engine="xla")
     assert not narrowed

@@ -6,7 +6,7 @@ from collections import deque
 
 from dynsim.bifurcation.continuation.departures import SWITCHES, NotIsolated, first_point, leave
 from dynsim.bifurcation.continuation.family import Solution
-from dynsim.bifurcation.continuation.step import Event
+from dynsim.bifurcation.continuation.step import DetectedPoint
 from dynsim.bifurcation.continuation.tracing import Trace, is_same_special
 from dynsim.stability.orbits.shooting import Unconverged
 
@@ -20,13 +20,13 @@ class Atlas:
     def __init__(self, doublings: int) -> None:
         self.doublings = doublings
         self.traces: list[tuple[Trace, int]] = []
-        self.stuck: list[Event] = []
+        self.stuck: list[DetectedPoint] = []
         """Special points from which no branch could be started."""
         self.has_continuum = False
-        self._special: list[tuple[Event, int]] = []
-        self._taken: list[Event] = []
+        self._special: list[tuple[DetectedPoint, int]] = []
+        self._taken: list[DetectedPoint] = []
         """Special points whose second branch is known."""
-        self._queue: deque[tuple[Event, int]] = deque()
+        self._queue: deque[tuple[DetectedPoint, int]] = deque()
 
     @property
     def is_full(self) -> bool:
@@ -68,7 +68,7 @@ class Atlas:
         missed = (not any(known.passes(point) for known, _ in self.traces) for point in probes)
         return len(probes) > 2 and len(list(itertools.islice(filter(None, missed), 2))) < 2
 
-    def _depth_at(self, special: Event) -> int | None:
+    def _depth_at(self, special: DetectedPoint) -> int | None:
         return next((depth for other, depth in self._special if is_same_special(special, other)), None)
 
     def _add(self, trace: Trace, depth: int | None) -> None:
@@ -92,7 +92,7 @@ class Atlas:
             if event.kind in SWITCHES and (deeper := depth + (event.kind == "period_doubling")) <= self.doublings:
                 self._queue.append((event, deeper))
 
-    def shown(self) -> tuple[list[Trace], list[Event]]:
+    def shown(self) -> tuple[list[Trace], list[DetectedPoint]]:
         """The branches within the depth, and their special points."""
         special = [event for event, depth in self._special if depth <= self.doublings]
         return [trace for trace, depth in self.traces if depth <= self.doublings], special

@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from dynsim.bifurcation.continuation.family import Heading, Solution
-from dynsim.bifurcation.continuation.spectrum import Spectrum
+from dynsim.bifurcation.continuation.family import Solution, Tangent
+from dynsim.bifurcation.continuation.spectrum import LinearSpectrum
 
 
-class Evaluated(ABC):
+class DefiningSystem(ABC):
     """A solution or a guess, with the derivatives of its equations."""
 
     solution: Solution
@@ -18,28 +18,28 @@ class Evaluated(ABC):
 
     @property
     @abstractmethod
-    def spectrum(self) -> Spectrum: ...
+    def spectrum(self) -> LinearSpectrum: ...
 
     @abstractmethod
-    def equations(self, chart: "Chart") -> tuple[np.ndarray, np.ndarray]:
+    def equations(self, chart: "LocalChart") -> tuple[np.ndarray, np.ndarray]:
         """The residual, which has an entry for each of the chart's coordinates but the knobs, and its derivative."""
 
     @abstractmethod
-    def bend(self, chart: "Chart", vector: np.ndarray) -> np.ndarray:
+    def second_derivative(self, chart: "LocalChart", vector: np.ndarray) -> np.ndarray:
         """The derivative of the equations' derivative along `vector`, which leaves the knobs alone."""
 
     @abstractmethod
-    def at(self, solution: Solution) -> "Evaluated":
+    def at(self, solution: Solution) -> "DefiningSystem":
         """The same equations elsewhere."""
 
 
-class Chart:
+class LocalChart:
     """Coordinates `u` that vanish at the anchor, scaled so that plain distances in them measure a step.
 
     They are the nodes without their missing species, then any free durations' logarithms, then the knobs.
     """
 
-    def __init__(self, anchor: Evaluated) -> None:
+    def __init__(self, anchor: DefiningSystem) -> None:
         self.anchor, solution = anchor, anchor.solution
         self.present, count = solution.present, len(solution.nodes)
         self.node_scales = solution.scales()[:, self.present]
@@ -48,23 +48,23 @@ class Chart:
         self.scales = np.concatenate(
             [self.node_scales.ravel() * np.sqrt(count), (shares / 2 + 0.5 / count) ** -0.5, solution.family.widths / 5]
         )
-        self.knobs = np.arange(len(self.scales) - len(solution.x), len(self.scales))
+        self.parameters = np.arange(len(self.scales) - len(solution.x), len(self.scales))
 
     @property
     def origin(self) -> np.ndarray:
         return np.zeros(len(self.scales))
 
-    def heading(self, u: np.ndarray) -> Heading:
-        nodes, stretches, x = np.split(u * self.scales, [self.node_scales.size, self.knobs[0]])
+    def heading(self, u: np.ndarray) -> Tangent:
+        nodes, stretches, x = np.split(u * self.scales, [self.node_scales.size, self.parameters[0]])
         changes = np.zeros_like(self.anchor.solution.nodes)
         changes[:, self.present] = nodes.reshape(self.node_scales.shape)
-        return Heading(changes, stretches if self.stretches else np.zeros(len(changes)), x)
+        return Tangent(changes, stretches if self.stretches else np.zeros(len(changes)), x)
 
-    def vector(self, heading: Heading) -> np.ndarray:
+    def vector(self, heading: Tangent) -> np.ndarray:
         parts = heading.nodes[:, self.present].ravel(), heading.stretches[: self.stretches], heading.x
         return np.concatenate(parts) / self.scales
 
-    def evaluated(self, u: np.ndarray) -> Evaluated:
+    def evaluated(self, u: np.ndarray) -> DefiningSystem:
         if not u.any():
             return self.anchor
         (family, nodes, durations, x), change = self.anchor.solution, self.heading(u)
@@ -72,5 +72,5 @@ class Chart:
             Solution(family, nodes + change.nodes, durations * np.exp(change.stretches), x + change.x)
         )
 
-    def along_knob(self, knob: int) -> np.ndarray:
-        return np.eye(1, len(self.scales), self.knobs[knob])[0]
+    def along_parameter(self, parameter: int) -> np.ndarray:
+        return np.eye(1, len(self.scales), self.parameters[parameter])[0]

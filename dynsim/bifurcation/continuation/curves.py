@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Unpack
 
 from dynsim.bifurcation.continuation.departures import Maker, first_point, off_double_zero, off_hopf_point
-from dynsim.bifurcation.continuation.parameters import Knob
+from dynsim.bifurcation.continuation.parameters import ContinuationParameter
 from dynsim.bifurcation.continuation.publishing import attributes_of, branch, distinct, special_point, warn_of_failures
 from dynsim.bifurcation.continuation.results import Branch, Diagram, SpecialPoint
 from dynsim.bifurcation.continuation.starts import event_of, no_start, solution_of
-from dynsim.bifurcation.continuation.step import Event
+from dynsim.bifurcation.continuation.step import DetectedPoint
 from dynsim.bifurcation.continuation.tracing import Trace, is_same_special
 from dynsim.bifurcation.continuation.two_parameters import Doublings, Folds, HopfPoints
 from dynsim.core.errors import DynsimError, warn
@@ -45,7 +45,7 @@ def bifurcation_curve(model: Model, point: SpecialPoint, ranges: Ranges, **optio
     return result
 
 
-def _start(model: Model, point: SpecialPoint, ranges: Ranges, options: Options) -> Event:
+def _start(model: Model, point: SpecialPoint, ranges: Ranges, options: Options) -> DetectedPoint:
     settings = refinement_settings("bifurcation_curve", model, options)
     if not isinstance(ranges, Mapping) or len(ranges) != 2:
         raise DynsimError('A curve needs the ranges of two parameters, as in {"a": (0, 1), "b": (0, 2)}.')
@@ -54,11 +54,11 @@ def _start(model: Model, point: SpecialPoint, ranges: Ranges, options: Options) 
     if point.kind not in _PROBLEMS.keys() | _BORN_AT.keys():
         kinds = ", ".join([*_PROBLEMS, *_BORN_AT])
         raise DynsimError(f"Curves of {point.kind} points cannot be followed. Start at one of: {kinds}.")
-    knobs = tuple(Knob.of(model, name, limits) for name, limits in ranges.items())
-    return event_of(point, solution_of(model, point, knobs, settings, options))
+    parameters = tuple(ContinuationParameter.of(model, name, limits) for name, limits in ranges.items())
+    return event_of(point, solution_of(model, point, parameters, settings, options))
 
 
-def _curve(special: Event, kind: str, known: Sequence[Trace]) -> Trace | None:
+def _curve(special: DetectedPoint, kind: str, known: Sequence[Trace]) -> Trace | None:
     """The curve from a special point that is taken as of that `kind`, unless it is among the `known`."""
     evaluated = special.point.evaluated
     if kind in _BORN_AT:
@@ -80,7 +80,7 @@ def curves_from(model: Model, points: Sequence[SpecialPoint], ranges: Ranges, op
     starts = [_start(model, point, ranges, options) for point in points if point.kind in _PROBLEMS]
     queue = deque((start, start.kind) for start in starts)
     traces: dict[str, list[Trace]] = {kind: [] for kind in _PROBLEMS}
-    special: list[Event] = []
+    special: list[DetectedPoint] = []
     attributes = model_attributes("bifurcation_curve", model, list(ranges))
     with progress_bar("Following curves", None, shown=bool(options.get("progress"))):
         while queue:

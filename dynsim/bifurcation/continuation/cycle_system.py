@@ -4,16 +4,16 @@ import functools
 
 import numpy as np
 
-from dynsim.bifurcation.continuation.charts import Chart, Evaluated
+from dynsim.bifurcation.continuation.charts import DefiningSystem, LocalChart
 from dynsim.bifurcation.continuation.family import Solution
-from dynsim.bifurcation.continuation.sensitivity import bent, pieces
-from dynsim.bifurcation.continuation.spectrum import Spectrum, in_order, is_diagonal, log_multipliers
+from dynsim.bifurcation.continuation.sensitivity import pieces, second_derivative
+from dynsim.bifurcation.continuation.spectrum import LinearSpectrum, in_order, is_diagonal, log_multipliers
 from dynsim.numerics.multipliers import across_flow
 
 _TIME_WEIGHT = 0.01
 
 
-class Cycle(Evaluated):
+class CycleSystem(DefiningSystem):
     """Each segment must end at the next node. In an unforced flow each has a duration of its own.
 
     Every node could then slide along the orbit, and a gauge for each says that it does not. Fast nodes stay on
@@ -24,18 +24,18 @@ class Cycle(Evaluated):
     def __init__(self, solution: Solution) -> None:
         self.solution, self.pieces, system = solution, pieces(solution), solution.family.system
         following = np.roll(solution.nodes, -1, axis=0)
-        self.gaps = system.shortest(self.pieces.ends - following)
+        self.defects = system.shortest(self.pieces.ends - following)
         if system.is_map:
             self.low, self.high = system.wrapped(solution.nodes).min(axis=0), system.wrapped(solution.nodes).max(axis=0)
         else:
-            jumps = self.pieces.ends - following - self.gaps
+            jumps = self.pieces.ends - following - self.defects
             turns = np.cumsum(jumps, axis=0) - jumps
             self.low, self.high = (self.pieces.low + turns).min(axis=0), (self.pieces.high + turns).max(axis=0)
 
-    def at(self, solution: Solution) -> "Cycle":
-        return Cycle(solution)
+    def at(self, solution: Solution) -> "CycleSystem":
+        return CycleSystem(solution)
 
-    def _assembled(self, chart: Chart, blocks: np.ndarray) -> np.ndarray:
+    def _assembled(self, chart: LocalChart, blocks: np.ndarray) -> np.ndarray:
         """The scaled matrix from each segment's derivatives by its node, its stretch and the knobs."""
         (count, size), present = chart.node_scales.shape, chart.present
         blocks, each = blocks[:, present], np.arange(count)
@@ -46,27 +46,27 @@ class Cycle(Evaluated):
         matrix = np.concatenate([*parts, blocks[..., len(present) + 1 :]], axis=2).reshape(-1, len(chart.scales))
         return matrix * chart.scales / np.roll(chart.node_scales, -1, axis=0).reshape(-1, 1)
 
-    def _derivative(self, chart: Chart, last_sign: float) -> np.ndarray:
+    def _derivative(self, chart: LocalChart, last_sign: float) -> np.ndarray:
         """Of the gaps, with the last segment's end compared to `last_sign` times the first node."""
         drifts = self.pieces.slopes * self.solution.durations[:, None]
-        matrix = self._assembled(chart, np.dstack([self.pieces.matrices, drifts, self.pieces.by_knobs]))
+        matrix = self._assembled(chart, np.dstack([self.pieces.matrices, drifts, self.pieces.by_parameters]))
         (count, size), rows = chart.node_scales.shape, np.arange(len(matrix))
         matrix[rows, np.roll(rows, -size)] -= np.sqrt(count) * np.where(rows < len(rows) - size, 1, last_sign)
         return matrix
 
-    def equations(self, chart: Chart) -> tuple[np.ndarray, np.ndarray]:
-        gaps = (self.gaps[:, chart.present] / np.roll(chart.node_scales, -1, axis=0)).ravel()
+    def equations(self, chart: LocalChart) -> tuple[np.ndarray, np.ndarray]:
+        defects = (self.defects[:, chart.present] / np.roll(chart.node_scales, -1, axis=0)).ravel()
         matrix = self._derivative(chart, 1.0)
         if not chart.stretches:
-            return gaps, matrix
-        assert isinstance(chart.anchor, Cycle)
+            return defects, matrix
+        assert isinstance(chart.anchor, CycleSystem)
         gauge, anchor, solution = chart.anchor._gauge(chart), chart.anchor.solution, self.solution
         moves = (solution.nodes - anchor.nodes)[:, chart.present].ravel(), np.log(solution.durations / anchor.durations)
-        return np.append(gaps, gauge @ (np.concatenate([*moves, 0 * anchor.x]) / chart.scales)), np.vstack(
+        return np.append(defects, gauge @ (np.concatenate([*moves, 0 * anchor.x]) / chart.scales)), np.vstack(
             [matrix, gauge]
         )
 
-    def _gauge(self, chart: Chart) -> np.ndarray:
+    def _gauge(self, chart: LocalChart) -> np.ndarray:
         """For each node, a row that is zero for changes which are at right angles to its sliding."""
         (count, size), each, durations = chart.node_scales.shape, np.arange(chart.stretches), self.solution.durations
         by_nodes, by_stretches = np.zeros((count, count, size)), np.zeros((count, count))
@@ -74,17 +74,18 @@ class Cycle(Evaluated):
         weight = _TIME_WEIGHT * min(1.0, 10 * self.amplitude) ** 2
         by_stretches[each, each], by_stretches[each, each - 1] = -weight / durations, weight / durations[each - 1]
         rows = (
-            np.hstack([by_nodes.reshape(count, -1), by_stretches, np.zeros((count, len(chart.knobs)))]) * chart.scales
+            np.hstack([by_nodes.reshape(count, -1), by_stretches, np.zeros((count, len(chart.parameters)))])
+            * chart.scales
         )
         return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
 
-    def flipped(self, chart: Chart) -> np.ndarray:
+    def flipped(self, chart: LocalChart) -> np.ndarray:
         """The square matrix whose null vector is a change of the nodes that comes back reversed."""
         return self._derivative(chart, -1.0)[:, : chart.node_scales.size]
 
-    def bend(self, chart: Chart, vector: np.ndarray) -> np.ndarray:
+    def second_derivative(self, chart: LocalChart, vector: np.ndarray) -> np.ndarray:
         change = chart.heading(np.pad(vector, (0, len(chart.scales) - len(vector))))
-        matrix = self._assembled(chart, bent(self.solution, change.nodes, change.stretches))
+        matrix = self._assembled(chart, second_derivative(self.solution, change.nodes, change.stretches))
         return np.pad(matrix, [(0, len(vector) - len(matrix)), (0, 0)])
 
     @property
@@ -114,11 +115,11 @@ class Cycle(Evaluated):
         return across_flow(self.inner_factors, slopes[:, self.solution.present])
 
     @functools.cached_property
-    def spectrum(self) -> Spectrum:
+    def spectrum(self) -> LinearSpectrum:
         (inner, error), outer = self.transversal_factors, self.outer_factors
         if not np.isfinite(outer).all():
             missing = np.full(outer.shape[1], complex(np.inf))  # the others bring a missing species back
         else:
             missing = log_multipliers(outer) if is_diagonal(outer) else in_order(log_multipliers(outer))
         floor = 1e-12 if self.solution.family.system.is_map else max(1e-9, 1e3 * self.solution.family.settings.rtol)
-        return Spectrum(in_order(log_multipliers(inner)), missing, floor + 10 * float(np.log1p(error)))
+        return LinearSpectrum(in_order(log_multipliers(inner)), missing, floor + 10 * float(np.log1p(error)))

@@ -6,21 +6,21 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from dynsim.bifurcation.continuation.charts import Chart, Evaluated
-from dynsim.bifurcation.continuation.cycle_system import Cycle
-from dynsim.bifurcation.continuation.equilibrium_system import Rest
-from dynsim.bifurcation.continuation.family import Heading, Solution
+from dynsim.bifurcation.continuation.charts import DefiningSystem, LocalChart
+from dynsim.bifurcation.continuation.cycle_system import CycleSystem
+from dynsim.bifurcation.continuation.equilibrium_system import EquilibriumSystem
+from dynsim.bifurcation.continuation.family import Solution, Tangent
 from dynsim.bifurcation.continuation.isolation import is_on_a_sheet
 from dynsim.bifurcation.continuation.mesh import evaluated, remeshed
 from dynsim.bifurcation.continuation.normal_forms import critical_pair
 from dynsim.bifurcation.continuation.one_parameter import Solutions, rate_scale
-from dynsim.bifurcation.continuation.problem import Point, Problem, corrected, null_vector
+from dynsim.bifurcation.continuation.problem import ContinuationPoint, ContinuationProblem, corrected, null_vector
 from dynsim.bifurcation.continuation.sensitivity import states_at
 from dynsim.bifurcation.continuation.spectrum import leaps
 from dynsim.bifurcation.continuation.two_parameters import HopfPoints
 from dynsim.stability.orbits.shooting import Unconverged
 
-Maker = Callable[[Chart], Problem]
+Maker = Callable[[LocalChart], ContinuationProblem]
 SWITCHES = ("hopf", "branch", "cycle_branch", "period_doubling")
 _OFFSET, _NUDGE, _SINGULAR = 2e-3, 7e-4, 1e-10
 
@@ -38,13 +38,13 @@ def orbit_through(start: Solution) -> Solution:
     )
 
 
-def meshed(solution: Solution) -> Evaluated:
-    return remeshed(evaluated(solution), Heading.of_nodes(0 * solution.nodes, solution))[0]
+def meshed(solution: Solution) -> DefiningSystem:
+    return remeshed(evaluated(solution), Tangent.of_nodes(0 * solution.nodes, solution))[0]
 
 
-def first_point(guess: Solution, make: Maker = Solutions) -> Point:
+def first_point(guess: Solution, make: Maker = Solutions) -> ContinuationPoint:
     """The branch's point at `guess`, or just beside it if that is a special point. Raises `Unconverged`."""
-    problem, failure, found = make(Chart(meshed(guess))), Unconverged(np.inf), list[Point]()
+    problem, failure, found = make(LocalChart(meshed(guess))), Unconverged(np.inf), list[ContinuationPoint]()
     if is_on_a_sheet(problem):
         raise NotIsolated(0.0)
     for start, normal in _beside(problem):
@@ -66,17 +66,17 @@ def first_point(guess: Solution, make: Maker = Solutions) -> Point:
     return min(found, key=lambda point: sum(not test.is_clear for test in point.tests.values()))
 
 
-def _beside(problem: Problem) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _beside(problem: ContinuationProblem) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Guesses and normals: the anchor, and then a little to either side, along the branch and along the knob."""
-    tangent, knob = null_vector(problem), problem.chart.along_knob(0)
+    tangent, parameter = null_vector(problem), problem.chart.along_parameter(0)
     is_near = np.abs(problem.equations(problem.chart.anchor)[0]).max(initial=0) < 1e-5
-    normal = tangent if len(problem.chart.knobs) > 1 or (is_near and tangent @ knob < 1e-3) else knob
+    normal = tangent if len(problem.chart.parameters) > 1 or (is_near and tangent @ parameter < 1e-3) else parameter
     yield problem.chart.origin, normal
-    for direction in (knob, tangent) if normal is knob else (tangent, knob):
+    for direction in (parameter, tangent) if normal is parameter else (tangent, parameter):
         yield from ((side * _NUDGE * direction, direction) for side in (1, -1))
 
 
-def leave(special: Evaluated, kind: str, heading: Heading) -> list[Point]:
+def leave(special: DefiningSystem, kind: str, heading: Tangent) -> list[ContinuationPoint]:
     """A point on each half of the branch that is born at `special`, heading away. `heading` is the old branch's.
 
     Only the first of its nodes is used. Raises `Unconverged` if no half is found.
@@ -90,19 +90,19 @@ def leave(special: Evaluated, kind: str, heading: Heading) -> list[Point]:
     halves, direction = [], _other_direction(special, heading)
     for sign in (1, -1):
         with contextlib.suppress(Unconverged):
-            halves.append(_off(special.solution, Heading(*(sign * part for part in direction)), Solutions, _OFFSET))
+            halves.append(_off(special.solution, Tangent(*(sign * part for part in direction)), Solutions, _OFFSET))
     if not halves:
         raise Unconverged(np.inf)
     return halves
 
 
-def _typical_rate(special: Evaluated) -> float:
+def _typical_rate(special: DefiningSystem) -> float:
     """The scale of the rates a little way along the knob, since all of them may vanish at the point itself."""
-    chart = Chart(special)
-    return rate_scale(chart.evaluated(0.1 * chart.along_knob(0))) if special.solution.is_rest else 1.0
+    chart = LocalChart(special)
+    return rate_scale(chart.evaluated(0.1 * chart.along_parameter(0))) if special.solution.is_equilibrium else 1.0
 
 
-def _off(solution: Solution, direction: Heading, make: Maker, offset: float) -> Point:
+def _off(solution: Solution, direction: Tangent, make: Maker, offset: float) -> ContinuationPoint:
     """The solution that lies `offset` away, or less, across the plane at right angles to `direction`."""
     family, nodes, durations, x = solution
     length = np.sqrt(
@@ -112,7 +112,9 @@ def _off(solution: Solution, direction: Heading, make: Maker, offset: float) -> 
     for size in offset * 10.0 ** -np.arange(4):
         moves, stretches, turns = (part * size / length for part in direction)
         with contextlib.suppress(Unconverged):
-            problem = make(Chart(evaluated(Solution(family, nodes + moves, durations * np.exp(stretches), x + turns))))
+            problem = make(
+                LocalChart(evaluated(Solution(family, nodes + moves, durations * np.exp(stretches), x + turns)))
+            )
             normal = problem.chart.vector(direction)
             point = corrected(problem, problem.chart.origin, normal / np.linalg.norm(normal), rough=True)
             if np.linalg.norm(point.u) < 5 * offset and family.holds(point.solution.x):
@@ -120,8 +122,8 @@ def _off(solution: Solution, direction: Heading, make: Maker, offset: float) -> 
     raise Unconverged(np.inf)
 
 
-def off_hopf_point(rest: Evaluated, make: Maker, offset: float) -> Point:
-    assert isinstance(rest, Rest)
+def off_hopf_point(rest: DefiningSystem, make: Maker, offset: float) -> ContinuationPoint:
+    assert isinstance(rest, EquilibriumSystem)
     eigenvalue, present, count = critical_pair(rest), rest.solution.present, 8
     if not eigenvalue.imag > 0:
         raise Unconverged(np.inf)
@@ -135,13 +137,13 @@ def off_hopf_point(rest: Evaluated, make: Maker, offset: float) -> Point:
         count *= int(np.ceil(min(growth, 100) / 3))
         still = still._replace(nodes=still.nodes[[0] * count], durations=np.full(count, still.period / count))
     circle = np.exp(2j * np.pi * np.arange(count) / count)
-    return _off(still, Heading.of_nodes(np.outer(circle, mode).real, still), make, offset)
+    return _off(still, Tangent.of_nodes(np.outer(circle, mode).real, still), make, offset)
 
 
-def off_double_zero(rest: Evaluated) -> Point:
+def off_double_zero(rest: DefiningSystem) -> ContinuationPoint:
     """The Hopf point beside a Bogdanov-Takens point. On its other side lie neutral saddles."""
     values = rest.spectrum.inner
-    problem = HopfPoints(Chart(rest), values[np.argsort(np.abs(values))[:2]])
+    problem = HopfPoints(LocalChart(rest), values[np.argsort(np.abs(values))[:2]])
     for tangent in (null_vector(problem), -null_vector(problem)):
         point = corrected(problem, _NUDGE * tangent, tangent, rough=True)
         if problem.pair(point.evaluated).imag.any() and rest.solution.family.holds(point.solution.x):
@@ -149,13 +151,13 @@ def off_double_zero(rest: Evaluated) -> Point:
     raise Unconverged(np.inf)
 
 
-def _doubled(cycle: Evaluated) -> Point:
-    assert isinstance(cycle, Cycle)
-    chart, solution = Chart(cycle), cycle.solution
+def _doubled(cycle: DefiningSystem) -> ContinuationPoint:
+    assert isinstance(cycle, CycleSystem)
+    chart, solution = LocalChart(cycle), cycle.solution
     mode = np.linalg.svd(cycle.flipped(chart))[2][-1]
     nodes = chart.heading(np.pad(mode, (0, len(chart.scales) - len(mode)))).nodes
     twice = solution._replace(nodes=np.tile(solution.nodes, (2, 1)), durations=np.tile(solution.durations, 2))
-    direction = Heading.of_nodes(np.vstack([nodes, -nodes]), twice)
+    direction = Tangent.of_nodes(np.vstack([nodes, -nodes]), twice)
     squares = 2 * cycle.spectrum.inner.real + 2j * cycle.spectrum.inner.imag
     # Further out than the multipliers stay near the parent's squares may lie the next doubling, or another branch.
     for offset in _OFFSET * 4.0 ** -np.arange(6):
@@ -165,15 +167,15 @@ def _doubled(cycle: Evaluated) -> Point:
     return point
 
 
-def _other_direction(special: Evaluated, old: Heading) -> Heading:
+def _other_direction(special: DefiningSystem, old: Tangent) -> Tangent:
     """The direction in the plane of the two branches' tangents that is at right angles to the old one."""
-    chart, solution = Chart(special), special.solution
+    chart, solution = LocalChart(special), special.solution
     plane = np.linalg.svd(special.equations(chart)[1])[2][-2:]
 
-    def seen(heading: Heading) -> np.ndarray:
+    def seen(heading: Tangent) -> np.ndarray:
         """What a heading does to the first node and the knob, apart from sliding along the orbit."""
         move = heading.nodes[0] / solution.scales()[0]
-        if isinstance(special, Cycle) and solution.has_free_period:
+        if isinstance(special, CycleSystem) and solution.has_free_period:
             flow = special.pieces.slopes[-1] / solution.scales()[0]
             move = move - flow * (flow @ move) / (flow @ flow)
         return np.append(move, 5 * heading.x / solution.family.widths)
@@ -182,7 +184,7 @@ def _other_direction(special: Evaluated, old: Heading) -> Heading:
     return chart.heading(b * plane[0] - a * plane[1])
 
 
-def _invaded(special: Evaluated) -> Point:
+def _invaded(special: DefiningSystem) -> ContinuationPoint:
     """A little of the missing species whose growth when rare vanishes here."""
     solution, absent, profile = special.solution, ~special.solution.present, _rare_profile(special)
     entering = np.zeros(len(absent), bool)
@@ -190,24 +192,26 @@ def _invaded(special: Evaluated) -> Point:
     shape = np.zeros_like(solution.nodes)
     shape[:, entering] = (profile - profile.max())[:, entering[absent]]
     for level in np.log(1e-5) * np.arange(1, 4) if entering.any() else ():
-        guess = solution._replace(nodes=np.where(entering, shape + level + solution.family.ceilings, solution.nodes))
+        guess = solution._replace(
+            nodes=np.where(entering, shape + level + solution.family.typical_log_sizes, solution.nodes)
+        )
         with contextlib.suppress(Unconverged):
-            problem = Solutions(Chart(evaluated(guess)))
-            normal = problem.chart.vector(Heading.of_nodes(entering + 0 * shape, guess))
+            problem = Solutions(LocalChart(evaluated(guess)))
+            normal = problem.chart.vector(Tangent.of_nodes(entering + 0 * shape, guess))
             point = corrected(problem, problem.chart.origin, normal / np.linalg.norm(normal), rough=True)
             if abs(point.u[-1]) < _OFFSET and solution.family.holds(point.solution.x):
                 return point
     raise Unconverged(np.inf)
 
 
-def _rare_profile(special: Evaluated) -> np.ndarray:
+def _rare_profile(special: DefiningSystem) -> np.ndarray:
     """The logarithms of the missing species' sizes at each node, in the mode that neither grows nor shrinks."""
     absent = ~special.solution.present
-    if isinstance(special, Cycle):
+    if isinstance(special, CycleSystem):
         factors = special.outer_factors
         matrix = functools.reduce(np.matmul, factors[::-1]) - np.eye(absent.sum())
     else:
-        assert isinstance(special, Rest)
+        assert isinstance(special, EquilibriumSystem)
         factors, matrix = np.eye(absent.sum())[None], special.jacobian[np.ix_(absent, absent)]
     if not np.isfinite(matrix).all():
         raise Unconverged(np.inf)

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynsim.bifurcation.continuation.charts import Chart, Evaluated
+from dynsim.bifurcation.continuation.charts import DefiningSystem, LocalChart
 from dynsim.bifurcation.continuation.family import Solution
 from dynsim.bifurcation.continuation.sensitivity import linearised
-from dynsim.bifurcation.continuation.spectrum import Spectrum, in_order, is_diagonal
-from dynsim.core.entries import Entry
+from dynsim.bifurcation.continuation.spectrum import LinearSpectrum, in_order, is_diagonal
+from dynsim.core.entries import ParameterEntry
 from dynsim.core.params import State
 from dynsim.core.system import ParamValues, System
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled(system: System, entries: tuple[Entry, ...], mixed: bool) -> Callable[..., Array]:
+def _compiled(system: System, entries: tuple[ParameterEntry, ...], mixed: bool) -> Callable[..., Array]:
     """Columns: the field and its derivatives by the state and the knobs; or, if `mixed`, those of Jacobian × vector."""
 
     def columns(z: State, values: Array, params: ParamValues, vector: State) -> Array:
@@ -37,14 +37,14 @@ def _compiled(system: System, entries: tuple[Entry, ...], mixed: bool) -> Callab
     return jax.jit(columns)
 
 
-class Rest(Evaluated):
+class EquilibriumSystem(DefiningSystem):
     def __init__(self, solution: Solution) -> None:
         self.solution, self.low, self.high = solution, solution.nodes[0], solution.nodes[0]
         self._columns = self._derivatives(None)
         self.jacobian = self._columns[:, 1 : 1 + len(self.low)]
 
-    def at(self, solution: Solution) -> "Rest":
-        return Rest(solution)
+    def at(self, solution: Solution) -> "EquilibriumSystem":
+        return EquilibriumSystem(solution)
 
     def _derivatives(self, vector: np.ndarray | None) -> np.ndarray:
         family, (z,), _, x = self.solution
@@ -53,27 +53,27 @@ class Rest(Evaluated):
         columns[:, 1 + len(z) :] *= family.gearing(x)
         return columns
 
-    def _scaled(self, chart: Chart, columns: np.ndarray) -> np.ndarray:
-        kept = np.concatenate([[True], chart.present, np.ones(len(chart.knobs), bool)])
+    def _scaled(self, chart: LocalChart, columns: np.ndarray) -> np.ndarray:
+        kept = np.concatenate([[True], chart.present, np.ones(len(chart.parameters), bool)])
         return columns[chart.present][:, kept] * np.append(1, chart.scales) / chart.node_scales.T
 
     @functools.cached_property
     def pace(self) -> float:
         """A typical rate, which makes the equations independent of the unit of time."""
-        return float(np.abs(self._scaled(Chart(self), self._columns)[:, 1:]).max(initial=0)) or 1.0
+        return float(np.abs(self._scaled(LocalChart(self), self._columns)[:, 1:]).max(initial=0)) or 1.0
 
-    def equations(self, chart: Chart) -> tuple[np.ndarray, np.ndarray]:
-        assert isinstance(chart.anchor, Rest)
+    def equations(self, chart: LocalChart) -> tuple[np.ndarray, np.ndarray]:
+        assert isinstance(chart.anchor, EquilibriumSystem)
         both = self._scaled(chart, self._columns) / chart.anchor.pace
         return both[:, 0], both[:, 1:]
 
-    def bend(self, chart: Chart, vector: np.ndarray) -> np.ndarray:
-        assert isinstance(chart.anchor, Rest)
-        change = chart.heading(np.append(vector, np.zeros(len(chart.knobs)))).nodes[0]
+    def second_derivative(self, chart: LocalChart, vector: np.ndarray) -> np.ndarray:
+        assert isinstance(chart.anchor, EquilibriumSystem)
+        change = chart.heading(np.append(vector, np.zeros(len(chart.parameters)))).nodes[0]
         return self._scaled(chart, self._derivatives(change))[:, 1:] / chart.anchor.pace
 
     @functools.cached_property
-    def spectrum(self) -> Spectrum:
+    def spectrum(self) -> LinearSpectrum:
         present = self.solution.present
         inner, outer = (self.jacobian[np.ix_(chosen, chosen)] for chosen in (present, ~present))
         if not np.isfinite(outer).all():
@@ -82,4 +82,6 @@ class Rest(Evaluated):
             np.diag(outer).astype(complex) if is_diagonal(np.nan_to_num(outer)) else in_order(np.linalg.eigvals(outer))
         )
         values = in_order(np.linalg.eigvals(inner))
-        return Spectrum(values, missing, 1e-12 * max(np.abs(values).max(initial=0), self.pace if present.any() else 0))
+        return LinearSpectrum(
+            values, missing, 1e-12 * max(np.abs(values).max(initial=0), self.pace if present.any() else 0)
+        )

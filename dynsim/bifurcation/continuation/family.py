@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynsim.bifurcation.continuation.parameters import Knob
-from dynsim.core.entries import Entry, assigned
+from dynsim.bifurcation.continuation.parameters import ContinuationParameter
+from dynsim.core.entries import ParameterEntry, assigned
 from dynsim.core.model import Model
 from dynsim.core.system import ABSENT, System
 from dynsim.core.tracing.inspection import may_jump, traced
-from dynsim.engine.selection import Choice
+from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Settings
 from dynsim.stability.variational.scales import box_widths, lengths_along
 
@@ -25,27 +25,31 @@ class Family:
     """`x` stands for the knobs' coordinates throughout."""
 
     model: Model
-    knobs: tuple[Knob, ...]
+    parameters: tuple[ContinuationParameter, ...]
     settings: Settings
-    units: np.ndarray
+    scales: np.ndarray
     """A natural length for each coordinate."""
-    ceilings: np.ndarray
+    typical_log_sizes: np.ndarray
     """For each logarithm, that of a typical population."""
     parent: "Family | None" = None
     """The user's own, if this one takes the logarithms of further states."""
-    engines: list[Choice] = field(default_factory=lambda: [Choice("xla", "equilibria need no integration")])
+    engines: list[EngineChoice] = field(default_factory=lambda: [EngineChoice("xla", "equilibria need no integration")])
     """Its one entry is the engine of the last run."""
 
     @classmethod
-    def of(cls, model: Model, knobs: tuple[Knob, ...], settings: Settings, points: np.ndarray) -> "Family":
+    def of(
+        cls, model: Model, parameters: tuple[ContinuationParameter, ...], settings: Settings, points: np.ndarray
+    ) -> "Family":
         """Lengths come from the model's box, or else from the states `points`."""
         widths, sizes = box_widths(model), np.abs(points).max(axis=0)
         typical = np.where(np.isnan(widths), np.where(sizes > 0, sizes, sizes.max() or 1.0), widths)
         system = System.of(model)
-        origin, units = lengths_along(model, system.to_coordinates(points), widths / 4, _MAY_GROW)
+        origin, scales = lengths_along(model, system.to_coordinates(points), widths / 4, _MAY_GROW)
         is_boxed = system.plain & ~np.isnan(widths)
-        origin, units = np.where(is_boxed, system.origin, origin), np.where(is_boxed, widths / 4, units)
-        return cls(model, knobs, settings.with_origin(origin).within_rounding(system, units), units, np.log(typical))
+        origin, scales = np.where(is_boxed, system.origin, origin), np.where(is_boxed, widths / 4, scales)
+        return cls(
+            model, parameters, settings.with_origin(origin).within_rounding(system, scales), scales, np.log(typical)
+        )
 
     @functools.cached_property
     def system(self) -> System:
@@ -58,7 +62,7 @@ class Family:
     @functools.cached_property
     def rounding(self) -> float:
         """What floats resolve, in units."""
-        return float(np.finfo(float).eps * np.abs(self.origin / self.units).max())
+        return float(np.finfo(float).eps * np.abs(self.origin / self.scales).max())
 
     @functools.cached_property
     def may_jump(self) -> bool:
@@ -66,13 +70,13 @@ class Family:
         return not self.model.is_map and may_jump(traced(self.model), slice(1, None))
 
     @property
-    def entries(self) -> tuple[Entry, ...]:
-        return tuple(knob.entry for knob in self.knobs)
+    def entries(self) -> tuple[ParameterEntry, ...]:
+        return tuple(parameter.entry for parameter in self.parameters)
 
     @functools.cached_property
     def limits(self) -> np.ndarray:
         """The rows (low, high)."""
-        return np.array([knob.limits for knob in self.knobs]).T
+        return np.array([parameter.limits for parameter in self.parameters]).T
 
     @property
     def widths(self) -> np.ndarray:
@@ -82,11 +86,11 @@ class Family:
         return bool((np.abs(x - self.limits.mean(axis=0)) <= (0.5 + 1e-12) * self.widths).all())
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        return np.array([knob.value(coordinate) for knob, coordinate in zip(self.knobs, x, strict=True)])
+        return np.array([parameter.value(coordinate) for parameter, coordinate in zip(self.parameters, x, strict=True)])
 
     def gearing(self, x: np.ndarray) -> np.ndarray:
         """The derivative of each value by its coordinate."""
-        return np.where([knob.is_logarithmic for knob in self.knobs], self.values(x), 1.0)
+        return np.where([parameter.is_logarithmic for parameter in self.parameters], self.values(x), 1.0)
 
     def params(self, x: np.ndarray) -> dict[str, np.ndarray]:
         return assigned(self.model.params, self.entries, self.values(x))
@@ -99,11 +103,18 @@ class Family:
             return self.model.period or 1.0
         return float(self.system.forcing_period(self.params(x)))  # type: ignore[arg-type]
 
-    def with_logarithms(self, chosen: np.ndarray, ceilings: np.ndarray) -> "Family":
+    def with_logarithms(self, chosen: np.ndarray, typical_log_sizes: np.ndarray) -> "Family":
         logarithmic = chosen | self.system.logarithmic
         positive = tuple(np.array(self.model.states)[logarithmic].tolist())
-        model, units = dataclasses.replace(self.model, positive=positive), np.where(chosen, 1.0, self.units)
-        return Family(model, self.knobs, self.settings, units, np.where(chosen, ceilings, self.ceilings), self.own)
+        model, scales = dataclasses.replace(self.model, positive=positive), np.where(chosen, 1.0, self.scales)
+        return Family(
+            model,
+            self.parameters,
+            self.settings,
+            scales,
+            np.where(chosen, typical_log_sizes, self.typical_log_sizes),
+            self.own,
+        )
 
     @property
     def own(self) -> "Family":
@@ -135,12 +146,12 @@ class Solution(NamedTuple):
         return cls(family, z[None], np.zeros(1), x)
 
     @property
-    def is_rest(self) -> bool:
+    def is_equilibrium(self) -> bool:
         return not self.durations[0]
 
     @property
     def has_free_period(self) -> bool:
-        return self.family.system.is_autonomous_flow and not self.is_rest
+        return self.family.system.is_autonomous_flow and not self.is_equilibrium
 
     @property
     def present(self) -> np.ndarray:
@@ -170,12 +181,12 @@ class Solution(NamedTuple):
     def scales(self) -> np.ndarray:
         """What a change of each node is measured against. A logarithm may move further where it is deep."""
         family, system = self.family, self.family.system
-        depths = np.where(self.present, np.maximum(family.ceilings - self.nodes - 1, 0), 0)
-        sizes = np.maximum(family.units, np.where(system.plain, np.abs(self.nodes - family.origin).max(axis=0) / 2, 0))
+        depths = np.where(self.present, np.maximum(family.typical_log_sizes - self.nodes - 1, 0), 0)
+        sizes = np.maximum(family.scales, np.where(system.plain, np.abs(self.nodes - family.origin).max(axis=0) / 2, 0))
         return np.where(system.logarithmic, 1 + 0.3 * depths, sizes)
 
 
-class Heading(NamedTuple):
+class Tangent(NamedTuple):
     """A change of a solution: of its nodes, of its durations' logarithms, and of its knobs' coordinates."""
 
     nodes: np.ndarray
@@ -183,5 +194,5 @@ class Heading(NamedTuple):
     x: np.ndarray
 
     @classmethod
-    def of_nodes(cls, nodes: np.ndarray, solution: Solution) -> "Heading":
+    def of_nodes(cls, nodes: np.ndarray, solution: Solution) -> "Tangent":
         return cls(nodes, np.zeros(len(nodes)), np.zeros_like(solution.x))

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynsim.bifurcation.continuation.family import Solution
-from dynsim.bifurcation.continuation.half_branch import Stop, Trail
+from dynsim.bifurcation.continuation.half_branch import HalfBranch, Stop
 from dynsim.bifurcation.continuation.junctions import slips_to_half, way_to_collapse
-from dynsim.bifurcation.continuation.problem import Point, corrected
+from dynsim.bifurcation.continuation.problem import ContinuationPoint, corrected
 from dynsim.bifurcation.continuation.spectrum import leaps
-from dynsim.bifurcation.continuation.step import Event, Stride
+from dynsim.bifurcation.continuation.step import ContinuationStep, DetectedPoint
 from dynsim.stability.orbits.shooting import Unconverged
 
 MOST_POINTS = 3000
@@ -21,9 +21,9 @@ _HUNTED = 1e-7
 _AIMED_TURN, _SHARPEST_TURN = 0.12, 0.35
 
 
-def follow(first: Point, marks: Sequence[float] = (), *, until_special: bool = False) -> Trail:
+def follow(first: ContinuationPoint, marks: Sequence[float] = (), *, until_special: bool = False) -> HalfBranch:
     """The branch from `first` along its tangent, with a point at each of the first knob's coordinates `marks`."""
-    trail, point, length, may_retry = Trail(first), first.anchored(), _FIRST, True
+    trail, point, length, may_retry = HalfBranch(first), first.anchored(), _FIRST, True
     while trail.stop is None:
         if (room := _room(point))[0] < 1e-12 or (room[2] < 1e-8 and length < room[0]):
             trail.stop = Stop("left the range")
@@ -54,19 +54,23 @@ def is_at(solution: Solution, mark: float) -> bool:
     return bool(abs(solution.x[0] - mark) < 1e-9 * solution.family.widths[0])
 
 
-def _room(point: Point) -> tuple[float, int, float]:
+def _room(point: ContinuationPoint) -> tuple[float, int, float]:
     """The step that would reach an end of a range, which knob's that is, and the share of its range that is left."""
     family, x, rates = point.solution.family, point.solution.x, point.heading.x
     left = np.where(rates > 0, family.limits[1] - x, x - family.limits[0])
     lengths = left / np.maximum(np.abs(rates), 1e-300 * np.maximum(left, 1))
-    knob = int(lengths.argmin())
-    return float(lengths[knob]), knob, float(left[knob] / family.widths[knob])
+    parameter = int(lengths.argmin())
+    return float(lengths[parameter]), parameter, float(left[parameter] / family.widths[parameter])
 
 
-def _stride(point: Point, length: float, room: float, knob: int) -> Stride:
+def _stride(point: ContinuationPoint, length: float, room: float, parameter: int) -> ContinuationStep:
     """One step, which ends on the end of the range if it would pass that."""
     problem, guess = point.problem, min(length, room) * point.tangent
-    normal = point.tangent if length < room else problem.chart.along_knob(knob) * np.sign(point.heading.x[knob])
+    normal = (
+        point.tangent
+        if length < room
+        else problem.chart.along_parameter(parameter) * np.sign(point.heading.x[parameter])
+    )
     last = corrected(problem, guess, normal)
     strays = np.linalg.norm(last.u - guess) > _SHARPEST_TURN * min(length, room) + 1e-9
     if (
@@ -77,31 +81,31 @@ def _stride(point: Point, length: float, room: float, knob: int) -> Stride:
         or slips_to_half(point, last)
     ):
         raise Unconverged(0.0)
-    return Stride(point, last, point.tangent)
+    return ContinuationStep(point, last, point.tangent)
 
 
-def _outruns_multipliers(first: Point, last: Point) -> bool:
+def _outruns_multipliers(first: ContinuationPoint, last: ContinuationPoint) -> bool:
     """A cascade of doublings can fit into a step that looks straight, since its orbits' laps lie close together."""
-    is_orbit = not first.solution.is_rest and len(first.solution.x) == 1
+    is_orbit = not first.solution.is_equilibrium and len(first.solution.x) == 1
     return is_orbit and leaps(first.evaluated.spectrum.inner, last.evaluated.spectrum.inner)
 
 
-def _blurs(stride: Stride) -> bool:
+def _blurs(stride: ContinuationStep) -> bool:
     return any(test.is_clear and not stride.last.tests[key].is_clear for key, test in stride.first.tests.items())
 
 
-def _marked(stride: Stride, events: list[Event], marks: Sequence[float]) -> list[Event]:
+def _marked(stride: ContinuationStep, events: list[DetectedPoint], marks: Sequence[float]) -> list[DetectedPoint]:
     """`events` with ordinary points at the marks."""
     points, added = [stride.first, *(event.point for event in events), stride.last], []
     for a, b in itertools.pairwise(points):
         for mark in set(marks):
             is_between = (a.solution.x[0] - mark) * (b.solution.x[0] - mark) < 0
             if is_between and not (is_at(a.solution, mark) or is_at(b.solution, mark)):
-                added.append(Event(stride.zero(lambda point, mark=mark: point.solution.x[0] - mark, a, b), ""))  # type: ignore[misc]
+                added.append(DetectedPoint(stride.zero(lambda point, mark=mark: point.solution.x[0] - mark, a, b), ""))  # type: ignore[misc]
     return sorted(events + added, key=lambda event: stride.place(event.point))
 
 
-def _next_length(stride: Stride, length: float) -> float:
+def _next_length(stride: ContinuationStep, length: float) -> float:
     turn = np.arccos(min(stride.first.tangent @ stride.last.tangent, 1.0))
     following = min(length * np.clip(_AIMED_TURN / (turn + 1e-9), 0.5, 2), _LONGEST, 0.6 * way_to_collapse(stride.last))
     for key, before in stride.first.tests.items():
@@ -111,7 +115,7 @@ def _next_length(stride: Stride, length: float) -> float:
     return float(following)
 
 
-def _stuck(trail: Trail, failure: Unconverged, *, at_limit: bool) -> Stop:
+def _stuck(trail: HalfBranch, failure: Unconverged, *, at_limit: bool) -> Stop:
     if at_limit:
         return Stop("left the range")
     if np.isinf(failure.residual):

@@ -5,10 +5,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dynsim.bifurcation.continuation import junctions
-from dynsim.bifurcation.continuation.cycle_system import Cycle
-from dynsim.bifurcation.continuation.identity import Span
-from dynsim.bifurcation.continuation.problem import Point
-from dynsim.bifurcation.continuation.step import Event, Stride
+from dynsim.bifurcation.continuation.cycle_system import CycleSystem
+from dynsim.bifurcation.continuation.identity import BranchInterval
+from dynsim.bifurcation.continuation.problem import ContinuationPoint
+from dynsim.bifurcation.continuation.step import ContinuationStep, DetectedPoint
 from dynsim.bifurcation.continuation.two_parameters import HopfPoints
 
 Reason = Literal[
@@ -21,41 +21,44 @@ _FIRST_REFERENCE = 6
 class Stop(NamedTuple):
     reason: Reason
     detail: str = ""
-    junction: Event | None = None
+    junction: DetectedPoint | None = None
     """The special point of the branch that was joined."""
 
 
-class Trail:
+class HalfBranch:
     """Points in their order, as events whose kind is "" for an ordinary point, and the spans between them."""
 
-    def __init__(self, first: Point) -> None:
-        self.events, self.spans = [Event(first, "")], list[Span]()
+    def __init__(self, first: ContinuationPoint) -> None:
+        self.events, self.spans = [DetectedPoint(first, "")], list[BranchInterval]()
         self.stop: Stop | None = None
         self._reference: int | None = None
-        self._widest, self._tops = 0.0, first.solution.family.own.ceilings
+        self._widest, self._tops = 0.0, first.solution.family.own.typical_log_sizes
 
     @property
-    def last(self) -> Point:
+    def last(self) -> ContinuationPoint:
         return self.events[-1].point
 
-    def extend(self, stride: Stride, events: list[Event]) -> None:
+    def extend(self, stride: ContinuationStep, events: list[DetectedPoint]) -> None:
         """Add a step's events, up to any at which the branch ends."""
         before = stride.first
-        for event in [*events, Event(stride.last, "")]:
-            span, before = Span(stride, before, event.point), event.point
+        for event in [*events, DetectedPoint(stride.last, "")]:
+            span, before = BranchInterval(stride, before, event.point), event.point
             if self._closes(span):
                 return
             self.spans.append(span)
             self.events.append(event)
             if stop := _joins_at(event):
-                self.events[-1], self.stop = Event(event.point, event.kind * (event.kind == "bogdanov_takens")), stop
+                self.events[-1], self.stop = (
+                    DetectedPoint(event.point, event.kind * (event.kind == "bogdanov_takens")),
+                    stop,
+                )
                 return
         if self._reference is None and len(self.events) > _FIRST_REFERENCE:
-            moves = np.abs(stride.last.tangent[stride.problem.chart.knobs]).max() > 1e-3
+            moves = np.abs(stride.last.tangent[stride.problem.chart.parameters]).max() > 1e-3
             self._reference = len(self.events) - 1 if moves else None
         self.stop = self._fades() or self._runs_away() or self.unbounded(2e-9)
 
-    def _closes(self, span: Span) -> bool:
+    def _closes(self, span: BranchInterval) -> bool:
         """If the span comes back to the reference point, keep just the loop from there."""
         if self._reference is None or len(self.events) < self._reference + 4:
             return False
@@ -64,7 +67,7 @@ class Trail:
         if point.opposes(self.events[self._reference].point):
             self._end_at_turn()
             return True
-        self.events = [*self.events[self._reference :], Event(point, "")]
+        self.events = [*self.events[self._reference :], DetectedPoint(point, "")]
         self.spans, self.stop = [*self.spans[self._reference :], span], Stop("closed")
         return True
 
@@ -79,25 +82,25 @@ class Trail:
 
     def _fades(self) -> Stop | None:
         point, family = self.last, self.last.solution.family
-        if isinstance(point.evaluated, Cycle):
+        if isinstance(point.evaluated, CycleSystem):
             self._widest = max(self._widest, point.evaluated.amplitude)
         if (junction := junctions.collapse(point, self._widest)) and family.holds(junction.point.solution.x):
             return Stop("joined another", "the cycle shrank to an equilibrium", junction)
-        self._tops = np.where(family.promoted, family.ceilings, np.maximum(self._tops, point.evaluated.high))
+        self._tops = np.where(family.promoted, family.typical_log_sizes, np.maximum(self._tops, point.evaluated.high))
         if not (lost := junctions.dying(point, self._tops)).any():
             return None
         detail = f"{', '.join(np.array(family.system.states)[lost])} fell to 0"
-        if len(family.knobs) == 1 and (junction := junctions.extinction(point, lost)):
+        if len(family.parameters) == 1 and (junction := junctions.extinction(point, lost)):
             return Stop("joined another", detail, junction) if family.holds(junction.point.solution.x) else None
         return Stop("left the range", detail) if (point.evaluated.high < self._tops - 25)[lost].all() else None
 
     def _runs_away(self) -> Stop | None:
         family, evaluated = self.last.solution.family, self.last.evaluated
         plain = family.system.plain & (
-            np.maximum(family.origin - evaluated.low, evaluated.high - family.origin) > 1e8 * family.units
+            np.maximum(family.origin - evaluated.low, evaluated.high - family.origin) > 1e8 * family.scales
         )
         for name in np.array(family.system.states)[
-            plain | family.system.logarithmic & (evaluated.high > family.ceilings + 20)
+            plain | family.system.logarithmic & (evaluated.high > family.typical_log_sizes + 20)
         ]:
             return Stop("left the range", f"{name} grew without bound")
         return None
@@ -108,7 +111,7 @@ class Trail:
         That also happens in a canard explosion, so the orbit must linger at an equilibrium as well.
         """
         cycle, solution = self.last.evaluated, self.last.solution
-        if not (isinstance(cycle, Cycle) and solution.has_free_period):
+        if not (isinstance(cycle, CycleSystem) and solution.has_free_period):
             return None
         recent = []
         for event in reversed(self.events):
@@ -127,15 +130,15 @@ class Trail:
         )
 
 
-def _lingers(cycle: Cycle) -> bool:
+def _lingers(cycle: CycleSystem) -> bool:
     """Whether some node moves by a small part of the orbit's size in a whole period, in ordinary values."""
     system, present = cycle.solution.family.system, cycle.solution.present
-    sizes = np.maximum(cycle.high - cycle.low, 1e-3 * cycle.amplitude * cycle.solution.family.units)
+    sizes = np.maximum(cycle.high - cycle.low, 1e-3 * cycle.amplitude * cycle.solution.family.scales)
     shares = np.where(system.logarithmic, np.exp(np.minimum(cycle.pieces.ends - cycle.high, 0)), 1 / sizes)
     return bool(np.abs(cycle.pieces.slopes * shares)[:, present].max(axis=1).min() * cycle.solution.period < 0.05)
 
 
-def _joins_at(event: Event) -> Stop | None:
+def _joins_at(event: DetectedPoint) -> Stop | None:
     """Beyond these special points the equations go on, but the branch does not."""
     if event.kind == "bogdanov_takens" and isinstance(event.point.problem, HopfPoints):
         return Stop("joined another", "the curve of folds")

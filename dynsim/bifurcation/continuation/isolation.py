@@ -5,7 +5,7 @@ On a sheet the equations are singular, and whether Newton's method ends anywhere
 
 import numpy as np
 
-from dynsim.bifurcation.continuation.problem import Problem
+from dynsim.bifurcation.continuation.problem import ContinuationProblem
 
 _SUSPICIOUS = 1e-4
 """At a guess, a singular value this small beside the largest may be a zero at the solution."""
@@ -16,11 +16,11 @@ _STRIDE = 2e-2
 _ITERATIONS = 8
 
 
-def is_on_a_sheet(problem: Problem) -> bool:
+def is_on_a_sheet(problem: ContinuationProblem) -> bool:
     """Whether the equations lose rank at the solution nearest to the chart's anchor, and at those on both its sides."""
     solution = problem.chart.anchor.solution
     family = solution.family
-    is_exact = solution.is_rest or family.system.is_map
+    is_exact = solution.is_equilibrium or family.system.is_map
     zero = _EXACT_ZERO + 16 * family.rounding if is_exact else _INTEGRATED_ZERO * family.settings.rtol
     if (found := _singular_solution(problem, problem.chart.origin, zero)) is None:
         return False
@@ -30,7 +30,9 @@ def is_on_a_sheet(problem: Problem) -> bool:
     return all(side is not None and np.linalg.norm(side[0] - u) > _STRIDE / 4 for side in sides)
 
 
-def _singular_solution(problem: Problem, u: np.ndarray, zero: float) -> tuple[np.ndarray, np.ndarray] | None:
+def _singular_solution(
+    problem: ContinuationProblem, u: np.ndarray, zero: float
+) -> tuple[np.ndarray, np.ndarray] | None:
     """A solution by least-squares steps from `u`, with its null space in rows, if that is more than a tangent."""
     for _ in range(_ITERATIONS):
         residual, matrix = problem.equations(problem.chart.evaluated(u))

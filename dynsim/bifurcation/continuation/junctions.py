@@ -4,37 +4,41 @@ import contextlib
 
 import numpy as np
 
-from dynsim.bifurcation.continuation.charts import Chart
-from dynsim.bifurcation.continuation.cycle_system import Cycle
+from dynsim.bifurcation.continuation.charts import LocalChart
+from dynsim.bifurcation.continuation.cycle_system import CycleSystem
 from dynsim.bifurcation.continuation.family import Solution
 from dynsim.bifurcation.continuation.identity import distances
 from dynsim.bifurcation.continuation.mesh import evaluated
 from dynsim.bifurcation.continuation.one_parameter import Solutions
-from dynsim.bifurcation.continuation.problem import Point, Problem, corrected, null_vector
+from dynsim.bifurcation.continuation.problem import ContinuationPoint, ContinuationProblem, corrected, null_vector
 from dynsim.bifurcation.continuation.sensitivity import states_at
-from dynsim.bifurcation.continuation.step import Event, Stride
+from dynsim.bifurcation.continuation.step import ContinuationStep, DetectedPoint
 from dynsim.bifurcation.continuation.two_parameters import HopfPoints
 from dynsim.core.system import ABSENT
 from dynsim.stability.orbits.shooting import Unconverged
 
 
-def _special_near(guess: Solution, kind: str, problem_for: type[Problem] = Solutions) -> Event | None:
+def _special_near(
+    guess: Solution, kind: str, problem_for: type[ContinuationProblem] = Solutions
+) -> DetectedPoint | None:
     """The nearest special point of a kind on the branch through `guess`, if it is close."""
     # The doublings of a cascade crowd together.
     reaches = (3e-7, 3e-6, 3e-5) * (kind == "period_doubling") + (3e-4, 3e-3, 3e-2)
     with contextlib.suppress(Unconverged):
-        problem = problem_for(Chart(evaluated(guess)))
+        problem = problem_for(LocalChart(evaluated(guess)))
         middle = corrected(problem, problem.chart.origin, null_vector(problem), rough=True)
         for reach in reaches if np.linalg.norm(middle.u) < 0.1 else ():
             ends = (corrected(problem, middle.u + side * middle.tangent, middle.tangent) for side in (-reach, reach))
             if events := [
-                event for event in Stride(next(ends), next(ends), middle.tangent).events() if kind in event.kind
+                event
+                for event in ContinuationStep(next(ends), next(ends), middle.tangent).events()
+                if kind in event.kind
             ]:
                 return min(events, key=lambda event: np.linalg.norm(event.point.u - middle.u))
     return None
 
 
-def way_to_collapse(point: Point) -> float:
+def way_to_collapse(point: ContinuationPoint) -> float:
     """How far along the branch an unforced flow's cycle would shrink to a point, at the present rate."""
     solution, chart = point.solution, point.problem.chart
     if not solution.has_free_period:
@@ -47,10 +51,10 @@ def way_to_collapse(point: Point) -> float:
     return -np.sum(offsets**2) / rate if rate < 0 else np.inf
 
 
-def collapse(point: Point, widest: float) -> Event | None:
+def collapse(point: ContinuationPoint, widest: float) -> DetectedPoint | None:
     """The Hopf point, or for a curve of folds the Bautin point, in which a small and shrinking cycle ends."""
     is_curve, cycle, solution = len(point.solution.x) > 1, point.evaluated, point.solution
-    if not isinstance(cycle, Cycle) or not cycle.amplitude < min(0.1 if is_curve else 0.01, widest / 3):
+    if not isinstance(cycle, CycleSystem) or not cycle.amplitude < min(0.1 if is_curve else 0.01, widest / 3):
         return None
     if way_to_collapse(point) > 10 * cycle.amplitude:
         return None
@@ -60,7 +64,7 @@ def collapse(point: Point, widest: float) -> Event | None:
     return _special_near(centre, "bautin", HopfPoints) if is_curve else _special_near(centre, "hopf")
 
 
-def dying(point: Point, tops: np.ndarray) -> np.ndarray:
+def dying(point: ContinuationPoint, tops: np.ndarray) -> np.ndarray:
     """Which species are far below their `tops`, and fall on while the parameters have all but stopped."""
     solution, heading, high = point.solution, point.heading, point.evaluated.high
     rates = np.take_along_axis(heading.nodes, solution.nodes.argmax(axis=0)[None], axis=0)[0]
@@ -69,7 +73,7 @@ def dying(point: Point, tops: np.ndarray) -> np.ndarray:
     return is_stopped & (rates < 0.1 * rates.min()) & (high < tops - 3)
 
 
-def extinction(point: Point, lost: np.ndarray) -> Event | None:
+def extinction(point: ContinuationPoint, lost: np.ndarray) -> DetectedPoint | None:
     """The branch point on the face without the `lost` species."""
     return _special_near(point.solution._replace(nodes=np.where(lost, ABSENT, point.solution.nodes)), "branch")
 
@@ -77,7 +81,7 @@ def extinction(point: Point, lost: np.ndarray) -> Event | None:
 def halved(solution: Solution, tolerance: float = 1e-4) -> Solution | None:
     """The orbit of half the period, if this one goes round it twice."""
     half = solution.durations.sum() / 2
-    if solution.is_rest or not (solution.has_free_period or round(2 * half) % 2 == 0):
+    if solution.is_equilibrium or not (solution.has_free_period or round(2 * half) % 2 == 0):
         return None
     later = states_at(solution, (solution.times + half) % (2 * half))
     if not distances(solution, later, solution.family.own_coordinates(solution.nodes)).max() < tolerance:
@@ -86,13 +90,13 @@ def halved(solution: Solution, tolerance: float = 1e-4) -> Solution | None:
     return solution._replace(nodes=solution.nodes[kept], durations=np.diff(solution.times[kept], append=half))
 
 
-def slips_to_half(first: Point, last: Point) -> bool:
+def slips_to_half(first: ContinuationPoint, last: ContinuationPoint) -> bool:
     """Whether a step has jumped from a doubled orbit to its parent taken twice, which no test function would show."""
     logs = last.evaluated.spectrum.inner
-    if last.solution.is_rest or len(last.solution.x) > 1 or not (np.abs(logs) < 3).any():
+    if last.solution.is_equilibrium or len(last.solution.x) > 1 or not (np.abs(logs) < 3).any():
         return False
     return halved(last.solution, 1e-7) is not None and halved(first.solution, 1e-7) is None
 
 
-def undoubling(half: Solution) -> Event | None:
+def undoubling(half: Solution) -> DetectedPoint | None:
     return _special_near(half, "period_doubling")

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dynsim.bifurcation.continuation.charts import Evaluated
-from dynsim.bifurcation.continuation.cycle_system import Cycle
-from dynsim.bifurcation.continuation.equilibrium_system import Rest
-from dynsim.bifurcation.continuation.family import Heading, Solution
+from dynsim.bifurcation.continuation.charts import DefiningSystem
+from dynsim.bifurcation.continuation.cycle_system import CycleSystem
+from dynsim.bifurcation.continuation.equilibrium_system import EquilibriumSystem
+from dynsim.bifurcation.continuation.family import Solution, Tangent
 from dynsim.bifurcation.continuation.sensitivity import pieces, states_at
 
 _GROWTH, _SHRINKAGE = 40.0, 1e-4
@@ -15,21 +15,25 @@ _IRRELEVANT = -20.0
 """A multiplier with a smaller logarithm need not be accurate."""
 
 
-def evaluated(solution: Solution) -> Evaluated:
-    return Rest(solution) if solution.is_rest else Cycle(solution)
+def evaluated(solution: Solution) -> DefiningSystem:
+    return EquilibriumSystem(solution) if solution.is_equilibrium else CycleSystem(solution)
 
 
-def remeshed(cycle: Evaluated, heading: Heading) -> tuple[Evaluated, Heading]:
+def remeshed(cycle: DefiningSystem, heading: Tangent) -> tuple[DefiningSystem, Tangent]:
     """The same solution on a better mesh, with a heading that is roughly the same."""
-    if not isinstance(cycle, Cycle) or cycle.solution.family.system.is_map or not np.isfinite(cycle.gaps).all():
+    if (
+        not isinstance(cycle, CycleSystem)
+        or cycle.solution.family.system.is_map
+        or not np.isfinite(cycle.defects).all()
+    ):
         return cycle, heading
     cycle, heading = _in_logarithms(cycle, heading)
     if len(kept := _needed(cycle)) < 0.7 * len(cycle.solution.nodes):
         solution = cycle.solution
-        cycle = Cycle(
+        cycle = CycleSystem(
             solution._replace(nodes=solution.nodes[kept], durations=np.add.reduceat(solution.durations, kept))
         )
-        heading = Heading(heading.nodes[kept], heading.stretches[kept], heading.x)
+        heading = Tangent(heading.nodes[kept], heading.stretches[kept], heading.x)
     while (poor := _poor(cycle)).any():
         solution, (count, size) = cycle.solution, cycle.solution.nodes.shape
         if (count + poor.sum()) * (size + 1) > _MOST_UNKNOWNS:
@@ -42,8 +46,8 @@ def remeshed(cycle: Evaluated, heading: Heading) -> tuple[Evaluated, Heading]:
             np.insert(solution.nodes, after, middles, axis=0),
             np.repeat(solution.durations / copies, copies),
         )
-        cycle = Cycle(solution._replace(nodes=nodes, durations=durations))
-        heading = Heading(np.insert(heading.nodes, after, 0, axis=0), np.repeat(heading.stretches, copies), heading.x)
+        cycle = CycleSystem(solution._replace(nodes=nodes, durations=durations))
+        heading = Tangent(np.insert(heading.nodes, after, 0, axis=0), np.repeat(heading.stretches, copies), heading.x)
     return cycle, heading
 
 
@@ -51,9 +55,9 @@ def _longest(solution: Solution) -> float:
     return solution.durations.sum() / 5 if solution.has_free_period else 0.5
 
 
-def _squeezes(cycle: Cycle) -> np.ndarray:
+def _squeezes(cycle: CycleSystem) -> np.ndarray:
     """For each segment, the least factor by which it multiplies a direction that matters for stability."""
-    factors, spectrum, least = cycle.transversal_factors[0], cycle.spectrum, np.ones(len(cycle.gaps))
+    factors, spectrum, least = cycle.transversal_factors[0], cycle.spectrum, np.ones(len(cycle.defects))
     if len(spectrum.inner) and spectrum.inner[0].real > _IRRELEVANT:
         least = np.abs(factors).max(axis=(1, 2))
     if (relevant := np.abs(spectrum.outer.real) < -_IRRELEVANT).any():
@@ -61,14 +65,14 @@ def _squeezes(cycle: Cycle) -> np.ndarray:
     return least
 
 
-def _poor(cycle: Cycle) -> np.ndarray:
+def _poor(cycle: CycleSystem) -> np.ndarray:
     if not np.isfinite(cycle.inner_factors).all():
-        return np.zeros(len(cycle.gaps), bool)
+        return np.zeros(len(cycle.defects), bool)
     growth = np.abs(cycle.inner_factors).max(axis=(1, 2), initial=0)
     return (growth > _GROWTH) | (_squeezes(cycle) < _SHRINKAGE) | (cycle.solution.durations > _longest(cycle.solution))
 
 
-def _needed(cycle: Cycle) -> np.ndarray:
+def _needed(cycle: CycleSystem) -> np.ndarray:
     """The nodes that are left if segments are joined for as long as they stay well short of being poor."""
     solution, factors = cycle.solution, cycle.inner_factors
     if not np.isfinite(factors).all():
@@ -88,18 +92,18 @@ def _needed(cycle: Cycle) -> np.ndarray:
     return np.array(kept)
 
 
-def _in_logarithms(cycle: Cycle, heading: Heading) -> tuple[Cycle, Heading]:
+def _in_logarithms(cycle: CycleSystem, heading: Tangent) -> tuple[CycleSystem, Tangent]:
     """Take the logarithms of undeclared populations that fall very low, as near a heteroclinic cycle."""
     solution, (family, nodes, _, _) = cycle.solution, cycle.solution
-    thin = family.system.plain & (cycle.high > 1e-6 * family.units) & (nodes.min(axis=0) > 0)
+    thin = family.system.plain & (cycle.high > 1e-6 * family.scales) & (nodes.min(axis=0) > 0)
     thin &= (cycle.low < 1e-3 * cycle.high) & (not family.system.per_capita)
     for index in np.flatnonzero(thin):
         on_face = pieces(solution._replace(nodes=np.where(np.arange(len(thin)) == index, 0, nodes)))
         # A trajectory on the face may run away, which leaves NaN and says nothing against it.
-        leaving = np.abs(np.column_stack([on_face.ends[:, index], on_face.by_knobs[:, index]]))
+        leaving = np.abs(np.column_stack([on_face.ends[:, index], on_face.by_parameters[:, index]]))
         thin[index] = not (leaving > 0).any() and np.isfinite(leaving).any()
     if not thin.any():
         return cycle, heading
     values, tops = np.where(thin, nodes, 1), np.log(np.where(thin, cycle.high, 1))
     promoted = solution._replace(family=family.with_logarithms(thin, tops), nodes=np.where(thin, np.log(values), nodes))
-    return Cycle(promoted), heading._replace(nodes=heading.nodes / values)
+    return CycleSystem(promoted), heading._replace(nodes=heading.nodes / values)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynsim.bifurcation.continuation.equilibrium_system import Rest
+from dynsim.bifurcation.continuation.equilibrium_system import EquilibriumSystem
 from dynsim.core.params import State
 from dynsim.core.system import ParamValues, System
 
@@ -33,13 +33,13 @@ def _compiled(system: System) -> Callable[..., tuple[Array, Array]]:
     return jax.jit(jax.vmap(forms, (None, None, 0, 0, 0)))
 
 
-def critical_pair(rest: Rest) -> complex:
+def critical_pair(rest: EquilibriumSystem) -> complex:
     """The eigenvalue above the real axis whose direction from 0 is nearest to that of the imaginary axis."""
     values = rest.spectrum.inner[rest.spectrum.inner.imag > 0]
     return complex(values[np.argmin(np.abs(values.real) / np.abs(values))]) if len(values) else complex(np.nan)
 
 
-def first_lyapunov_coefficient(rest: Rest, eigenvalue: complex) -> float:
+def first_lyapunov_coefficient(rest: EquilibriumSystem, eigenvalue: complex) -> float:
     """Negative where the Hopf point is supercritical.
 
     The formula is Kuznetsov's (Elements of Applied Bifurcation Theory), with its factor 1/2ω, in ordinary values

@@ -4,24 +4,24 @@ import math
 from typing import NamedTuple
 
 from dynsim.core.checks import interval
-from dynsim.core.entries import Entry
+from dynsim.core.entries import ParameterEntry
 from dynsim.core.model import Model
 
 _DECADES = 100
 """A positive range whose ends are this far apart, as a ratio, is followed in the parameter's logarithm."""
 
 
-class Knob(NamedTuple):
+class ContinuationParameter(NamedTuple):
     """A parameter with its range. Continuation works in its coordinate: the value, or the value's logarithm."""
 
     label: str
-    entry: Entry
+    entry: ParameterEntry
     low: float
     high: float
 
     @classmethod
-    def of(cls, model: Model, label: str, limits: object) -> "Knob":
-        return cls(label, Entry.of(model, label), *interval(limits, f"The range of '{label}'"))
+    def of(cls, model: Model, label: str, limits: object) -> "ContinuationParameter":
+        return cls(label, ParameterEntry.of(model, label), *interval(limits, f"The range of '{label}'"))
 
     @property
     def is_logarithmic(self) -> bool:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from dynsim.bifurcation.continuation.charts import Chart, Evaluated
-from dynsim.bifurcation.continuation.family import Heading, Solution
+from dynsim.bifurcation.continuation.charts import DefiningSystem, LocalChart
+from dynsim.bifurcation.continuation.family import Solution, Tangent
 from dynsim.bifurcation.continuation.mesh import remeshed
 from dynsim.stability.orbits.shooting import Unconverged
 
@@ -18,7 +18,7 @@ _LEAST_COURSE = 1e-6
 """A smaller change of the knobs and the period, along a tangent of length 1, may be noise."""
 
 
-class Test(NamedTuple):
+class TestFunction(NamedTuple):
     """A function that changes sign at a special point."""
 
     value: float
@@ -34,44 +34,44 @@ class Test(NamedTuple):
         return abs(self.value) > self.noise
 
 
-class Problem(ABC):
+class ContinuationProblem(ABC):
     """Equations with one unknown to spare, in a chart, and the test functions of their special points."""
 
-    def __init__(self, chart: Chart) -> None:
+    def __init__(self, chart: LocalChart) -> None:
         self.chart = chart
 
     @abstractmethod
-    def equations(self, evaluated: Evaluated) -> tuple[np.ndarray, np.ndarray]:
+    def equations(self, evaluated: DefiningSystem) -> tuple[np.ndarray, np.ndarray]:
         """The residual and its derivative."""
 
     @abstractmethod
-    def tests(self, point: "Point") -> dict[Key, Test]:
+    def tests(self, point: "ContinuationPoint") -> dict[Key, TestFunction]:
         """Where several vanish together, the first of them names the point."""
 
     @abstractmethod
-    def kind(self, key: Key, point: "Point") -> str | None:
+    def kind(self, key: Key, point: "ContinuationPoint") -> str | None:
         """The special point at a zero of a test, or `None` if it turns out to be none."""
 
     @abstractmethod
-    def around(self, chart: Chart) -> "Problem":
+    def around(self, chart: LocalChart) -> "ContinuationProblem":
         """The same problem in a chart nearby."""
 
 
 @dataclass(eq=False)
-class Point:
+class ContinuationPoint:
     """A solution on a branch."""
 
-    problem: Problem
+    problem: ContinuationProblem
     u: np.ndarray
     tangent: np.ndarray
-    evaluated: Evaluated
+    evaluated: DefiningSystem
     determinant: tuple[float, float]
     """The sign and the logarithm of that of the equations' derivative with the tangent as a last row."""
     regularity: float
     """Near 0 where branches cross, or the solution is one of a continuum."""
 
     @functools.cached_property
-    def tests(self) -> dict[Key, Test]:
+    def tests(self) -> dict[Key, TestFunction]:
         return self.problem.tests(self)
 
     @property
@@ -79,22 +79,22 @@ class Point:
         return self.evaluated.solution
 
     @property
-    def heading(self) -> Heading:
+    def heading(self) -> Tangent:
         return self.problem.chart.heading(self.tangent)
 
-    def reversed(self) -> "Point":
+    def reversed(self) -> "ContinuationPoint":
         sign, size = self.determinant
-        return Point(self.problem, self.u, -self.tangent, self.evaluated, (-sign, size), self.regularity)
+        return ContinuationPoint(self.problem, self.u, -self.tangent, self.evaluated, (-sign, size), self.regularity)
 
-    def anchored(self) -> "Point":
+    def anchored(self) -> "ContinuationPoint":
         """The same point at the origin of a chart of its own, on a mesh that suits it."""
         evaluated, heading = remeshed(self.evaluated, self.heading)
-        problem = self.problem.around(Chart(evaluated))
+        problem = self.problem.around(LocalChart(evaluated))
         point = uncorrected(problem, problem.chart.origin, problem.chart.vector(heading))
         # A heading is only roughly the same on another mesh, and where nodes mostly slide it can even point back.
         return point.reversed() if point.opposes(self) else point
 
-    def opposes(self, other: "Point") -> bool:
+    def opposes(self, other: "ContinuationPoint") -> bool:
         """Whether the tangents at one solution point opposite ways, judged by what no mesh or phase changes."""
         own, others = self._course(), other._course()
         lengths = np.linalg.norm(own), np.linalg.norm(others)
@@ -132,26 +132,32 @@ class Factors:
         return (-1.0) ** flips, float(np.log(np.abs(self.diagonal) * self._rows).sum())
 
 
-def _point(problem: Problem, u: np.ndarray, evaluated: Evaluated, factors: Factors) -> Point:
+def _point(
+    problem: ContinuationProblem, u: np.ndarray, evaluated: DefiningSystem, factors: Factors
+) -> ContinuationPoint:
     tangent, (sign, size), pivots = factors.last_column(), factors.determinant(), np.abs(factors.diagonal)
     if not np.isfinite(length := np.linalg.norm(tangent)):
         raise Unconverged(np.inf)
-    return Point(problem, u, tangent / length, evaluated, (sign, size + np.log(length)), pivots.min() / pivots.max())
+    return ContinuationPoint(
+        problem, u, tangent / length, evaluated, (sign, size + np.log(length)), pivots.min() / pivots.max()
+    )
 
 
-def uncorrected(problem: Problem, u: np.ndarray, normal: np.ndarray) -> Point:
+def uncorrected(problem: ContinuationProblem, u: np.ndarray, normal: np.ndarray) -> ContinuationPoint:
     """The point `u`, known to be on the branch, with the tangent on the side of `normal`."""
     evaluated = problem.chart.evaluated(u)
     return _point(problem, u, evaluated, Factors(np.vstack([problem.equations(evaluated)[1], normal])))
 
 
-def corrected(problem: Problem, guess: np.ndarray, normal: np.ndarray, *, rough: bool = False) -> Point:
+def corrected(
+    problem: ContinuationProblem, guess: np.ndarray, normal: np.ndarray, *, rough: bool = False
+) -> ContinuationPoint:
     """The branch's point in the plane through `guess` across `normal`. Raises `Unconverged`.
 
     Unless the guess is `rough`, Newton's steps must shrink from the start: a slow iteration may end on another branch.
     """
     family = problem.chart.anchor.solution.family
-    is_exact = problem.chart.anchor.solution.is_rest or family.system.is_map
+    is_exact = problem.chart.anchor.solution.is_equilibrium or family.system.is_map
     accuracy = max(1e-11, 16 * family.rounding) if is_exact else 100 * family.settings.rtol
     u, last, gap = guess, np.inf, np.inf
     with np.errstate(all="ignore"):
@@ -170,11 +176,11 @@ def corrected(problem: Problem, guess: np.ndarray, normal: np.ndarray, *, rough:
     raise Unconverged(gap)
 
 
-def null_vector(problem: Problem) -> np.ndarray:
+def null_vector(problem: ContinuationProblem) -> np.ndarray:
     """The branch's direction at the chart's anchor, with the first knob rising."""
     with np.errstate(all="ignore"):
         matrix = problem.equations(problem.chart.anchor)[1]
     if not np.isfinite(matrix).all():
         raise Unconverged(np.inf)
     vector = np.linalg.qr(matrix.T, mode="complete")[0][:, -1]
-    return -vector if vector[problem.chart.knobs[0]] < 0 else vector
+    return -vector if vector[problem.chart.parameters[0]] < 0 else vector

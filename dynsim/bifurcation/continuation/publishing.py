@@ -5,15 +5,15 @@ from typing import cast
 
 import numpy as np
 
-from dynsim.bifurcation.continuation.charts import Evaluated
-from dynsim.bifurcation.continuation.equilibrium_system import Rest
+from dynsim.bifurcation.continuation.charts import DefiningSystem
+from dynsim.bifurcation.continuation.equilibrium_system import EquilibriumSystem
 from dynsim.bifurcation.continuation.family import Family, Solution
 from dynsim.bifurcation.continuation.follow import is_at
 from dynsim.bifurcation.continuation.normal_forms import critical_pair, first_lyapunov_coefficient
 from dynsim.bifurcation.continuation.one_parameter import is_cycle
 from dynsim.bifurcation.continuation.results import Branch, End, SpecialKind, SpecialPoint
 from dynsim.bifurcation.continuation.sensitivity import states_at
-from dynsim.bifurcation.continuation.step import Event
+from dynsim.bifurcation.continuation.step import DetectedPoint
 from dynsim.bifurcation.continuation.tracing import Trace, is_same_special
 from dynsim.core.errors import warn
 from dynsim.numerics.multipliers import multipliers_from
@@ -24,40 +24,40 @@ _POINTS = 256
 
 def attributes_of(verb: str, family: Family) -> Attributes:
     """An array parameter stays among the fixed ones, though an entry of it varies."""
-    varying = [knob.entry.name for knob in family.knobs if not knob.entry.place]
+    varying = [parameter.entry.name for parameter in family.parameters if not parameter.entry.place]
     return provenance(verb, family.own.model, family.settings, family.own.engines[-1], varying)
 
 
 def _values(family: Family, z: np.ndarray, *, log: bool = False) -> np.ndarray:
     """Ordinary values. What is left of a coordinate that is zero is rounding error."""
-    z = np.where(family.system.plain & (np.abs(z) < 1e-12 * family.units), 0, z)
+    z = np.where(family.system.plain & (np.abs(z) < 1e-12 * family.scales), 0, z)
     return family.own.system.to_values(family.own_coordinates(z), log=log)
 
 
 def _place(solution: Solution) -> dict[str, float]:
-    labels = (knob.label for knob in solution.family.knobs)
+    labels = (parameter.label for parameter in solution.family.parameters)
     return dict(zip(labels, solution.family.values(solution.x).tolist(), strict=True))
 
 
-def _hopf_period(rest: Evaluated) -> float:
-    assert isinstance(rest, Rest)
+def _hopf_period(rest: DefiningSystem) -> float:
+    assert isinstance(rest, EquilibriumSystem)
     omega = critical_pair(rest).imag
     return 2 * np.pi / omega if omega > 1e-6 * rest.pace else np.inf
 
 
-def _eigenvalues(evaluated: Evaluated) -> np.ndarray:
+def _eigenvalues(evaluated: DefiningSystem) -> np.ndarray:
     values = evaluated.spectrum.values
-    return values if evaluated.solution.is_rest else multipliers_from(values)
+    return values if evaluated.solution.is_equilibrium else multipliers_from(values)
 
 
-def special_point(event: Event, attributes: Attributes) -> SpecialPoint:
+def special_point(event: DetectedPoint, attributes: Attributes) -> SpecialPoint:
     evaluated, solution, heading = event.point.evaluated, event.point.solution, event.point.heading
     family, z, coefficient, period = solution.family, solution.nodes, None, solution.period or None
-    if not (solution.is_rest or family.system.is_map):
+    if not (solution.is_equilibrium or family.system.is_map):
         laps = 1 if solution.has_free_period else round(solution.durations.sum())
         count = laps * -(-max(_POINTS, 4 * len(z)) // laps)
         z = states_at(solution, np.arange(count) * (solution.durations.sum() / count))
-    if event.kind in ("hopf", "bautin") and isinstance(evaluated, Rest):
+    if event.kind in ("hopf", "bautin") and isinstance(evaluated, EquilibriumSystem):
         period, coefficient = _hopf_period(evaluated), first_lyapunov_coefficient(evaluated, critical_pair(evaluated))
         if np.count_nonzero(np.abs(evaluated.spectrum.inner.real) < 1e-8 * evaluated.pace) > 2:
             coefficient = np.nan
@@ -77,13 +77,13 @@ def special_point(event: Event, attributes: Attributes) -> SpecialPoint:
     )
 
 
-def _row(evaluated: Evaluated, like: Solution, kind: str) -> dict[str, np.ndarray | float]:
+def _row(evaluated: DefiningSystem, like: Solution, kind: str) -> dict[str, np.ndarray | float]:
     """A row of the branch that `like` is on. A junction is seen as that branch's limit."""
     solution, family = evaluated.solution, evaluated.solution.family
     period, values, repeats = solution.period or np.nan, _eigenvalues(evaluated), 1
-    if solution.is_rest and (kind == "hopf" or not like.is_rest):
+    if solution.is_equilibrium and (kind == "hopf" or not like.is_equilibrium):
         period = _hopf_period(evaluated)
-    if solution.is_rest and not like.is_rest:
+    if solution.is_equilibrium and not like.is_equilibrium:
         values = multipliers_from(np.delete(values, np.abs(values - 2j * np.pi / period).argmin()) * period)
     elif solution.durations.sum() < 0.7 * like.durations.sum():
         period, values, repeats = 2 * period, values**2, 2
@@ -100,9 +100,9 @@ def _row(evaluated: Evaluated, like: Solution, kind: str) -> dict[str, np.ndarra
     }
 
 
-def distinct(events: Sequence[Event]) -> list[Event]:
+def distinct(events: Sequence[DetectedPoint]) -> list[DetectedPoint]:
     """The special points among `events`, each once."""
-    kept: list[Event] = []
+    kept: list[DetectedPoint] = []
     for event in events:
         if event.kind and not any(is_same_special(event, other) for other in kept):
             kept.append(event)
@@ -120,9 +120,9 @@ def branch(trace: Trace, attributes: Attributes, kind: str | None = None, marks:
     columns["unstable"][np.array([bool(event.kind or kind) for event in events]) & (columns["unstable"] == 0)] = -1
     places = [_place(event.point.solution) for event in events]
     params = {label: np.array([place[label] for place in places]) for label in places[0]}
-    knob = solutions[0].family.knobs[0]
+    parameter = solutions[0].family.parameters[0]
     for mark in marks:
-        params[knob.label][[is_at(event.point.solution, knob.coordinate(mark)) for event in events]] = mark
+        params[parameter.label][[is_at(event.point.solution, parameter.coordinate(mark)) for event in events]] = mark
     first, last = (End(stop.reason, places[i], stop.detail) for stop, i in zip(trace.stops, (0, -1), strict=True))
     return Branch(
         kind=kind or ("cycle" if is_cycle(solutions[0]) else "equilibrium"),

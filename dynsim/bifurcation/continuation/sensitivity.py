@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 
 from dynsim.bifurcation.continuation.family import Solution
-from dynsim.core.entries import Entry
+from dynsim.core.entries import ParameterEntry
 from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import Field, ParamValues, System
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Member, Observer, Sight, Step
+from dynsim.engine.job import Member, Observation, Observer, Step
 from dynsim.engine.methods.method import Point
 from dynsim.engine.scheduler import Task
 from dynsim.numerics.hermite import hermite
@@ -27,7 +27,7 @@ from dynsim.numerics.hermite import hermite
 Linearised = Callable[[Time, State, Array, State, Array], tuple[State, State]]
 
 
-def linearised(system: System, entries: tuple[Entry, ...], params: ParamValues, start: State) -> Linearised:
+def linearised(system: System, entries: tuple[ParameterEntry, ...], params: ParamValues, start: State) -> Linearised:
     """The field at (t, z, setting), and its derivative along a change of z and one of the setting.
 
     Time runs as it does for `params`, so a change of the forcing period is a change of speed.
@@ -58,7 +58,7 @@ def linearised(system: System, entries: tuple[Entry, ...], params: ParamValues, 
 class _Sensitivity(Equations):
     """A state and a tangent; if `mixed`, then also the derivatives of both along a second direction."""
 
-    entries: tuple[Entry, ...]
+    entries: tuple[ParameterEntry, ...]
     mixed: bool
 
     def field(self, start: State, context: Context) -> Field:
@@ -77,15 +77,15 @@ class _Sensitivity(Equations):
         return evaluate
 
     def tolerance(self, before: State, after: State, context: Context) -> State:
-        size, units = self.system.size, context.observed
-        lengths = jnp.max(jnp.maximum(jnp.abs(before), jnp.abs(after))[size:].reshape(-1, size) / units, axis=1)
+        size, scales = self.system.size, context.observed
+        lengths = jnp.max(jnp.maximum(jnp.abs(before), jnp.abs(after))[size:].reshape(-1, size) / scales, axis=1)
         # Second derivatives only steer Newton's method, and need less accuracy.
         slack = np.array([10.0, 1e3, 1e3][: len(lengths)]) * context.rtol * (lengths + 1e-3)
-        return jnp.append(super().tolerance(before[:size], after[:size], context), slack[:, None] * units)
+        return jnp.append(super().tolerance(before[:size], after[:size], context), slack[:, None] * scales)
 
 
 @dataclass(frozen=True)
-class _Span(Observer):
+class _SegmentObserver(Observer):
     """Everything at the member's own end time, and the least and the greatest value of each coordinate."""
 
     size: int
@@ -93,21 +93,21 @@ class _Span(Observer):
     def start(self, point: Point, own: Time, context: Context) -> tuple[Time, State, State]:
         return own, point.z[: self.size], point.z[: self.size]
 
-    def target(self, t: Time, watch: tuple[Time, State, State], context: Context) -> Time:
-        return watch[0]
+    def target(self, t: Time, observer_state: tuple[Time, State, State], context: Context) -> Time:
+        return observer_state[0]
 
-    def observe(self, step: Step, watch: tuple[Time, State, State], context: Context) -> Sight:
-        h, (end, low, high) = step.after.t - step.before.t, watch
+    def observe(self, step: Step, observer_state: tuple[Time, State, State], context: Context) -> Observation:
+        h, (end, low, high) = step.after.t - step.before.t, observer_state
         z0, rise0, z1, rise1 = (values[: self.size] for point in step[:2] for values in (point.z, h * point.slope))
         path, turns = hermite(z0, z1 - z0, rise0, rise1), rise0 * rise1 < 0
         guess = rise0 / (rise0 - rise1)
         better = guess - path.slope(guess) / (2 * path.quadratic + 6 * guess * path.cubic)
         peak = jnp.where(turns, path.at(jnp.where((better > 0) & (better < 1), better, guess)), z1)
         low, high = jnp.minimum(low, jnp.minimum(peak, z1)), jnp.maximum(high, jnp.maximum(peak, z1))
-        return Sight((end, low, high), done=step.landed)
+        return Observation((end, low, high), done=step.landed)
 
-    def report(self, point: Point, watch: tuple[Time, State, State], context: Context) -> dict[str, Array]:
-        return {"z": point.z, "slope": point.slope[: self.size], "low": watch[1], "high": watch[2]}
+    def report(self, point: Point, observer_state: tuple[Time, State, State], context: Context) -> dict[str, Array]:
+        return {"z": point.z, "slope": point.slope[: self.size], "low": observer_state[1], "high": observer_state[2]}
 
 
 class Pieces(NamedTuple):
@@ -120,7 +120,7 @@ class Pieces(NamedTuple):
     high: np.ndarray
     matrices: np.ndarray
     """The derivative of each end by its node. A missing species counts by its size."""
-    by_knobs: np.ndarray
+    by_parameters: np.ndarray
 
 
 def _run(solution: Solution, segments: np.ndarray, lengths: np.ndarray, *directions: np.ndarray) -> dict:
@@ -134,8 +134,8 @@ def _run(solution: Solution, segments: np.ndarray, lengths: np.ndarray, *directi
     begin = solution.times[segments] * (0.0 if family.system.is_autonomous_flow else clock)
     constants = (setting, *(tangent[:, size:] for tangent in tangents))
     equations = _Sensitivity(family.system, family.entries, len(tangents) > 1)
-    settings = family.settings.with_units(family.units)
-    task = Task(equations, _Span(size), settings, family.params(solution.x), family.units)
+    settings = family.settings.with_scales(family.scales)
+    task = Task(equations, _SegmentObserver(size), settings, family.params(solution.x), family.scales)
     reports, _, family.own.engines[-1] = task.collect(Member(begin, joint, None, begin + lengths * clock, constants))
     finished = reports.pop("status")[:, None] == Status.OK
     return {name: np.where(finished, values, np.nan) for name, values in reports.items()}
@@ -151,7 +151,7 @@ def states_at(solution: Solution, times: np.ndarray) -> np.ndarray:
 def _basis(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Directions of natural length, in rows, along each coordinate, the speed and each knob; and those lengths."""
     family = solution.family
-    lengths = np.concatenate([family.units, [1.0], family.widths / 5])
+    lengths = np.concatenate([family.scales, [1.0], family.widths / 5])
     return np.diag(lengths * np.append(np.ones(family.system.size + 1), family.gearing(solution.x))), lengths
 
 
@@ -171,17 +171,17 @@ def pieces(solution: Solution) -> Pieces:
 
 def _across_jumps(solution: Solution, segments: np.ndarray, directions: np.ndarray, smooth: np.ndarray) -> np.ndarray:
     """Differences of trajectories where they contradict the variational equations, which miss a switch's shift."""
-    (count, size), units, nudge = solution.nodes.shape, solution.family.units, 1e-5
+    (count, size), scales, nudge = solution.nodes.shape, solution.family.scales, 1e-5
     twice, shifts = np.tile(segments, 2), nudge * np.vstack([directions, -directions])
     ends = _run(solution, twice, solution.durations[twice], shifts, 0 * shifts)["z"][:, :size]
     forward, backward = ends.reshape(2, count, -1, size)
     moved = np.append(solution.present, np.ones(len(solution.x), bool))[:, None] & solution.present
     differenced = np.where(moved, solution.family.system.shortest(forward - backward) / (2 * nudge), smooth)
-    gap, scale = (np.abs(values / units).max(axis=2, keepdims=True) for values in (differenced - smooth, smooth))
+    gap, scale = (np.abs(values / scales).max(axis=2, keepdims=True) for values in (differenced - smooth, smooth))
     return np.where(gap > 1e-4 * (1 + scale), differenced, smooth)
 
 
-def bent(solution: Solution, nodes: np.ndarray, stretches: np.ndarray) -> np.ndarray:
+def second_derivative(solution: Solution, nodes: np.ndarray, stretches: np.ndarray) -> np.ndarray:
     """For each segment, how its derivative along (node, stretch) changes with the node, the stretch and the knobs."""
     (count, size), (basis, lengths) = solution.nodes.shape, _basis(solution)
     segments, second = np.repeat(np.arange(count), len(basis)), np.tile(basis, (count, 1))

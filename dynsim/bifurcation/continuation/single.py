@@ -9,7 +9,7 @@ from dynsim.bifurcation.continuation.departures import (
     first_point,
     leave,
 )
-from dynsim.bifurcation.continuation.parameters import Knob
+from dynsim.bifurcation.continuation.parameters import ContinuationParameter
 from dynsim.bifurcation.continuation.publishing import attributes_of, branch, warn_of_failures
 from dynsim.bifurcation.continuation.results import Branch, SpecialPoint
 from dynsim.bifurcation.continuation.starts import Start, event_of, no_start, solution_of
@@ -39,9 +39,15 @@ def continuation(
     a periodic orbit at t = 0. From a Hopf point, a branch point or a period doubling of an earlier branch, it is
     the other branch that is followed. The result has a row at each passage of the values `at`.
     """
-    settings, knob = refinement_settings("continuation", model, options), Knob.of(model, name, limits)
-    values = [value for value in real_array(at, "`at`").ravel().tolist() if knob.low <= value <= knob.high]
-    solution, marks = solution_of(model, start, (knob,), settings, options), list(map(knob.coordinate, values))
+    settings, parameter = (
+        refinement_settings("continuation", model, options),
+        ContinuationParameter.of(model, name, limits),
+    )
+    values = [value for value in real_array(at, "`at`").ravel().tolist() if parameter.low <= value <= parameter.high]
+    solution, marks = (
+        solution_of(model, start, (parameter,), settings, options),
+        list(map(parameter.coordinate, values)),
+    )
     with progress_bar("Continuing", None, shown=settings.progress):
         try:
             if isinstance(start, SpecialPoint) and start.kind in SWITCHES:

@@ -7,7 +7,7 @@ import numpy as np
 from dynsim.numerics.multipliers import log_eigenvalues
 
 
-class Spectrum(NamedTuple):
+class LinearSpectrum(NamedTuple):
     """An equilibrium's eigenvalues, or the logarithms of an orbit's multipliers. Both grow by their real parts."""
 
     inner: np.ndarray

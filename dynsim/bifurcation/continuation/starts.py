@@ -6,15 +6,15 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynsim.bifurcation.continuation.charts import Chart
+from dynsim.bifurcation.continuation.charts import LocalChart
 from dynsim.bifurcation.continuation.departures import NotIsolated, orbit_through
-from dynsim.bifurcation.continuation.family import Family, Heading, Solution
+from dynsim.bifurcation.continuation.family import Family, Solution, Tangent
 from dynsim.bifurcation.continuation.mesh import evaluated, remeshed
 from dynsim.bifurcation.continuation.one_parameter import Solutions
-from dynsim.bifurcation.continuation.parameters import Knob
-from dynsim.bifurcation.continuation.problem import Point
+from dynsim.bifurcation.continuation.parameters import ContinuationParameter
+from dynsim.bifurcation.continuation.problem import ContinuationPoint
 from dynsim.bifurcation.continuation.results import SpecialPoint
-from dynsim.bifurcation.continuation.step import Event
+from dynsim.bifurcation.continuation.step import DetectedPoint
 from dynsim.core.ensemble import single_state
 from dynsim.core.entries import assigned
 from dynsim.core.errors import DynsimError
@@ -33,25 +33,32 @@ Finding = Equilibrium | PeriodicOrbit | Attractor | SpecialPoint
 Start = Finding | Mapping[str, float] | ArrayLike
 
 
-def check_range(model: Model, knobs: tuple[Knob, ...]) -> None:
+def check_range(model: Model, parameters: tuple[ContinuationParameter, ...]) -> None:
     """Refuse a model that has no long-run behaviour inside the ranges, or a map whose period changes there."""
     periods = set()
     for share in (0.382, 0.618):
-        values = np.array([knob.low + share * (knob.high - knob.low) for knob in knobs])
-        periods.add(traits_of(model.with_params(**assigned(model.params, [k.entry for k in knobs], values))).period)
+        values = np.array([parameter.low + share * (parameter.high - parameter.low) for parameter in parameters])
+        periods.add(
+            traits_of(model.with_params(**assigned(model.params, [k.entry for k in parameters], values))).period
+        )
     if model.is_map and len(periods) > 1:
         raise DynsimError(
             f"The period of the map '{model.name}' is a whole number, and cannot vary. Choose another parameter."
         )
 
 
-def solution_of(model: Model, start: Start, knobs: tuple[Knob, ...], settings: Settings, options: Options) -> Solution:
+def solution_of(
+    model: Model, start: Start, parameters: tuple[ContinuationParameter, ...], settings: Settings, options: Options
+) -> Solution:
     """`start`, at its own values of the knobs if it has any in their ranges, and otherwise at the model's."""
-    check_range(model, knobs)
+    check_range(model, parameters)
     own = _own_params(start)
-    values = _values(model, own, knobs)
-    model = model.with_params(**assigned(model.params, [knob.entry for knob in knobs], values))
-    system, x = System.of(model), np.array([knob.coordinate(value) for knob, value in zip(knobs, values, strict=True)])
+    values = _values(model, own, parameters)
+    model = model.with_params(**assigned(model.params, [parameter.entry for parameter in parameters], values))
+    system, x = (
+        System.of(model),
+        np.array([parameter.coordinate(value) for parameter, value in zip(parameters, values, strict=True)]),
+    )
     if isinstance(start, list) and any(isinstance(item, Finding) for item in start):
         raise DynsimError("The start is a list of results. Pick one from it, as in equilibria[0].")
     if isinstance(start, Attractor) and start.kind in APERIODIC:
@@ -69,7 +76,7 @@ def solution_of(model: Model, start: Start, knobs: tuple[Knob, ...], settings: S
         assert start.log_points is not None
         nodes = np.maximum(start.log_points, ABSENT)
     return solution_through(
-        Family.of(model, knobs, settings, system.to_values(nodes)), nodes, getattr(start, "period", None), x
+        Family.of(model, parameters, settings, system.to_values(nodes)), nodes, getattr(start, "period", None), x
     )
 
 
@@ -91,22 +98,22 @@ def _own_params(start: Start) -> Mapping[str, ArrayLike]:
     return json.loads(str(start.attrs.get("params", "{}"))) if isinstance(start, Finding) else {}
 
 
-def _values(model: Model, own: Mapping[str, ArrayLike], knobs: tuple[Knob, ...]) -> np.ndarray:
+def _values(model: Model, own: Mapping[str, ArrayLike], parameters: tuple[ContinuationParameter, ...]) -> np.ndarray:
     values = []
-    for knob in knobs:
-        name = knob.entry.name
+    for parameter in parameters:
+        name = parameter.entry.name
         sources = [own] * (name in own and np.shape(own[name]) == np.shape(model.params[name])) + [model.params]
-        candidates = [knob.entry.read(source) for source in sources]
-        if not (inside := [value for value in candidates if knob.low <= value <= knob.high]):
+        candidates = [parameter.entry.read(source) for source in sources]
+        if not (inside := [value for value in candidates if parameter.low <= value <= parameter.high]):
             raise DynsimError(
-                f"The start is at {knob.label} = {candidates[0]:g}, outside the range from {knob.low:g} to "
-                f"{knob.high:g}. Widen the range, or find the start at a value inside it."
+                f"The start is at {parameter.label} = {candidates[0]:g}, outside the range from {parameter.low:g} to "
+                f"{parameter.high:g}. Widen the range, or find the start at a value inside it."
             )
         values.append(inside[0])
     return np.array(values)
 
 
-def event_of(point: SpecialPoint, solution: Solution) -> Event:
+def event_of(point: SpecialPoint, solution: Solution) -> DetectedPoint:
     """The special point as it was found, once it is sure that the model has it."""
     family, size = solution.family, solution.family.system.size
     for name, value in family.params(solution.x).items():
@@ -116,15 +123,17 @@ def event_of(point: SpecialPoint, solution: Solution) -> Event:
                 f"range have {name} = {value}. Pass model.with_params(**point.params), and a range that holds it."
             )
     rates = dict(zip(point.place, point.tangent[size:], strict=True))
-    turns = np.array([rates.get(knob.label, 0.0) for knob in family.knobs]) / family.gearing(solution.x)
+    turns = np.array([rates.get(parameter.label, 0.0) for parameter in family.parameters]) / family.gearing(solution.x)
     moves = np.vstack([point.tangent[:size], 0 * solution.nodes[1:]])
-    special, heading = remeshed(evaluated(solution), Heading(moves, np.zeros(len(moves)), turns))
-    chart = Chart(special)
+    special, heading = remeshed(evaluated(solution), Tangent(moves, np.zeros(len(moves)), turns))
+    chart = LocalChart(special)
     if not np.abs(special.equations(chart)[0]).max(initial=0) < 1e-4:
         raise DynsimError(
             f"Model '{family.model.name}' does not have this {point.kind} point. Pass the model that it was found for."
         )
-    return Event(Point(Solutions(chart), chart.origin, chart.vector(heading), special, (0.0, 0.0), 0.0), point.kind)
+    return DetectedPoint(
+        ContinuationPoint(Solutions(chart), chart.origin, chart.vector(heading), special, (0.0, 0.0), 0.0), point.kind
+    )
 
 
 def no_start(family: Family, start: Start, failure: Unconverged) -> DynsimError:

@@ -8,33 +8,33 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from dynsim.bifurcation.continuation.problem import Point, corrected
+from dynsim.bifurcation.continuation.problem import ContinuationPoint, corrected
 from dynsim.numerics.hermite import hermite
 from dynsim.stability.orbits.shooting import Unconverged
 
-Measure = Callable[[Point], float]
+Measure = Callable[[ContinuationPoint], float]
 _GUARD = 1e-4
 """How near to a branch point Newton's method goes."""
 
 
-class Event(NamedTuple):
-    point: Point
+class DetectedPoint(NamedTuple):
+    point: ContinuationPoint
     kind: str
 
 
-class Stride:
+class ContinuationStep:
     """The piece of a branch between two points of one chart. A point's place is its height along `normal`."""
 
-    def __init__(self, first: Point, last: Point, normal: np.ndarray) -> None:
+    def __init__(self, first: ContinuationPoint, last: ContinuationPoint, normal: np.ndarray) -> None:
         self.problem, self.normal, self.first, self.last = first.problem, normal, first, last
         self._points = [first, last]
 
-    def place(self, point: Point) -> float:
+    def place(self, point: ContinuationPoint) -> float:
         return float(self.normal @ point.u)
 
-    def events(self) -> list[Event]:
+    def events(self) -> list[DetectedPoint]:
         """The special points, in their order. Raises `Unconverged` if the step turns out to hide a jump."""
-        found: list[Event] = []
+        found: list[DetectedPoint] = []
         guarded: list[tuple[float, float]] = []
         for key in self.first.tests:
             clear = [point for point in self._points if point.tests[key].is_clear]
@@ -42,7 +42,7 @@ class Stride:
                 if a.tests[key].value * b.tests[key].value > 0 or (self.place(a), self.place(b)) in guarded:
                     continue
 
-                def measure(point: Point, key: tuple[str, int] = key) -> float:
+                def measure(point: ContinuationPoint, key: tuple[str, int] = key) -> float:
                     return point.tests[key].value
 
                 rise = abs(measure(b) - measure(a)) / (self.place(b) - self.place(a))
@@ -55,10 +55,10 @@ class Stride:
                 else:
                     point = self.zero(measure, a, b)
                 if kind := self.problem.kind(key, point):
-                    found.append(Event(point, kind))
+                    found.append(DetectedPoint(point, kind))
         return sorted(found, key=lambda event: self.place(event.point))
 
-    def zero(self, measure: Measure, a: Point, b: Point) -> Point:
+    def zero(self, measure: Measure, a: ContinuationPoint, b: ContinuationPoint) -> ContinuationPoint:
         """The point between two at which `measure` vanishes."""
         seen = {self.place(a): a, self.place(b): b}
 
@@ -78,14 +78,16 @@ class Stride:
         slopes = (width * point.tangent / (self.normal @ point.tangent) for point in (a, b))
         return hermite(a.u, b.u - a.u, *slopes).at((place - self.place(a)) / (width or 1))
 
-    def _at(self, place: float) -> Point:
+    def _at(self, place: float) -> ContinuationPoint:
         point = corrected(self.problem, self._guess(place), self.normal)
         if point.tangent @ self.normal < 0.7:
             raise Unconverged(np.inf)
         bisect.insort(self._points, point, key=self.place)
         return point
 
-    def _guarded_zero(self, measure: Measure, a: Point, b: Point) -> tuple[Point, tuple[float, float]]:
+    def _guarded_zero(
+        self, measure: Measure, a: ContinuationPoint, b: ContinuationPoint
+    ) -> tuple[ContinuationPoint, tuple[float, float]]:
         """Close in on a singular point from both sides, and interpolate. Also returns the last bracket."""
         guard, used = min(_GUARD, (self.place(self.last) - self.place(self.first)) / 50), [a, b]
         for _ in range(40):
@@ -101,9 +103,14 @@ class Stride:
             raise Unconverged(np.inf)
         u, evaluated = self._guess(place), self.problem.chart.evaluated(self._guess(place))
         tangent = (a.tangent * (high - place) + b.tangent * (place - low)) / (high - low)
-        return Point(self.problem, u, tangent / np.linalg.norm(tangent), evaluated, (0.0, 0.0), 0.0), (low, high)
+        return ContinuationPoint(self.problem, u, tangent / np.linalg.norm(tangent), evaluated, (0.0, 0.0), 0.0), (
+            low,
+            high,
+        )
 
-    def _interpolated_zero(self, measure: Measure, used: list[Point], a: Point, b: Point) -> float:
+    def _interpolated_zero(
+        self, measure: Measure, used: list[ContinuationPoint], a: ContinuationPoint, b: ContinuationPoint
+    ) -> float:
         low, high = self.place(a), self.place(b)
         others = sorted(set(used) - {a, b}, key=lambda point: abs(self.place(point) - (low + high) / 2))[:2]
         places, values = zip(*((self.place(point), measure(point)) for point in (a, b, *others)), strict=True)

@@ -4,21 +4,21 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dynsim.bifurcation.continuation.follow import follow
-from dynsim.bifurcation.continuation.half_branch import Stop, Trail
-from dynsim.bifurcation.continuation.identity import Span, are_same
-from dynsim.bifurcation.continuation.problem import Point
-from dynsim.bifurcation.continuation.step import Event
+from dynsim.bifurcation.continuation.half_branch import HalfBranch, Stop
+from dynsim.bifurcation.continuation.identity import BranchInterval, are_same
+from dynsim.bifurcation.continuation.problem import ContinuationPoint
+from dynsim.bifurcation.continuation.step import DetectedPoint
 
 
 class Trace(NamedTuple):
     """The points from one end to the other. An end's junction is not among them."""
 
-    events: list[Event]
-    spans: list[Span]
+    events: list[DetectedPoint]
+    spans: list[BranchInterval]
     stops: tuple[Stop, Stop]
 
     @classmethod
-    def through(cls, point: Point, marks: Sequence[float] = ()) -> "Trace":
+    def through(cls, point: ContinuationPoint, marks: Sequence[float] = ()) -> "Trace":
         forward = follow(point, marks)
         if _stop(forward).reason == "closed":
             return cls(forward.events, forward.spans, (_stop(forward), _stop(forward)))
@@ -27,7 +27,7 @@ class Trace(NamedTuple):
         return cls(events, backward.spans + forward.spans, (_stop(backward), _stop(forward)))
 
     @classmethod
-    def born(cls, special: Event, halves: list[Point], marks: Sequence[float] = ()) -> "Trace":
+    def born(cls, special: DetectedPoint, halves: list[ContinuationPoint], marks: Sequence[float] = ()) -> "Trace":
         """`halves` head away from `special`. A branch with two of them passes through it."""
         forward = follow(halves[0], marks)
         if _stop(forward).reason == "closed":
@@ -39,17 +39,17 @@ class Trace(NamedTuple):
         return cls(events, backward.spans + forward.spans, (_stop(backward), _stop(forward)))
 
     @property
-    def junctions(self) -> list[Event]:
+    def junctions(self) -> list[DetectedPoint]:
         return [stop.junction for stop in self.stops if stop.junction]
 
-    def passes(self, point: Point) -> bool:
+    def passes(self, point: ContinuationPoint) -> bool:
         return any(span.meeting(point) for span in self.spans)
 
 
-def is_same_special(first: Event, second: Event) -> bool:
+def is_same_special(first: DetectedPoint, second: DetectedPoint) -> bool:
     return first.kind == second.kind and are_same(first.point.evaluated, second.point.evaluated, 1e-5)
 
 
-def _stop(trail: Trail) -> Stop:
+def _stop(trail: HalfBranch) -> Stop:
     assert trail.stop is not None
     return trail.stop

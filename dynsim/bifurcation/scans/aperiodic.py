@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynsim.bifurcation.scans.context import Fates, Field, rows_of
+from dynsim.bifurcation.scans.context import ScanContext, ScanOutcomes, rows_of
 from dynsim.bifurcation.scans.counting import section_points, sections_for
 from dynsim.core.members import Columns
 from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import ABSENT
 from dynsim.engine.equations import Context
-from dynsim.engine.job import Observer, Sight, Step, choose
+from dynsim.engine.job import Observation, Observer, Step, choose
 from dynsim.engine.methods.method import Point
 from dynsim.engine.observers import FOREVER
 from dynsim.engine.scheduler import Task
@@ -37,7 +37,7 @@ class _Stretch(NamedTuple):
     lowest: State
 
 
-class _Watch(NamedTuple):
+class _StretchState(NamedTuple):
     aim: Array
     steps: Array
     number: Array
@@ -58,54 +58,56 @@ class _Stretches(Observer):
         z = point.z[: self.frame.system.size]
         return _Stretch(point.t, jnp.zeros(self.frame.count), z, z)
 
-    def start(self, point: Point, own: None, context: Context) -> _Watch:
-        return _Watch(
+    def start(self, point: Point, own: None, context: Context) -> _StretchState:
+        return _StretchState(
             jnp.asarray(1.0), jnp.asarray(0.0), jnp.asarray(0.0), jnp.zeros(self.frame.count), self._fresh(point)
         )
 
-    def target(self, t: Time, watch: _Watch, context: Context) -> Time:
-        return watch.aim * self.frame.system.forcing_period(context.params)
+    def target(self, t: Time, observer_state: _StretchState, context: Context) -> Time:
+        return observer_state.aim * self.frame.system.forcing_period(context.params)
 
-    def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
+    def observe(self, step: Step, observer_state: _StretchState, context: Context) -> Observation:
         renewal, before, z = (
-            self.frame.renewed(step.after, context),
-            watch.stretch,
+            self.frame.reorthonormalised(step.after, context),
+            observer_state.stretch,
             step.after.z[: self.frame.system.size],
         )
         counts = step.landed | self.frame.system.is_autonomous_flow
-        growth = watch.growth + jnp.log(jnp.diagonal(renewal.triangle))
+        growth = observer_state.growth + jnp.log(jnp.diagonal(renewal.triangle))
         highest, lowest = choose(counts, (jnp.maximum(before.highest, z), jnp.minimum(before.lowest, z)), before[2:])
         so_far, ends = (
             _Stretch(before.t, before.sums + growth, highest, lowest),
-            counts & (watch.steps >= context.observed),
+            counts & (observer_state.steps >= context.observed),
         )
-        later = _Watch(
-            watch.aim + step.landed,
-            jnp.where(ends, 0, watch.steps + 1),
-            watch.number + ends,
+        later = _StretchState(
+            observer_state.aim + step.landed,
+            jnp.where(ends, 0, observer_state.steps + 1),
+            observer_state.number + ends,
             growth,
             choose(ends, self._fresh(step.after), so_far),
         )
-        record = jnp.concatenate([(step.after.t - before.t)[None], so_far.sums / (watch.steps + 1), highest, lowest])
+        record = jnp.concatenate(
+            [(step.after.t - before.t)[None], so_far.sums / (observer_state.steps + 1), highest, lowest]
+        )
         done = (later.number > _STRETCHES) | (step.after.t > FOREVER)
-        return Sight(later, done, write=ends, slot=watch.number, record=record, after=renewal.point)
+        return Observation(later, done, write=ends, slot=observer_state.number, record=record, after=renewal.point)
 
-    def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
+    def report(self, point: Point, observer_state: _StretchState, context: Context) -> dict[str, Array]:
         return {"z": point.z[: self.frame.system.size]}
 
 
-def wandering(field: Field, z: np.ndarray, params: Columns, steps: float, *, tori: bool) -> Fates:
+def classify_aperiodic(field: ScanContext, z: np.ndarray, params: Columns, steps: float, *, tori: bool) -> ScanOutcomes:
     """The members' fates after about `steps` steps. One that is neither chaotic nor on a torus stays undecided.
 
     Without `tori` only the largest exponent is measured. An undecided member's `z` is where it has got to.
     """
-    fates = Fates.unknown(z)
+    fates = ScanOutcomes.unknown(z)
     for rows in np.array_split(np.arange(len(z)), -(-len(z) // _BLOCK)):
         fates.put(rows, _judged(field, z[rows], rows_of(params, rows), steps, tori))
     return fates
 
 
-class _Run(NamedTuple):
+class _GrowthRun(NamedTuple):
     z: np.ndarray
     gains: np.ndarray
     """Along (tangent, member, stretch): how much the mean logarithm rose from the stretch before."""
@@ -115,11 +117,11 @@ class _Run(NamedTuple):
     signature: np.ndarray
 
 
-def _run(field: Field, z: np.ndarray, params: Columns, steps: float, count: int) -> _Run:
+def _run(field: ScanContext, z: np.ndarray, params: Columns, steps: float, count: int) -> _GrowthRun:
     """A member that is lost keeps its state, and has NaN for the rest."""
     system, absent = field.system, z <= ABSENT / 2
     frame = Frame(system, count, switches(field.model))
-    metric = Metric(np.where(absent, np.exp(field.ceilings), field.units), absent)
+    metric = Metric(np.where(absent, np.exp(field.typical_log_sizes), field.scales), absent)
     settings = dataclasses.replace(field.settings, atol=None, max_steps=6 * steps + 1000)
     task = Task(frame, _Stretches(frame), settings, field.shared, steps / (_STRETCHES + 1), _STRETCHES + 1)
     reports, records, _ = task.collect(field.members(z, params)._replace(constants=metric))
@@ -133,12 +135,12 @@ def _run(field: Field, z: np.ndarray, params: Columns, steps: float, count: int)
     spread = np.where(np.array(system.turns) > 0, 0, (top - bottom) / 2)
     signature = field.signature(np.where(np.array(system.turns) > 0, 0, bottom + spread - field.origin), spread, absent)
     ends = np.where(is_ok[:, None], reports["z"], z)
-    return _Run(ends, np.diff(means), duration, *_drift(field, highest, lowest), signature)
+    return _GrowthRun(ends, np.diff(means), duration, *_drift(field, highest, lowest), signature)
 
 
-def _judged(field: Field, z: np.ndarray, params: Columns, steps: float, tori: bool) -> Fates:
+def _judged(field: ScanContext, z: np.ndarray, params: Columns, steps: float, tori: bool) -> ScanOutcomes:
     system, run = field.system, _run(field, z, params, steps, 1)
-    fates, (gains,) = Fates.unknown(run.z), run.gains
+    fates, (gains,) = ScanOutcomes.unknown(run.z), run.gains
     total = gains.sum(axis=1)
     fates.exponent[:] = total / run.duration
     fates.signature[:] = run.signature
@@ -162,7 +164,7 @@ def _judged(field: Field, z: np.ndarray, params: Columns, steps: float, tori: bo
     return fates
 
 
-def _comes_round(field: Field, z: np.ndarray, params: Columns) -> np.ndarray:
+def _comes_round(field: ScanContext, z: np.ndarray, params: Columns) -> np.ndarray:
     """Whether some late return to a section is far nearer than every early one.
 
     That is so on a torus, and not for a cycle that creeps towards its limit, whose exponents look the same.
@@ -175,22 +177,22 @@ def _comes_round(field: Field, z: np.ndarray, params: Columns) -> np.ndarray:
             points, misses = np.where(points <= ABSENT / 2, 0, points), np.zeros((len(rows), count - 4))
             for anchor in range(4):
                 offsets = system.shortest(points[:, anchor + 1 : anchor + count - 3] - points[:, anchor, None])
-                misses += np.abs(offsets / field.units).max(axis=2)
+                misses += np.abs(offsets / field.scales).max(axis=2)
             misses = np.nan_to_num(misses, nan=np.inf)
             passed[rows] = 2 * misses[:, _EARLY:].min(axis=1) < misses[:, :_EARLY].min(axis=1)
     return passed
 
 
-def _drift(field: Field, highest: np.ndarray, lowest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _drift(field: ScanContext, highest: np.ndarray, lowest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How far the ranges moved between the halves of the run, as a share of the widest; and which species sink."""
     (top, later_top), (bottom, later_bottom) = (
         [pick(half, axis=2).T for half in np.split(values, 2, axis=2)]
         for pick, values in ((np.max, highest), (np.min, lowest))
     )
-    shifts = np.maximum(np.abs(later_top - top), np.abs(later_bottom - bottom)) / field.units
+    shifts = np.maximum(np.abs(later_top - top), np.abs(later_bottom - bottom)) / field.scales
     sinking = np.array(field.system.logarithmic) & (
-        np.minimum(field.ceilings - 14, lowest[..., 0].T - 3) > highest[..., -1].T
+        np.minimum(field.typical_log_sizes - 14, lowest[..., 0].T - 3) > highest[..., -1].T
     )
     turning = (np.array(field.system.turns) > 0) & (later_top - later_bottom > 0.9 * np.array(field.system.turns))
-    widths = np.minimum((top - bottom) / field.units, np.where(turning, 2 * np.pi, np.inf)).max(axis=1)
+    widths = np.minimum((top - bottom) / field.scales, np.where(turning, 2 * np.pi, np.inf)).max(axis=1)
     return np.where(turning, 0, shifts).max(axis=1) / widths, sinking

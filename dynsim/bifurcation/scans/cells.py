@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from dynsim.bifurcation.scans.context import Fates, Field
+from dynsim.bifurcation.scans.context import ScanContext, ScanOutcomes
 from dynsim.bifurcation.scans.settling import DEFAULT_MAX_STEPS, Settling
 from dynsim.core.checks import whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike, members_for
@@ -56,7 +56,7 @@ class Cells:
             verb, self.ensemble.system, options, max_steps=DEFAULT_MAX_STEPS, known=BulkOptions
         )
         check_members(self.ensemble)
-        self._nominal = self._settings.with_units(self.ensemble.system.units(self._sizes()))
+        self._nominal = self._settings.with_scales(self.ensemble.system.scales(self._sizes()))
         """As a store records them, with a default `atol` that needs no run to find."""
         self.ensemble = self._keeping_signs()
 
@@ -83,20 +83,20 @@ class Cells:
         return ensemble.with_model(with_signs_kept(ensemble.model, kept, least, "attractors"))
 
     @functools.cached_property
-    def field(self) -> Field:
+    def field(self) -> ScanContext:
         ensemble, system = self.ensemble, self.ensemble.system
         ranges = {name: limits for name, limits in self._box.items() if self.drawn[system.states.index(name)]}
         boxed = dataclasses.replace(ensemble.model, box=Frozen(dict(ensemble.model.box) | ranges))
         z, params = self.take(self._some())
-        origin, units = lengths_of_starts(
+        origin, scales = lengths_of_starts(
             boxed, self._settings, ensemble.shared_params, Member(np.zeros(len(z)), z, params)
         )
-        units = np.where(system.plain, np.fmin(units, box_widths(ensemble.model) / 2), units)
+        scales = np.where(system.plain, np.fmin(scales, box_widths(ensemble.model) / 2), scales)
         sizes = self._sizes()
         typical = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-        settings = self._settings.with_origin(origin).with_units(units)
-        settings = settings if system.is_map else settings.within_rounding(system, units)
-        return Field(ensemble.model, system, settings, ensemble.shared_params, units, np.log(typical))
+        settings = self._settings.with_origin(origin).with_scales(scales)
+        settings = settings if system.is_map else settings.within_rounding(system, scales)
+        return ScanContext(ensemble.model, system, settings, ensemble.shared_params, scales, np.log(typical))
 
     def take(self, indices: np.ndarray) -> tuple[np.ndarray, Columns]:
         """The coordinates and the varying parameters of some members."""
@@ -110,7 +110,7 @@ class Cells:
         fewest = -(-_FEWEST // self.starts)
         return Call(verb, self.ensemble, self._nominal, arguments, fewest=fewest, most=most, take=self.take)
 
-    def settled(self, cells: range, advance: Advance) -> tuple[Field, Fates, Columns]:
+    def settled(self, cells: range, advance: Advance) -> tuple[ScanContext, ScanOutcomes, Columns]:
         """The fates of some cells' members, and the field that has run them."""
         field, done = dataclasses.replace(self.field), 0
 

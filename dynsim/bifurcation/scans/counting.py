@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from dynsim.bifurcation.scans.context import Field, rows_of
+from dynsim.bifurcation.scans.context import ScanContext, rows_of
 from dynsim.core.errors import DynsimError
 from dynsim.core.members import Columns
 from dynsim.core.section import Section, surface_of
@@ -32,7 +32,7 @@ def sections_for(system: System, section: Section | None, first: str | None = No
     return [*map(Section.maxima, names), *turns]
 
 
-def _task(field: Field, section: Section | None, window: tuple[float, float], count: float, slots: int) -> Task:
+def _task(field: ScanContext, section: Section | None, window: tuple[float, float], count: float, slots: int) -> Task:
     observed = {"begin": window[0], "end": window[1], "count": count, "status_at_end": Status.OK, "patience": 4096}
     observer: Observer = Strobe(field.system)
     if section is not None:
@@ -43,7 +43,7 @@ def _task(field: Field, section: Section | None, window: tuple[float, float], co
 
 
 def crossings_per_period(
-    field: Field, sections: list[Section], z: np.ndarray, params: Columns, periods: np.ndarray
+    field: ScanContext, sections: list[Section], z: np.ndarray, params: Columns, periods: np.ndarray
 ) -> np.ndarray:
     """For cycles through `z`: the crossings of the first of the sections that each crosses at all."""
     counts = np.zeros(len(z), np.int32)
@@ -60,7 +60,7 @@ def crossings_per_period(
 
 
 def section_points(
-    field: Field, sections: list[Section], z: np.ndarray, params: Columns, count: int
+    field: ScanContext, sections: list[Section], z: np.ndarray, params: Columns, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times and coordinates of each member's next `count` crossings, or whole periods. NaN where it has none."""
     records = np.full((len(z), count, 1 + field.system.size), np.nan)

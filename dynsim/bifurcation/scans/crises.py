@@ -3,7 +3,7 @@
 import numpy as np
 
 from dynsim.bifurcation.scans.aperiodic import CHAOTIC
-from dynsim.bifurcation.scans.context import Fates, Field, rows_of
+from dynsim.bifurcation.scans.context import ScanContext, ScanOutcomes, rows_of
 from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM, equilibria_near
 from dynsim.core.members import Columns
 from dynsim.multistability.finding.leaks import LeakSearch
@@ -17,7 +17,9 @@ _BUDGET = 12
 """For one search, as a multiple of `max_steps`."""
 
 
-def ways_out(field: Field, fates: Fates, params: Columns, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def ways_out(
+    field: ScanContext, fates: ScanOutcomes, params: Columns, cells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """States that trajectories from the chaotic members' sets can reach, and for each the member that it came from.
 
     Each of the `cells` is judged by its own members alone, so that no verdict depends on the chunks.
@@ -45,7 +47,7 @@ def ways_out(field: Field, fates: Fates, params: Columns, cells: np.ndarray) -> 
 
 
 def _goals(
-    field: Field, fates: Fates, params: Columns, cells: np.ndarray, chaotic: np.ndarray
+    field: ScanContext, fates: ScanOutcomes, params: Columns, cells: np.ndarray, chaotic: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sorted cells, and for each a state on an equilibrium or a cycle that attracts there."""
     settled = np.flatnonzero(np.isin(fates.kind, (EQUILIBRIUM, CYCLE)) & np.isin(cells, cells[chaotic]))
@@ -68,7 +70,7 @@ def _goals(
     return owners[distinct], z[distinct]
 
 
-def _along(field: Field, z: np.ndarray, params: Columns) -> np.ndarray:
+def _along(field: ScanContext, z: np.ndarray, params: Columns) -> np.ndarray:
     """A few states of each trajectory, one after another."""
     states = [z]
     for _ in range(_NEWTON_STARTS - 1):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynsim.bifurcation.scans.cells import Cells
-from dynsim.bifurcation.scans.context import Fates
+from dynsim.bifurcation.scans.context import ScanOutcomes
 from dynsim.bifurcation.scans.settling import Settling
 from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM
 from dynsim.core.members import Grid
@@ -31,22 +31,22 @@ class Holdings(NamedTuple):
     """Attractors of cells, one in each row."""
 
     cell: np.ndarray
-    fates: Fates
+    fates: ScanOutcomes
 
 
-def _distances(first: Fates, second: Fates) -> np.ndarray:
+def _distances(first: ScanOutcomes, second: ScanOutcomes) -> np.ndarray:
     """Between attractors, with broadcasting. Infinite unless both are of one kind."""
     periods = np.nan_to_num(np.abs(np.log(first.period / second.period)))
     gaps = np.maximum(np.abs(first.signature - second.signature).max(axis=-1), periods)
     return np.where((first.kind == second.kind) & (first.kind >= 0), gaps, np.inf)
 
 
-def _are_same(first: Fates, second: Fates) -> np.ndarray:
+def _are_same(first: ScanOutcomes, second: ScanOutcomes) -> np.ndarray:
     limits = np.select([first.kind == kind for kind in _SAME], list(_SAME.values()), _SAME_APERIODIC)
     return _distances(first, second) < limits
 
 
-def roles(fates: Fates, starts: int) -> tuple[np.ndarray, np.ndarray]:
+def roles(fates: ScanOutcomes, starts: int) -> tuple[np.ndarray, np.ndarray]:
     """For whole cells: which members are the first on their attractor, and which surely only repeat an earlier one."""
     waiting = (fates.kind >= 0).reshape(-1, starts)
     is_first, is_spare = np.zeros((2, len(fates.kind)), bool)
@@ -73,7 +73,7 @@ class SecondPass:
         self.cells = cells
         holdings, spare = zip(*parts, strict=True)
         self._spare = np.concatenate(spare)
-        nothing = Fates.unknown(np.zeros((1, cells.field.system.size)))
+        nothing = ScanOutcomes.unknown(np.zeros((1, cells.field.system.size)))
         self._fates = _joined([nothing, *(part.fates for part in holdings)])
         """Row 0 stands for no attractor."""
         self._cell = np.concatenate([[-1], *(part.cell for part in holdings)])
@@ -123,7 +123,7 @@ class SecondPass:
         z = self._fates.z[np.append(sources, residents)]
         owners = np.append(targets, self._cell[residents])
         may_live = cells.take(owners * cells.starts)[0] > ABSENT / 2
-        z = np.where((z <= ABSENT / 2) & may_live, field.ceilings + np.log(_REVIVED), z)
+        z = np.where((z <= ABSENT / 2) & may_live, field.typical_log_sizes + np.log(_REVIVED), z)
         found = Settling(
             field, z, cells.take(owners * cells.starts)[1], np.unique(owners, return_inverse=True)[1]
         ).run()
@@ -145,8 +145,8 @@ class SecondPass:
             self._table = np.pad(self._table, [(0, 0), (0, 1)])
 
 
-def _joined(parts: list[Fates]) -> Fates:
-    return Fates(*map(np.concatenate, zip(*parts, strict=True)))
+def _joined(parts: list[ScanOutcomes]) -> ScanOutcomes:
+    return ScanOutcomes(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _one_for_each_cell(cells: np.ndarray) -> Iterator[np.ndarray]:

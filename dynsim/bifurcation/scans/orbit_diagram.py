@@ -12,16 +12,16 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from dynsim.bifurcation.scans.cells import Cells
-from dynsim.bifurcation.scans.context import Fates, Field, rows_of
+from dynsim.bifurcation.scans.context import ScanContext, ScanOutcomes, rows_of
 from dynsim.bifurcation.scans.counting import section_points, sections_for
-from dynsim.bifurcation.scans.recurrence import Wish
+from dynsim.bifurcation.scans.recurrence import RecurrenceCriteria
 from dynsim.bifurcation.scans.scan import UNSETTLED, kind_names
 from dynsim.bifurcation.scans.settling import FIRST_WINDOW, Settling
 from dynsim.bifurcation.scans.verification import EQUILIBRIUM
 from dynsim.core.batches import Batched, batched, in_blocks
 from dynsim.core.checks import whole_number
 from dynsim.core.ensemble import single_state
-from dynsim.core.entries import Entry, assigned, checked_values
+from dynsim.core.entries import ParameterEntry, assigned, checked_values
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.members import Columns, grid
 from dynsim.core.model import Model, Ranges
@@ -33,7 +33,7 @@ from dynsim.core.verbs import verb
 from dynsim.engine.progress import Advance
 from dynsim.engine.settings import BulkOptions
 from dynsim.runs.run import run_whole
-from dynsim.runs.work import STATUS, Column, Piece, Work
+from dynsim.runs.work import STATUS, ChunkResult, Column, Work
 
 _STARTS, _SWEEP_STEPS, _KICK = 8, 8192, 1e-4
 Observable = Callable[[np.ndarray, np.ndarray, Columns], np.ndarray]
@@ -64,7 +64,7 @@ def orbit_diagram(
 
     Returns `value` along (`name`, `start` or `direction`, `crossing`), with `kind` and `status` as for `scan`.
     """
-    entry, axis, count = Entry.of(model, name), checked_values(name, values), whole_number(count, "`count`")
+    entry, axis, count = ParameterEntry.of(model, name), checked_values(name, values), whole_number(count, "`count`")
     system = System.of(model)
     if sweep and starts is not None:
         raise DynsimError("A sweep follows a single start. Leave out `starts`, and give a `start` if you wish.")
@@ -84,10 +84,10 @@ def orbit_diagram(
         "section": describe_section(sections[0]) if sections else "once per period",
     }
 
-    def compute(chosen: range, advance: Advance) -> Piece:
+    def compute(chosen: range, advance: Advance) -> ChunkResult:
         field, fates, params = _swept(cells, axis, advance) if sweep else cells.settled(chosen, advance)
         seen = _seen(cells, sections, _observable(cells, shown), fates, params, count)
-        return Piece({"value": seen, "kind": kind_names(fates), "status": fates.status}, field.choice)
+        return ChunkResult({"value": seen, "kind": kind_names(fates), "status": fates.status}, field.choice)
 
     within = {"direction": 2} if sweep else {"start": cells.starts}
     columns = {"value": Column(float, within | {"crossing": count}), "kind": Column(object, within)}
@@ -103,26 +103,26 @@ def orbit_diagram(
     )
 
 
-def _swept(cells: Cells, axis: np.ndarray, advance: Advance) -> tuple[Field, Fates, Columns]:
+def _swept(cells: Cells, axis: np.ndarray, advance: Advance) -> tuple[ScanContext, ScanOutcomes, Columns]:
     """Where the sweep has got to at each value, on the way up and on the way down.
 
     A small kick at each value takes it off an attractor that has lost its stability, and brings back lost species.
     """
     field, order, generator = cells.field, np.argsort(axis), np.random.default_rng(0)
     (first, params), ends = cells.take(np.arange(len(axis))), np.empty((len(axis), 2, cells.field.system.size))
-    z, wish = first[:1], Wish(max(_KICK / 100, 30 * field.settings.rtol), FIRST_WINDOW, np.inf)
+    z, wish = first[:1], RecurrenceCriteria(max(_KICK / 100, 30 * field.settings.rtol), FIRST_WINDOW, np.inf)
     for direction, index in [(0, i) for i in order] + [(1, i) for i in order[::-1]]:
-        reports = field.watch(
+        reports = field.observer_state(
             z, rows_of(params, np.array([index])), wish, min(_SWEEP_STEPS, field.settings.max_steps), 1e-6
         )
         is_ok = reports["status"][0] == Status.OK
         ends[index, direction] = (reports["z"] if is_ok else z)[0]
-        kicked = reports["z"] + _KICK * field.units * generator.uniform(-1, 1, z.shape)
+        kicked = reports["z"] + _KICK * field.scales * generator.uniform(-1, 1, z.shape)
         # A state that is 0, or on its way there, stays on its side.
         kicked = np.where(
-            field.system.plain & (np.abs(reports["z"]) < _KICK * field.units), np.copysign(kicked, first[0]), kicked
+            field.system.plain & (np.abs(reports["z"]) < _KICK * field.scales), np.copysign(kicked, first[0]), kicked
         )
-        revived = np.where(reports["dying"] & (first[0] > ABSENT / 2), field.ceilings + np.log(_KICK), kicked)
+        revived = np.where(reports["dying"] & (first[0] > ABSENT / 2), field.typical_log_sizes + np.log(_KICK), kicked)
         z = revived if is_ok else first[:1]
         advance(direction ^ int(index) % 2)  # half of the values on the way up, and the others on the way down
     params = rows_of(params, np.repeat(np.arange(len(axis)), 2))
@@ -130,7 +130,7 @@ def _swept(cells: Cells, axis: np.ndarray, advance: Advance) -> tuple[Field, Fat
 
 
 def _seen(
-    cells: Cells, sections: list[Section], observable: Observable, fates: Fates, params: Columns, count: int
+    cells: Cells, sections: list[Section], observable: Observable, fates: ScanOutcomes, params: Columns, count: int
 ) -> np.ndarray:
     system, rests = cells.field.system, fates.kind == EQUILIBRIUM
     times, z = (
@@ -139,7 +139,7 @@ def _seen(
     )
     # An undecided member far outside the box is most likely escaping, and would flatten the picture.
     is_near = (
-        np.abs((fates.z - cells.field.origin) / cells.field.units).max(axis=1, where=system.plain, initial=0) < 1e3
+        np.abs((fates.z - cells.field.origin) / cells.field.scales).max(axis=1, where=system.plain, initial=0) < 1e3
     )
     is_shown = (fates.status == Status.OK) | ((fates.status == Status.UNDECIDED) & is_near)
     if len(rows := np.flatnonzero(~rests & is_shown)):

@@ -13,7 +13,7 @@ from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.engine.equations import Context
-from dynsim.engine.job import Observer, Sight, Step, choose
+from dynsim.engine.job import Observation, Observer, Step, choose
 from dynsim.engine.methods.method import Point
 from dynsim.engine.observers import FOREVER
 from dynsim.numerics.hermite import hermite, root
@@ -22,13 +22,13 @@ _NEAR, _ROUGH = 0.4, 0.01
 """As shares of a lap's extent: the widest miss that counts as a return, and what interpolation may add to one."""
 
 
-class Outcome(IntEnum):
+class Recurrence(IntEnum):
     MOVING = 0
     RETURNED = 1
     STILL = 2
 
 
-class Wish(NamedTuple):
+class RecurrenceCriteria(NamedTuple):
     """What one member is to be watched for."""
 
     tolerance: ArrayLike
@@ -52,8 +52,8 @@ class _Lap(NamedTuple):
     squares: State
 
 
-class _Watch(NamedTuple):
-    wish: Wish
+class _RecurrenceState(NamedTuple):
+    wish: RecurrenceCriteria
     lap: _Lap
     aim: Time
     """For a forced system the number of the next period; otherwise the end of a step that is being retaken."""
@@ -63,7 +63,7 @@ class _Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Returns(Observer):
+class RecurrenceDetector(Observer):
     """Each state is compared with an anchor: an earlier state, which moves on after ever longer windows (Brent, 1980).
 
     An unforced flow returns through the plane across the flow at the anchor, so no section has to be chosen. The
@@ -78,22 +78,26 @@ class Returns(Observer):
         zero = jnp.asarray(0.0)
         return _Lap(point, zero, zero, point.z, jnp.zeros_like(point.z), jnp.zeros_like(point.z))
 
-    def start(self, point: Point, own: Wish, context: Context) -> _Watch:
+    def start(self, point: Point, own: RecurrenceCriteria, context: Context) -> _RecurrenceState:
         zero, aim = jnp.asarray(0.0), jnp.asarray(jnp.inf if self.system.is_autonomous_flow else 1.0)
-        return _Watch(own, self._fresh(point), aim, zero, zero, zero)
+        return _RecurrenceState(own, self._fresh(point), aim, zero, zero, zero)
 
-    def target(self, t: Time, watch: _Watch, context: Context) -> Time:
-        return watch.aim if self.system.is_autonomous_flow else watch.aim * self.system.forcing_period(context.params)
+    def target(self, t: Time, observer_state: _RecurrenceState, context: Context) -> Time:
+        return (
+            observer_state.aim
+            if self.system.is_autonomous_flow
+            else observer_state.aim * self.system.forcing_period(context.params)
+        )
 
-    def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
-        (wish, lap), after, is_flow = watch[:2], step.after, self.system.is_autonomous_flow
+    def observe(self, step: Step, observer_state: _RecurrenceState, context: Context) -> Observation:
+        (wish, lap), after, is_flow = observer_state[:2], step.after, self.system.is_autonomous_flow
         rare = np.array(self.system.logarithmic) & (jnp.maximum(lap.tops, after.z) < context.observed["rare"])
         weights = jnp.where(rare & (after.z <= lap.anchor.z), 0, context.observed["weights"])
         offset = self.system.shortest(after.z - lap.anchor.z)
         longer = self._extended(lap, step, jnp.max(jnp.abs(offset) * weights), context.origin)
         scale = jnp.minimum(longer.extent, 1) if is_flow else jnp.asarray(1.0)
         if is_flow:
-            arrives, miss, late, retry = self._passage(step, watch, offset, weights, scale)
+            arrives, miss, late, retry = self._passage(step, observer_state, offset, weights, scale)
         else:
             arrives, miss = step.landed, jnp.max(jnp.abs(offset) * weights)
             late, retry = jnp.asarray(0.0), jnp.asarray(jnp.inf)
@@ -108,23 +112,25 @@ class Returns(Observer):
             jnp.where(np.array(self.system.logarithmic), after.z, jnp.abs(after.z - context.origin))
             > context.observed["escape"]
         )
-        done = keep & (returned | still | escaped | (may_stop & (watch.steps >= wish.budget)))
+        done = keep & (returned | still | escaped | (may_stop & (observer_state.steps >= wish.budget)))
 
-        moved = _Watch(
-            wish=Wish(
+        moved = _RecurrenceState(
+            wish=RecurrenceCriteria(
                 tolerance,
                 jnp.where(expires & ~improves, 1.5 * wish.window, wish.window),
                 jnp.where(improves, miss, jnp.where(expires, jnp.inf, wish.miss)),
                 wish.budget,
             ),
             lap=choose((improves | expires) & ~done, self._fresh(after), longer),
-            aim=jnp.where(step.landed, jnp.inf, watch.aim) if is_flow else watch.aim + step.landed,
-            steps=watch.steps + 1,
-            outcome=jnp.where(still, Outcome.STILL.value, returned * float(Outcome.RETURNED)),
+            aim=jnp.where(step.landed, jnp.inf, observer_state.aim) if is_flow else observer_state.aim + step.landed,
+            steps=observer_state.steps + 1,
+            outcome=jnp.where(still, Recurrence.STILL.value, returned * float(Recurrence.RETURNED)),
             period=after.t - lap.anchor.t - late,
         )
         status = jnp.where(escaped, Status.DIVERGED.value, Status.OK.value)
-        return Sight(choose(keep, moved, watch._replace(aim=retry)) if is_flow else moved, done, status, keep)
+        return Observation(
+            choose(keep, moved, observer_state._replace(aim=retry)) if is_flow else moved, done, status, keep
+        )
 
     def _extended(self, lap: _Lap, step: Step, distance: Array, origin: State) -> _Lap:
         """The sums are integrals of the coordinates and their squares, by the cubic through the step's ends."""
@@ -135,34 +141,36 @@ class Returns(Observer):
         extent, tops = jnp.maximum(lap.extent, distance), jnp.maximum(lap.tops, after.z)
         return _Lap(lap.anchor, lap.steps + 1, extent, tops, lap.sums + sums, lap.squares + squares)
 
-    def _passage(self, step: Step, watch: _Watch, offset: State, weights: State, scale: Array) -> tuple[Array, ...]:
+    def _passage(
+        self, step: Step, observer_state: _RecurrenceState, offset: State, weights: State, scale: Array
+    ) -> tuple[Array, ...]:
         """Whether the step ends at the anchor's plane, by how much it misses the anchor, and how late it is.
 
         The last is where to end the step if it should be taken again, to land on that plane.
         """
-        before, after, normal = step.before, step.after, watch.lap.anchor.slope * weights**2
+        before, after, normal = step.before, step.after, observer_state.lap.anchor.slope * weights**2
         h, change = after.t - before.t, after.z - before.z
         end, rise, first, last = (jnp.sum(normal * v) for v in (offset, change, h * before.slope, h * after.slope))
         fraction = root(hermite(end - rise, rise, first, last), 1)
         rough = offset + hermite(-change, change, h * before.slope, h * after.slope).at(fraction)
-        passes = (end >= 0) & (end < rise) & (watch.lap.steps > 1) & (watch.aim == jnp.inf)
+        passes = (end >= 0) & (end < rise) & (observer_state.lap.steps > 1) & (observer_state.aim == jnp.inf)
         late = h * end / last
         miss = jnp.max(jnp.abs(jnp.where(step.landed, offset - late * after.slope, rough)) * weights)
-        is_near = passes & (miss < (_ROUGH + 5 * watch.wish.tolerance) * scale) & (fraction > 1e-9)
+        is_near = passes & (miss < (_ROUGH + 5 * observer_state.wish.tolerance) * scale) & (fraction > 1e-9)
         return step.landed | passes, miss, late, jnp.where(is_near, before.t + fraction * h, jnp.inf)
 
-    def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
-        lap, duration = watch.lap, point.t - watch.lap.anchor.t
+    def report(self, point: Point, observer_state: _RecurrenceState, context: Context) -> dict[str, Array]:
+        lap, duration = observer_state.lap, point.t - observer_state.lap.anchor.t
         rare = np.array(self.system.logarithmic) & (lap.tops < context.observed["rare"])
         return {
             "z": point.z,
             "slope": point.slope,
-            "outcome": watch.outcome,
-            "period": watch.period,
+            "outcome": observer_state.outcome,
+            "period": observer_state.period,
             "extent": lap.extent,
             "dying": rare & (point.z <= lap.anchor.z),
             "mean": lap.sums / duration,
             "square": lap.squares / duration,
-            "window": jnp.asarray(watch.wish.window),
+            "window": jnp.asarray(observer_state.wish.window),
             "lap_steps": lap.steps,
         }

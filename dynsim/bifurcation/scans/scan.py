@@ -9,7 +9,7 @@ import xarray as xr
 
 from dynsim.bifurcation.scans.behaviours import KIND_NAMES
 from dynsim.bifurcation.scans.cells import Cells
-from dynsim.bifurcation.scans.context import Fates, Field, rows_of
+from dynsim.bifurcation.scans.context import ScanContext, ScanOutcomes, rows_of
 from dynsim.bifurcation.scans.counting import crossings_per_period, sections_for
 from dynsim.bifurcation.scans.neighbours import Holdings, SecondPass, has_neighbours, roles
 from dynsim.bifurcation.scans.verification import CYCLE
@@ -25,7 +25,7 @@ from dynsim.engine.settings import BulkOptions
 from dynsim.multistability.attractor import KINDS
 from dynsim.multistability.finding.verification import populations
 from dynsim.runs.run import Run
-from dynsim.runs.work import STATUS, Arrays, Column, Piece, Work
+from dynsim.runs.work import STATUS, Arrays, ChunkResult, Column, Work
 
 UNSETTLED = (
     "they lie on neutral orbits, are in a long chaotic transient, or converge slowly, as near a bifurcation; "
@@ -89,17 +89,17 @@ class _Passes:
     """From a range of cells to the result's arrays, with a second pass among neighbours or without."""
 
     cells: Cells
-    field: Field
+    field: ScanContext
     sections: list[Section]
 
-    def only(self, chosen: range, advance: Advance) -> Piece:
+    def only(self, chosen: range, advance: Advance) -> ChunkResult:
         field, fates = self._first(chosen, advance)
-        return Piece(self._arrays(fates), field.choice)
+        return ChunkResult(self._arrays(fates), field.choice)
 
-    def draft(self, chosen: range, advance: Advance) -> Piece:
+    def draft(self, chosen: range, advance: Advance) -> ChunkResult:
         field, fates = self._first(chosen, advance)
         is_first, is_spare = roles(fates, self.cells.starts)
-        return Piece(fates._asdict() | {"is_first": is_first, "is_spare": is_spare}, field.choice)
+        return ChunkResult(fates._asdict() | {"is_first": is_first, "is_spare": is_spare}, field.choice)
 
     def second(self, run: Run) -> Callable[[int, Arrays], Arrays]:
         """Make the second pass over all drafts. Returns what turns a draft into its part of the result."""
@@ -130,13 +130,13 @@ class _Passes:
 
         return revised
 
-    def _first(self, chosen: range, advance: Advance) -> tuple[Field, Fates]:
+    def _first(self, chosen: range, advance: Advance) -> tuple[ScanContext, ScanOutcomes]:
         field, fates, params = self.cells.settled(chosen, advance)
         return field, counted(self.cells, self.sections, fates, params)
 
-    def _arrays(self, fates: Fates) -> Arrays:
+    def _arrays(self, fates: ScanOutcomes) -> Arrays:
         system, is_ok = self.field.system, fates.status == Status.OK
-        persists = np.where(system.logarithmic, fates.z > ABSENT / 2, np.abs(fates.z) > 1e-10 * self.field.units)
+        persists = np.where(system.logarithmic, fates.z > ABSENT / 2, np.abs(fates.z) > 1e-10 * self.field.scales)
         persists = persists[:, populations(self.field.model)] & is_ok[:, None]
         state = system.to_values(system.wrapped(fates.z))
         state[~is_ok & (fates.status != Status.UNDECIDED)] = np.nan
@@ -144,11 +144,11 @@ class _Passes:
         return arrays | {"kind": kind_names(fates), "persists": persists, "state": state}
 
 
-def _fates_in(draft: Arrays) -> Fates:
-    return Fates(*(draft[name] for name in Fates._fields))
+def _fates_in(draft: Arrays) -> ScanOutcomes:
+    return ScanOutcomes(*(draft[name] for name in ScanOutcomes._fields))
 
 
-def counted(cells: Cells, sections: list[Section], fates: Fates, params: Columns) -> Fates:
+def counted(cells: Cells, sections: list[Section], fates: ScanOutcomes, params: Columns) -> ScanOutcomes:
     """`fates` with the cycles' crossings. Members that share a verified cycle share its count."""
     cycles = np.flatnonzero(fates.kind == CYCLE)
     if not sections:
@@ -163,7 +163,7 @@ def counted(cells: Cells, sections: list[Section], fates: Fates, params: Columns
     return fates
 
 
-def kind_names(fates: Fates) -> np.ndarray:
+def kind_names(fates: ScanOutcomes) -> np.ndarray:
     """The attractors' kinds, and for the other members their statuses, as strings that the members share."""
     names = np.array(KIND_NAMES, object)
     return names[np.where(fates.kind >= 0, fates.kind, len(KINDS) + fates.status)]

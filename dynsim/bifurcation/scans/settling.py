@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dynsim.bifurcation.scans.aperiodic import CHAOTIC, TORUS, wandering
-from dynsim.bifurcation.scans.context import Fates, Field, rows_of
+from dynsim.bifurcation.scans.aperiodic import CHAOTIC, TORUS, classify_aperiodic
+from dynsim.bifurcation.scans.context import ScanContext, ScanOutcomes, rows_of
 from dynsim.bifurcation.scans.crises import ways_out
-from dynsim.bifurcation.scans.recurrence import Outcome, Wish
+from dynsim.bifurcation.scans.recurrence import Recurrence, RecurrenceCriteria
 from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM, Verification
 from dynsim.core.members import Columns
 from dynsim.core.status import Status
@@ -34,7 +34,7 @@ class Settling:
 
     def __init__(
         self,
-        field: Field,
+        field: ScanContext,
         z: np.ndarray,
         params: Columns,
         cells: np.ndarray,
@@ -44,13 +44,13 @@ class Settling:
         self.cells = cells
         self.advance, self._reported, self._watched = advance, len(z), 0
         self.starts = z
-        self.field, self.params, self.fates = field, params, Fates.unknown(z)
+        self.field, self.params, self.fates = field, params, ScanOutcomes.unknown(z)
         table = np.column_stack([np.zeros(len(z)), *(values.reshape(len(z), -1) for values in params.values())])
         order = np.lexsort(table.T)
         self.groups = np.empty(len(z), np.int64)
         """Equal for members with the same parameters."""
         self.groups[order] = np.cumsum(np.append(0, np.diff(table[order], axis=0).any(axis=1)))
-        finest = field.settings.tightened(np.inf).within_rounding(field.system, field.units).rtol
+        finest = field.settings.tightened(np.inf).within_rounding(field.system, field.scales).rtol
         least = max(1e-13, 30 * finest) if field.system.is_map else 30 * field.settings.rtol
         self.tolerances = [_FIRST_TOLERANCE / _TIGHTENING**level for level in range(5)]
         self.tolerances = [max(tolerance, least) for tolerance in self.tolerances if tolerance > least / 10] or [least]
@@ -58,7 +58,7 @@ class Settling:
         self.sizes = np.zeros(len(z), np.float32)
         self.has_cycle, self.is_stopped = np.zeros((2, len(z)), bool)
 
-    def run(self) -> Fates:
+    def run(self) -> ScanOutcomes:
         self._settle()
         self._doubt_repeating_chaos()
         self._outlast_transients()
@@ -76,7 +76,7 @@ class Settling:
                 # Tori need more exponents, and a run that no slow spiral passes for.
                 tori = spent > 0
                 steps = min(budget, most / 2)
-                found = wandering(self.field, self.fates.z[rows], rows_of(self.params, rows), steps, tori=tori)
+                found = classify_aperiodic(self.field, self.fates.z[rows], rows_of(self.params, rows), steps, tori=tori)
                 self._keep(rows, found)
                 self._drop_runaways()
             spent, budget = spent + 2 * budget, 2 * budget
@@ -99,9 +99,9 @@ class Settling:
         for _ in range(_REPEATS):
             if not len(rows):
                 return
-            wish = Wish(tolerance, self.window[rows], np.inf)
-            reports = self.field.watch(z, rows_of(self.params, rows), wish, _FIRST_BUDGET, tolerance)
-            repeats = (reports["status"] == Status.OK) & (reports["outcome"] != Outcome.MOVING)
+            wish = RecurrenceCriteria(tolerance, self.window[rows], np.inf)
+            reports = self.field.observer_state(z, rows_of(self.params, rows), wish, _FIRST_BUDGET, tolerance)
+            repeats = (reports["status"] == Status.OK) & (reports["outcome"] != Recurrence.MOVING)
             rows, z = rows[repeats], reports["z"][repeats]
         fates.kind[rows], fates.status[rows] = -1, Status.UNDECIDED
 
@@ -120,7 +120,7 @@ class Settling:
     def _drop_runaways(self) -> None:
         """A slow escape would never reach the sizes at which a run stops by itself."""
         field, rows = self.field, self._waiting()
-        sizes = np.abs((self.fates.z[rows] - field.origin) / field.units).max(
+        sizes = np.abs((self.fates.z[rows] - field.origin) / field.scales).max(
             axis=1, where=field.system.plain, initial=0
         )
         self.fates.status[rows[(self.sizes[rows] > _FAR) & (sizes > 1.5 * self.sizes[rows])]] = Status.DIVERGED
@@ -145,7 +145,7 @@ class Settling:
     def _waiting(self) -> np.ndarray:
         return np.flatnonzero((self.fates.status == Status.UNDECIDED) & ~self.is_stopped)
 
-    def _keep(self, rows: np.ndarray, found: Fates) -> None:
+    def _keep(self, rows: np.ndarray, found: ScanOutcomes) -> None:
         doubtful = (found.kind == TORUS) & self.has_cycle[rows]
         found.kind[doubtful], found.status[doubtful] = -1, Status.UNDECIDED
         self.fates.put(rows, found)
@@ -163,10 +163,10 @@ class Settling:
 
     def _watch(self, rows: np.ndarray, tolerance: float, budget: float) -> np.ndarray:
         """Run and verify some members. Returns which of them repeated themselves away from any attractor."""
-        params, wish = rows_of(self.params, rows), Wish(tolerance, self.window[rows], np.inf)
-        reports = self.field.watch(self.fates.z[rows], params, wish, budget, tolerance)
+        params, wish = rows_of(self.params, rows), RecurrenceCriteria(tolerance, self.window[rows], np.inf)
+        reports = self.field.observer_state(self.fates.z[rows], params, wish, budget, tolerance)
         is_ok = reports["status"] == Status.OK
-        repeats = is_ok & (reports["outcome"] != Outcome.MOVING)
+        repeats = is_ok & (reports["outcome"] != Recurrence.MOVING)
         verification = Verification(self.field, params, self.groups[rows], reports, tolerance)
         verification.run(np.flatnonzero(repeats))
         found = verification.fates

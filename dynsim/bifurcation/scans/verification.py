@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynsim.bifurcation.scans.context import Fates, Field, Reports, rows_of
-from dynsim.bifurcation.scans.recurrence import Outcome, Wish
+from dynsim.bifurcation.scans.context import Reports, ScanContext, ScanOutcomes, rows_of
+from dynsim.bifurcation.scans.recurrence import Recurrence, RecurrenceCriteria
 from dynsim.core.members import Columns
 from dynsim.core.status import Status
 from dynsim.core.system import ABSENT
 from dynsim.multistability.attractor import KINDS
 from dynsim.numerics.multipliers import graded_log_eigenvalues, margin
-from dynsim.stability.equilibria.equations import Stationary
+from dynsim.stability.equilibria.equations import EquilibriumEquations
 from dynsim.stability.equilibria.equilibrium import spectra
 from dynsim.stability.orbits.arrival import Goal, arrivals
-from dynsim.stability.orbits.single_shooting import Laps
+from dynsim.stability.orbits.single_shooting import SingleShooting
 
 EQUILIBRIUM, CYCLE = KINDS.index("equilibrium"), KINDS.index("cycle")
 _SHARED_ROUNDS = 3
@@ -38,13 +38,15 @@ class Verification:
     that.
     """
 
-    def __init__(self, field: Field, params: Columns, cells: np.ndarray, reports: Reports, tolerance: float) -> None:
+    def __init__(
+        self, field: ScanContext, params: Columns, cells: np.ndarray, reports: Reports, tolerance: float
+    ) -> None:
         self.field, self.params, self.cells, self.tolerance = field, params, cells, tolerance
         self.z, self.period = np.where(reports["dying"], ABSENT, reports["z"]), reports["period"]
         self.extent, self.signature = reports["extent"], _signature(field, reports)
         self.at_rest = field.system.is_autonomous_flow & (self.extent < tolerance)
         self._steps = reports["lap_steps"]
-        self.fates = Fates.unknown(reports["z"])
+        self.fates = ScanOutcomes.unknown(reports["z"])
         self.has_cycle = np.zeros(len(cells), bool)
         """Whether Newton's method closed an orbit from the member, near it or not."""
         self.is_neutral = np.zeros(len(cells), bool)
@@ -68,7 +70,9 @@ class Verification:
         scale = np.clip(self.extent[waiting], 1e-3, 1) if self.field.system.is_autonomous_flow and not at_rest else 1.0
         reach = _REACH * self.tolerance * scale
         if at_rest:
-            alike = np.abs(self.field.system.shortest(self.z[waiting] - found.z) / self.field.units).max(axis=1) < reach
+            alike = (
+                np.abs(self.field.system.shortest(self.z[waiting] - found.z) / self.field.scales).max(axis=1) < reach
+            )
         else:
             laps = self.period[waiting] / np.where(found.kind == CYCLE, found.period, np.nan)
             noise = 2e-3 * scale * (not self.field.system.is_map)
@@ -91,13 +95,15 @@ class Verification:
         """
         field, count = self.field, len(rows)
         z, rtol = refined.fates.z, 0.0 if self.field.system.is_map else self.field.settings.rtol
-        sizes = np.abs(np.where(field.system.plain, z - field.origin, 0) / field.units).max(axis=1, initial=1)
+        sizes = np.abs(np.where(field.system.plain, z - field.origin, 0) / field.scales).max(axis=1, initial=1)
         is_cycle = refined.slope.any(axis=1)
         reach = np.where(is_cycle, max(_CYCLE_REACH, 1e3 * rtol) * scale, _POINT_REACH)
         reach = np.maximum(reach, 100 * rtol * sizes)
         steps = np.maximum(_LEAST_ARRIVAL_STEPS, _ARRIVAL_LAPS * self._steps[rows] * ~self.at_rest[rows])
-        units, rare = (np.tile(values, (count, 1)) for values in (field.units, field.ceilings + np.log(_POINT_REACH)))
-        goals = Goal(z, refined.slope, units, reach, rare, steps)
+        scales, rare = (
+            np.tile(values, (count, 1)) for values in (field.scales, field.typical_log_sizes + np.log(_POINT_REACH))
+        )
+        goals = Goal(z, refined.slope, scales, reach, rare, steps)
         went = arrivals(
             field.system, field.settings, field.shared, self.fates.z[rows], goals, rows_of(self.params, rows)
         )
@@ -115,7 +121,7 @@ class Verification:
         # A label needs less accuracy than a period and a multiplier do. A map's accuracy costs nothing.
         rtol = 1e-13 if field.system.is_map else min(field.settings.rtol, 1e-7)
         settings = dataclasses.replace(field.settings.tightened(field.settings.rtol / rtol), precision="float64")
-        fine = dataclasses.replace(field, settings=settings.within_rounding(field.system, field.units))
+        fine = dataclasses.replace(field, settings=settings.within_rounding(field.system, field.scales))
         return _cycles_near(
             fine, self.z[rows], rows_of(self.params, rows), self.period[rows], 64 + 8 * self._steps[rows]
         )
@@ -124,7 +130,7 @@ class Verification:
 class _Refined(NamedTuple):
     """What Newton's method made of some states."""
 
-    fates: Fates
+    fates: ScanOutcomes
     growth: np.ndarray
     """The sign of the largest growth rate, and NaN where the method found nothing."""
     rate: np.ndarray
@@ -141,12 +147,12 @@ class _Refined(NamedTuple):
             values[chosen] = new
 
 
-def equilibria_near(field: Field, z: np.ndarray, params: Columns) -> tuple[Fates, np.ndarray]:
+def equilibria_near(field: ScanContext, z: np.ndarray, params: Columns) -> tuple[ScanOutcomes, np.ndarray]:
     """The equilibrium that each state refines to, and the sign of its growth: NaN if there is none."""
     system = field.system
-    equations = Stationary(system, field.shared, field.sizes, own=params, origin=field.origin)
+    equations = EquilibriumEquations(system, field.shared, field.sizes, own=params, origin=field.origin)
     solved, roots = equations.solve(system.to_values(z))
-    found, growth = Fates.unknown(z), np.full(len(z), np.nan)
+    found, growth = ScanOutcomes.unknown(z), np.full(len(z), np.nan)
     if len(solved):
         values, signs, *_ = spectra(equations.rows(solved), roots)
         found.z[solved], found.exponent[solved] = system.to_coordinates(roots.y), values[:, 0].real
@@ -156,11 +162,18 @@ def equilibria_near(field: Field, z: np.ndarray, params: Columns) -> tuple[Fates
     return found, growth
 
 
-def _cycles_near(field: Field, z: np.ndarray, params: Columns, periods: np.ndarray, budgets: np.ndarray) -> _Refined:
+def _cycles_near(
+    field: ScanContext, z: np.ndarray, params: Columns, periods: np.ndarray, budgets: np.ndarray
+) -> _Refined:
     """The cycle that each state closes to."""
-    rtol, laps = field.settings.rtol, Laps(field.model, field.settings, field.shared, field.members(z, params), periods)
+    rtol, laps = (
+        field.settings.rtol,
+        SingleShooting(field.model, field.settings, field.shared, field.members(z, params), periods),
+    )
     closed = laps.closed(_NEWTON_STEPS * (1 + field.system.is_map), most_growth=1.2)
-    refined = _Refined(Fates.unknown(closed.z), np.full(len(z), np.nan), np.full(len(z), np.nan), np.zeros_like(z))
+    refined = _Refined(
+        ScanOutcomes.unknown(closed.z), np.full(len(z), np.nan), np.full(len(z), np.nan), np.zeros_like(z)
+    )
     found, growth = refined.fates, refined.growth
     found.signature[:] = np.nan
     if not len(solved := np.flatnonzero(closed.status == Status.OK)):
@@ -173,9 +186,9 @@ def _cycles_near(field: Field, z: np.ndarray, params: Columns, periods: np.ndarr
 
     def turns(rows: np.ndarray, z: np.ndarray, period: np.ndarray, tolerance: float) -> tuple[Reports, np.ndarray]:
         """How often each orbit comes back in its `period`; 0 if it never does."""
-        wish = Wish(tolerance, np.inf, 0.0)
-        reports = field.watch(z, rows_of(params, rows), wish, budgets[rows], 1e-300)
-        return reports, np.where(reports["outcome"] == Outcome.RETURNED, np.round(period / reports["period"]), 0)
+        wish = RecurrenceCriteria(tolerance, np.inf, 0.0)
+        reports = field.observer_state(z, rows_of(params, rows), wish, budgets[rows], 1e-300)
+        return reports, np.where(reports["outcome"] == Recurrence.RETURNED, np.round(period / reports["period"]), 0)
 
     def try_shorter(rows: np.ndarray, z: np.ndarray, periods: np.ndarray) -> None:
         if len(rows):
@@ -209,14 +222,17 @@ def _cycles_near(field: Field, z: np.ndarray, params: Columns, periods: np.ndarr
     return refined
 
 
-def _past_any_bend(field: Field, z: np.ndarray, params: Columns) -> np.ndarray:
+def _past_any_bend(field: ScanContext, z: np.ndarray, params: Columns) -> np.ndarray:
     """The quickest of the states a few steps on. A cycle that looks thin in the field's units is slow at its tips."""
-    ends = [field.watch(z, params, Wish(0.0, np.inf, np.inf), steps, 1e-300) for steps in _STEPS_PAST_A_BEND]
-    speeds = [np.abs(end["slope"] / field.units).max(axis=1) for end in ends]
+    ends = [
+        field.observer_state(z, params, RecurrenceCriteria(0.0, np.inf, np.inf), steps, 1e-300)
+        for steps in _STEPS_PAST_A_BEND
+    ]
+    speeds = [np.abs(end["slope"] / field.scales).max(axis=1) for end in ends]
     return np.array([end["z"] for end in ends])[np.argmax(speeds, axis=0), np.arange(len(z))]
 
 
-def _signature(field: Field, reports: Reports) -> np.ndarray:
+def _signature(field: ScanContext, reports: Reports) -> np.ndarray:
     """From each coordinate's mean and spread over a lap, whatever its phase."""
     mean, square = reports["mean"], reports["square"]
     return field.signature(mean, np.sqrt(np.maximum(square - mean**2, 0)), reports["dying"])

@@ -19,7 +19,7 @@ from dynsim.core.tables.structure import header_and_data
 _SENTINELS = (-99, -999, -9999, -99.9, -999.9, -99.99)
 
 
-class Reading(TypedDict, total=False):
+class TableOptions(TypedDict, total=False):
     """What settles a table that can be read in two ways."""
 
     sheet: str | None
@@ -31,11 +31,11 @@ class Reading(TypedDict, total=False):
 
 
 @dataclass(frozen=True)
-class Source(os.PathLike[str]):
+class TableSource(os.PathLike[str]):
     """A path, with how to read it."""
 
     path: str
-    reading: Reading
+    reading: TableOptions
 
     def __fspath__(self) -> str:
         return self.path
@@ -50,14 +50,14 @@ class Table:
     rows: list[int]
     """The number of each row in the file."""
     delimiter: str
-    reading: Reading
+    reading: TableOptions
 
     @classmethod
-    def of(cls, source: object, expected: Sequence[str] = (), **reading: Unpack[Reading]) -> "Table":
+    def of(cls, source: object, expected: Sequence[str] = (), **reading: Unpack[TableOptions]) -> "Table":
         """From a path, a DataFrame or a dict of columns. The `expected` names help to find the header."""
-        reading = source.reading if isinstance(source, Source) else reading
-        for option in reading.keys() - Reading.__annotations__.keys():
-            raise DynsimError(no_such("ds.read_table", "option", option, Reading.__annotations__))
+        reading = source.reading if isinstance(source, TableSource) else reading
+        for option in reading.keys() - TableOptions.__annotations__.keys():
+            raise DynsimError(no_such("ds.read_table", "option", option, TableOptions.__annotations__))
         if reading.get("decimal") not in (None, ".", ",") or reading.get("dates") not in (None, "dmy", "mdy"):
             raise DynsimError('`decimal` must be "." or ",", and `dates` must be "dmy" or "mdy".')
         if isinstance(source, str | os.PathLike):
@@ -219,7 +219,7 @@ def _frame(source: object) -> pd.DataFrame:
         raise DynsimError(f"These columns make no table: {error}. Give equally long sequences.") from error
 
 
-def read_table(source: str | os.PathLike[str], **reading: Unpack[Reading]) -> pd.DataFrame:
+def read_table(source: str | os.PathLike[str], **reading: Unpack[TableOptions]) -> pd.DataFrame:
     """A CSV, TSV, text or .xlsx file as a DataFrame of numbers, dates and text, indexed by the file's row numbers.
 
     `fit` and `simulate` read files themselves. Use this to look at a table, to select from it, or to settle what

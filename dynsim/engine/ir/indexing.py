@@ -16,7 +16,7 @@ _LONGEST_CHAIN = 12
 """Up to this many candidates, comparing and selecting beats a gather from memory."""
 
 
-class _Window:
+class _Block:
     """A block of an array, whose corner may be known only at run time. The corner is kept in bounds."""
 
     def __init__(self, graph: Graph, shape: Sequence[int], sizes: Sequence[int], corner: Mapping[int, Node]) -> None:
@@ -57,13 +57,13 @@ def _as_table(flat: np.ndarray) -> int | bytes | None:
 def _dynamic_slice(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
     array, *corner = inputs
     sizes, flat = equation.params["slice_sizes"], array.ravel()
-    window = _Window(graph, array.shape, sizes, {axis: index.item() for axis, index in enumerate(corner)})
+    window = _Block(graph, array.shape, sizes, {axis: index.item() for axis, index in enumerate(corner)})
     return pack((window.read(flat, window.offset(dict(enumerate(at)))) for at in np.ndindex(*sizes)), sizes)
 
 
 def _dynamic_update_slice(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
     array, update, *corner = inputs
-    window = _Window(graph, array.shape, update.shape, {axis: index.item() for axis, index in enumerate(corner)})
+    window = _Block(graph, array.shape, update.shape, {axis: index.item() for axis, index in enumerate(corner)})
     flat = array.flatten()
     for at, node in np.ndenumerate(update):
         for candidate in window.candidates:
@@ -72,7 +72,7 @@ def _dynamic_update_slice(graph: Graph, equation: JaxprEqn, inputs: list[np.ndar
     return flat.reshape(array.shape)
 
 
-class _Layout:
+class _GatherLayout:
     """How the elements of a gather's result, or of a scatter's updates, map into the operand.
 
     Both primitives describe it with the same five tuples of axes, in the same order.
@@ -85,16 +85,16 @@ class _Layout:
         self.spanned = [axis for axis in range(operand.ndim) if axis not in (*collapsed, *self.batched)]
         self.shape, self.indices = operand.shape, indices
 
-    def locate(self, graph: Graph, at: tuple[int, ...], sizes: Sequence[int]) -> tuple[_Window, int]:
+    def locate(self, graph: Graph, at: tuple[int, ...], sizes: Sequence[int]) -> tuple[_Block, int]:
         row = [index for axis, index in enumerate(at) if axis not in self.window_axes]
-        window = _Window(graph, self.shape, sizes, dict(zip(self.indexed, self.indices[tuple(row)], strict=True)))
+        window = _Block(graph, self.shape, sizes, dict(zip(self.indexed, self.indices[tuple(row)], strict=True)))
         position = {axis: at[source] for axis, source in zip(self.spanned, self.window_axes, strict=True)}
         position |= {axis: row[source] for axis, source in zip(self.batched, self.index_batched, strict=True)}
         return window, window.offset(position)
 
 
 def _gather(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
-    layout, flat = _Layout(equation, *inputs), inputs[0].ravel()
+    layout, flat = _GatherLayout(equation, *inputs), inputs[0].ravel()
     shape, _ = result_type(equation)
 
     def element(at: tuple[int, ...]) -> Node:
@@ -109,7 +109,7 @@ def _gather(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.nd
 def _scatter(combine: Callable[[Node, Node], Node]) -> Rule:
     def rule(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
         operand, indices, updates = inputs
-        layout, flat = _Layout(equation, operand, indices), operand.flatten()
+        layout, flat = _GatherLayout(equation, operand, indices), operand.flatten()
         spans = {axis: updates.shape[source] for axis, source in zip(layout.spanned, layout.window_axes, strict=True)}
         sizes = [spans.get(axis, 1) for axis in range(operand.ndim)]
         for at, update in np.ndenumerate(updates):

@@ -17,7 +17,7 @@ def reachable(results: Iterable[Node]) -> list[Node]:
     return sorted(found, key=lambda node: node.number)
 
 
-def braided(nodes: list[Node], strands: int) -> list[Node]:
+def interleaved(nodes: list[Node], strands: int) -> list[Node]:
     """`nodes` with the long chains of neighbouring array elements, such as exponentials, taking turns."""
     by_number = {node.number: node for node in nodes}
     for spans in nodes[0].graph.siblings if nodes else ():

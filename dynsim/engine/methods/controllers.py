@@ -20,7 +20,7 @@ _SAFETY = 0.72
 
 
 @dataclass(frozen=True)
-class Control:
+class StepSizeController:
     equations: Equations
     error_order: float
 

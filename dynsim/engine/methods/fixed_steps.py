@@ -6,22 +6,22 @@ from jax import Array
 
 from dynsim.core.params import State, Time
 from dynsim.core.system import Field
-from dynsim.engine.methods.method import Attempt, Point, Stepper
+from dynsim.engine.methods.method import Method, Point, TrialStep
 
 LONGEST_STRIDE = 256
 
 
-def compensated(before: State, attempt: Attempt, residue: State | None) -> tuple[Attempt, State | None]:
-    """Kahan's summation. The `residue` is what rounding has left out of the states so far."""
-    if residue is None or attempt.change is None:
-        return attempt, residue
-    before, change = before[: len(residue)], attempt.change[: len(residue)] + residue
+def compensated(before: State, attempt: TrialStep, compensation: State | None) -> tuple[TrialStep, State | None]:
+    """Kahan's summation. The `compensation` is what rounding has left out of the states so far."""
+    if compensation is None or attempt.change is None:
+        return attempt, compensation
+    before, change = before[: len(compensation)], attempt.change[: len(compensation)] + compensation
     after = before + change
-    return attempt._replace(z=jnp.append(after, attempt.z[len(residue) :])), change - (after - before)
+    return attempt._replace(z=jnp.append(after, attempt.z[len(compensation) :])), change - (after - before)
 
 
 def stride(
-    stepper: Stepper, field: Field, point: Point, residue: State | None, h: Time, count: Array
+    method: Method, field: Field, point: Point, compensation: State | None, h: Time, count: Array
 ) -> tuple[Array, Point, State | None]:
     """How many steps were taken, at most `count`, and where they lead. A simple step costs less than its bookkeeping.
 
@@ -30,14 +30,16 @@ def stride(
     """
 
     def one_more(state: tuple[Array, Time, State, State | None]) -> tuple[Array, Time, State, State | None]:
-        taken, t, z, residue = state
-        attempt, residue = compensated(z, stepper.attempt(field, Point(t, z, field(t, z)), h, z), residue)
-        return taken + 1, t + h, attempt.z, residue
+        taken, t, z, compensation = state
+        attempt, compensation = compensated(z, method.attempt(field, Point(t, z, field(t, z)), h, z), compensation)
+        return taken + 1, t + h, attempt.z, compensation
 
     @jax.jit
     def repeated_steps() -> tuple[Array, Time, State, State | None]:
-        return jax.lax.while_loop(lambda state: state[0] < count, one_more, (jnp.zeros(()), point.t, point.z, residue))
+        return jax.lax.while_loop(
+            lambda state: state[0] < count, one_more, (jnp.zeros(()), point.t, point.z, compensation)
+        )
 
     taken, t, z, left_out = repeated_steps()
     moved = taken, Point(t, z, field(t, z)), left_out
-    return jax.tree.map(lambda new, old: jnp.where(count > 0, new, old), moved, (0.0, point, residue))
+    return jax.tree.map(lambda new, old: jnp.where(count > 0, new, old), moved, (0.0, point, compensation))

@@ -26,7 +26,7 @@ class Point(NamedTuple):
     slope: State
 
 
-class Attempt(NamedTuple):
+class TrialStep(NamedTuple):
     z: State
     slope: State
     error: State
@@ -36,15 +36,15 @@ class Attempt(NamedTuple):
     """A flow's `z` less the state before, free of the rounding in their sum."""
 
 
-class Stepper(Protocol):
+class Method(Protocol):
     @property
     def error_order(self) -> float: ...
 
-    def attempt(self, field: Field, point: Point, h: Time, tolerance: State) -> Attempt: ...
+    def attempt(self, field: Field, point: Point, h: Time, tolerance: State) -> TrialStep: ...
 
 
 @dataclass(frozen=True)
-class Unrolled:
+class ExplicitRungeKutta:
     """An explicit Runge-Kutta pair, written out stage by stage from its diffrax tableau."""
 
     solver: type[diffrax.AbstractERK]
@@ -55,7 +55,7 @@ class Unrolled:
         assert isinstance(self.solver.tableau, diffrax.ButcherTableau)
         return self.solver.tableau
 
-    def attempt(self, field: Field, point: Point, h: Time, tolerance: State) -> Attempt:
+    def attempt(self, field: Field, point: Point, h: Time, tolerance: State) -> TrialStep:
         tableau = self.tableau
         length, slopes, stages = h.astype(point.z.dtype), [point.slope], []
         for fraction, weights in zip(tableau.c, tableau.a_lower, strict=True):
@@ -71,7 +71,7 @@ class Unrolled:
         if len(probes) < len(_PROBE_FRACTIONS):
             path = hermite(point.z, z - point.z, length * point.slope, length * slope)
             probes += [(fraction, path.at(fraction)) for fraction in _PROBE_FRACTIONS[len(probes) :]]
-        return Attempt(z, slope, error, probes, change)
+        return TrialStep(z, slope, error, probes, change)
 
 
 def _combination(length: Array, weights: np.ndarray, slopes: list[State]) -> State:
@@ -101,13 +101,13 @@ def _probe_stages(tableau: diffrax.ButcherTableau) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Delegated:
+class DiffraxMethod:
     """Any other diffrax solver, through its own `step`. It starts afresh each time, so it needs no memory."""
 
     solver: diffrax.AbstractSolver
     error_order: float
 
-    def attempt(self, field: Field, point: Point, h: Time, tolerance: State) -> Attempt:
+    def attempt(self, field: Field, point: Point, h: Time, tolerance: State) -> TrialStep:
         dtype = point.z.dtype
         zero, length = jnp.zeros((), dtype), h.astype(dtype)
         # In units of the tolerance, an implicit solver's iteration needs no settings of its own.
@@ -119,36 +119,36 @@ class Delegated:
         inside = solver.interpolation_cls(t0=zero, t1=length, **dense)
         z = jnp.where(result == diffrax.RESULTS.successful, point.z + weights * moved, jnp.nan)
         probes = [(c, point.z + weights * inside.evaluate(c * length)) for c in _PROBE_FRACTIONS]
-        return Attempt(
+        return TrialStep(
             z, field(point.t + h, z), weights * (origin if error is None else error), probes, weights * moved
         )
 
 
 @dataclass(frozen=True)
-class Iterated:
+class MapIteration:
     """A map, whose steps have length 1 (or 0, for a member that is where it should be)."""
 
     system: System
     error_order: float = 1.0
 
-    def attempt(self, field: Field, point: Point, h: Time, tolerance: State) -> Attempt:
+    def attempt(self, field: Field, point: Point, h: Time, tolerance: State) -> TrialStep:
         state, rest = jnp.split(field(point.t, point.z), [self.system.size])
         z = jnp.where(h == 0, point.z, jnp.concatenate([self.system.wrapped(state), rest]))
-        return Attempt(z, point.slope, jnp.zeros_like(z), [])
+        return TrialStep(z, point.slope, jnp.zeros_like(z), [])
 
 
-def stepper_for(system: System, solver: diffrax.AbstractSolver, *, fixed: bool = False) -> Stepper:
+def method_for(system: System, solver: diffrax.AbstractSolver, *, fixed: bool = False) -> Method:
     """On `fixed` steps, a solver needs no error estimate."""
     if system.is_map:
-        return Iterated(system)
+        return MapIteration(system)
     solver = _persistent(solver) if fixed else with_error_estimate(solver)
     order = 1 if fixed else solver.error_order(terms_for(solver, lambda t, z: z))
     assert order is not None
     tableau = getattr(type(solver), "tableau", None)
     plain = type(solver).step is diffrax.AbstractERK.step
     if isinstance(solver, diffrax.AbstractERK) and isinstance(tableau, diffrax.ButcherTableau) and plain:
-        return Unrolled(type(solver), float(order))
-    return Delegated(solver, float(order))
+        return ExplicitRungeKutta(type(solver), float(order))
+    return DiffraxMethod(solver, float(order))
 
 
 def _persistent(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:

@@ -12,7 +12,7 @@ from dynsim.engine.ir.routines import expanded
 from dynsim.engine.program import Program, pack_rows
 from dynsim.engine.simd.kernel import Body, Kernel
 from dynsim.engine.simd.target import Target
-from dynsim.engine.sources import Source
+from dynsim.engine.sources import MemberSource
 
 _LARGEST_CHUNK, _CHUNK_BYTES = 16_384, 2**25
 
@@ -51,7 +51,7 @@ class SimdBackend:
         return self._kernels
 
 
-class Cores:
+class SimdRunner:
     """The cores of one job."""
 
     def __init__(self, backend: SimdBackend, count: int, slots: int) -> None:
@@ -61,7 +61,7 @@ class Cores:
         self.smallest_chunk = min(max(math.ceil(count / self.threads), 32), 1024)
 
     def run(
-        self, source: Source, chunk: slice, shared: np.ndarray, slots: int, stop: np.ndarray
+        self, source: MemberSource, chunk: slice, shared: np.ndarray, slots: int, stop: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
         rows = pack_rows(source.members(chunk), chunk.stop - chunk.start)
         records = np.full((len(rows), slots, self.program.record_width), np.nan)

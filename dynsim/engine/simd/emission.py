@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import cast
 
 from dynsim.engine.ir.graph import FLOAT64, Node
-from dynsim.engine.ir.ordering import braided
+from dynsim.engine.ir.ordering import interleaved
 from dynsim.engine.ir.routines import Routine
 from dynsim.engine.simd.instructions import Writer, scalar_type
 
@@ -35,7 +35,7 @@ class Emitter:
 
     def compute(self, varying: list[Node], writer: Writer, results: Sequence[Node] = ()) -> None:
         """Any `results` are stored to `%out` as soon as they are known, which frees their registers."""
-        for node in braided(varying, self.braid):
+        for node in interleaved(varying, self.braid):
             if node.operation == "call":
                 self._call(node, writer)
             elif node.operation == "repeat":

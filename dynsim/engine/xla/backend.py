@@ -12,8 +12,8 @@ from dynsim.core.errors import DynsimError
 from dynsim.core.mending.factorisations import safe_batch
 from dynsim.engine.devices import Device, thread_count
 from dynsim.engine.program import Program
-from dynsim.engine.sources import Source, padded_rows
-from dynsim.engine.xla.loop import NARROW, Loop, Shape
+from dynsim.engine.sources import MemberSource, padded_rows
+from dynsim.engine.xla.loop import NARROW, LaneLoop, LoopShape
 
 _SECONDS_PER_CALL = 0.1
 """The loop returns this often, so that it can be interrupted."""
@@ -29,7 +29,7 @@ _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**25, 2**29
 Outcome = tuple[np.ndarray, np.ndarray]
 
 
-def shape_for(program: Program, device: Device, count: int, slots: int) -> Shape:
+def shape_for(program: Program, device: Device, count: int, slots: int) -> LoopShape:
     """The shape in which `device` runs its `count` members. There are few sizes, so that similar calls share code."""
     slots = slots and max(16, 1 << (slots - 1).bit_length())
     record_bytes = 8 * slots * program.record_width
@@ -37,14 +37,14 @@ def shape_for(program: Program, device: Device, count: int, slots: int) -> Shape
         capacity = min(
             8 if count <= 8 else 2**12 if count < 2**15 else 2**14, max(1, _CPU_CHUNK_BYTES // max(1, record_bytes))
         )
-        return Shape(safe_batch(program.step, min(128, capacity)), capacity, slots)
+        return LoopShape(safe_batch(program.step, min(128, capacity)), capacity, slots)
     # Half of the memory is left alone. Lanes and members get equal parts of the rest.
     allowance = device.memory // (4 * _IN_FLIGHT)
     member_bytes = 2 * record_bytes + 8 * (program.member.width + 2 * program.carry.width + program.results.width)
     wanted = next((size for size in _CAPACITIES if size >= count), _CAPACITIES[-1])
     capacity = min(wanted, _power_of_two(min(allowance, _ACCELERATOR_CHUNK_BYTES) // member_bytes))
     lanes = _power_of_two(allowance // (8 * _COPIES_IN_A_STEP * program.carry.width))
-    return Shape(min(lanes, capacity, _MOST_LANES), capacity, slots)
+    return LoopShape(min(lanes, capacity, _MOST_LANES), capacity, slots)
 
 
 def _power_of_two(limit: int) -> int:
@@ -56,23 +56,23 @@ class XlaBackend:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self._loops: dict[tuple[Device, Shape], Loop] = {}
-        self._fitting: dict[tuple[Device, Shape], Shape] = {}
+        self._loops: dict[tuple[Device, LoopShape], LaneLoop] = {}
+        self._fitting: dict[tuple[Device, LoopShape], LoopShape] = {}
         self._compiling: dict[Device, threading.Lock] = {}
 
-    def loop(self, device: Device, wanted: Shape) -> Loop:
+    def loop(self, device: Device, wanted: LoopShape) -> LaneLoop:
         """The code for `wanted`, or for the half or quarter of it that fits."""
         with self._compiling.setdefault(device, threading.Lock()):
             while (key := (device, self._fitting.get((device, wanted), wanted))) not in self._loops:
                 try:
-                    self._loops[key] = Loop(self.program, key[1], on_cpu=not device.is_accelerator).compiled(
+                    self._loops[key] = LaneLoop(self.program, key[1], on_cpu=not device.is_accelerator).compiled(
                         device.handle
                     )
                 except jax.errors.JaxRuntimeError as error:
                     self.halve(device, wanted, key[1], error)
             return self._loops[key]
 
-    def halve(self, device: Device, wanted: Shape, failed: Shape, error: Exception) -> None:
+    def halve(self, device: Device, wanted: LoopShape, failed: LoopShape, error: Exception) -> None:
         """Note that `failed` was too large, or raise `error` if it says something else."""
         if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
             raise error
@@ -81,10 +81,10 @@ class XlaBackend:
                 f"The {device.kind} is out of memory even for one member. Free it, or record fewer times or crossings."
             ) from error
         if self._fitting.get((device, wanted), wanted) == failed:
-            self._fitting[device, wanted] = Shape(max(failed.lanes // 2, 1), failed.capacity // 2, failed.slots)
+            self._fitting[device, wanted] = LoopShape(max(failed.lanes // 2, 1), failed.capacity // 2, failed.slots)
 
 
-class Fleet:
+class XlaRunner:
     """The devices of one job. A thread takes whichever has room, so a faster one gets more chunks."""
 
     def __init__(self, backend: XlaBackend, devices: list[Device], count: int, slots: int) -> None:
@@ -104,7 +104,9 @@ class Fleet:
         for index in range(self.threads):
             self._free.put(devices[index % len(devices)])
 
-    def run(self, source: Source, chunk: slice, shared: np.ndarray, slots: int, stop: np.ndarray) -> Outcome | None:
+    def run(
+        self, source: MemberSource, chunk: slice, shared: np.ndarray, slots: int, stop: np.ndarray
+    ) -> Outcome | None:
         device, parts, first = self._free.get(), [], chunk.start
         try:
             while first < chunk.stop:
@@ -127,7 +129,7 @@ class Fleet:
 
 
 def _attended(
-    loop: Loop, device: Device, source: Source, chunk: slice, shared: np.ndarray, stop: np.ndarray
+    loop: LaneLoop, device: Device, source: MemberSource, chunk: slice, shared: np.ndarray, stop: np.ndarray
 ) -> Outcome | None:
     count, common = chunk.stop - chunk.start, jax.device_put(shared, device.handle)
     pool = loop.begin(padded_rows(source.members(chunk), count, loop.shape.capacity), common)
@@ -147,7 +149,7 @@ def _attended(
 
 
 def _unattended(
-    loop: Loop, device: Device, source: Source, chunk: slice, shared: np.ndarray, stop: np.ndarray
+    loop: LaneLoop, device: Device, source: MemberSource, chunk: slice, shared: np.ndarray, stop: np.ndarray
 ) -> Outcome | None:
     """Members are made on the device and stay there. Only the number that still run comes back, to allow a stop."""
     count = chunk.stop - chunk.start

@@ -20,7 +20,7 @@ _KEEP_BARRIERS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cse_barrier_
 """On a CPU, XLA drops the barriers between stages before it fuses, which can cost exponential time."""
 
 
-class Shape(NamedTuple):
+class LoopShape(NamedTuple):
     lanes: int
     capacity: int
     slots: int
@@ -37,10 +37,10 @@ class _Pool(NamedTuple):
     waiting: Int[Array, ""]
 
 
-class Loop:
+class LaneLoop:
     """The code for chunks of one shape: `begin`, then `advance` by some rounds of steps, then `finish`."""
 
-    def __init__(self, program: Program, shape: Shape, *, on_cpu: bool) -> None:
+    def __init__(self, program: Program, shape: LoopShape, *, on_cpu: bool) -> None:
         self.program, self.shape, self.on_cpu = program, shape, on_cpu
         self.narrow: jax.stages.Compiled | None = None
         self._compiling = threading.Lock()
@@ -68,7 +68,7 @@ class Loop:
         few = {name: np.asarray(getattr(pool, name))[..., kept] for name in ("lanes", "owners", "running")}
         with self._compiling:
             if self.narrow is None:
-                loop = Loop(self.program, self.shape._replace(lanes=NARROW), on_cpu=True)
+                loop = LaneLoop(self.program, self.shape._replace(lanes=NARROW), on_cpu=True)
                 self.narrow = loop.traced(pool.table.sharding)[1].lower().compile(_KEEP_BARRIERS)
         return self.narrow, pool._replace(**jax.device_put(few, pool.table.sharding))
 

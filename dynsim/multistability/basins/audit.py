@@ -7,10 +7,10 @@ import numpy as np
 
 from dynsim.core.status import Status
 from dynsim.engine.settings import Settings
-from dynsim.multistability.finding.aperiodic.sampled_set import BRIEF, PATIENT, Cloud
-from dynsim.multistability.finding.verification import Find
+from dynsim.multistability.finding.aperiodic.sampled_set import BRIEF, PATIENT, SampledSet
+from dynsim.multistability.finding.verification import VerifiedAttractor
 from dynsim.stability.orbits.arrival import Arrivals, Goal, arrivals
-from dynsim.stability.orbits.shooting import Loop
+from dynsim.stability.orbits.shooting import ShootingMesh
 
 AUDITED = 4096
 """The members of a map that are audited."""
@@ -48,7 +48,9 @@ class Verdict(NamedTuple):
     """Where those went, and the slowest of any that had not arrived when the budget ran out."""
 
 
-def periodic_verdict(find: Find, settings: Settings, starts: np.ndarray, entries: Entries, budget: float) -> Verdict:
+def periodic_verdict(
+    find: VerifiedAttractor, settings: Settings, starts: np.ndarray, entries: Entries, budget: float
+) -> Verdict:
     """For an equilibrium or a cycle, whose members took up to `budget` steps to enter its trap.
 
     A start near a boundary may rightly go elsewhere on other steps. So a member that does not arrive is followed again
@@ -56,7 +58,7 @@ def periodic_verdict(find: Find, settings: Settings, starts: np.ndarray, entries
     """
     reach = min(_LONGEST_REACH, _REACH_SHARE * find.traps[0].radius)
     accurate = settings.tightened(max(1e3 * settings.rtol / reach, 1))
-    accurate = accurate.within_rounding(find.propagator.system, find.propagator.units)
+    accurate = accurate.within_rounding(find.propagator.system, find.propagator.scales)
     reach = max(reach, 100 * accurate.rtol)
 
     def follow(z: np.ndarray, steps: float) -> Arrivals:
@@ -84,32 +86,32 @@ def periodic_verdict(find: Find, settings: Settings, starts: np.ndarray, entries
     return Verdict(confirmed, z, z)
 
 
-def _goals(find: Find, count: int, reach: float, steps: float) -> Goal:
-    loop, propagator = find.limit, find.propagator
-    assert isinstance(loop, Loop)
-    state, slope = loop.nodes[0], np.zeros(propagator.system.size)
-    if propagator.system.is_autonomous_flow and loop.period:
+def _goals(find: VerifiedAttractor, count: int, reach: float, steps: float) -> Goal:
+    mesh, propagator = find.limit, find.propagator
+    assert isinstance(mesh, ShootingMesh)
+    state, slope = mesh.nodes[0], np.zeros(propagator.system.size)
+    if propagator.system.is_autonomous_flow and mesh.period:
         # Where the flow is steep, the least error in the phase would look like a miss.
-        slopes = propagator.advance(loop.nodes, 0.0, 0.0)[1]
-        middling = np.argsort(np.abs(slopes / propagator.units).max(axis=1))[len(slopes) // 2]
-        state, slope = loop.nodes[middling], slopes[middling]
-    goal = Goal(state, slope, propagator.units, reach, np.minimum(find.traps[0].ceiling - 7, _RARE), steps)
+        slopes = propagator.advance(mesh.nodes, 0.0, 0.0)[1]
+        middling = np.argsort(np.abs(slopes / propagator.scales).max(axis=1))[len(slopes) // 2]
+        state, slope = mesh.nodes[middling], slopes[middling]
+    goal = Goal(state, slope, propagator.scales, reach, np.minimum(find.traps[0].ceiling - 7, _RARE), steps)
     return Goal(*(np.broadcast_to(value, (count, *np.shape(value))) for value in goal))
 
 
-def _slowest_rate(find: Find) -> float:
+def _slowest_rate(find: VerifiedAttractor) -> float:
     exponents = find.attractor.exponents
     return float(np.abs(exponents[exponents < 0]).min(initial=np.inf))
 
 
-def aperiodic_verdict(cloud: Cloud, entered: np.ndarray) -> Verdict:
+def aperiodic_verdict(sampled_set: SampledSet, entered: np.ndarray) -> Verdict:
     """For a torus or a chaotic attractor, from the states at which members were given its label."""
-    arrived, ends = cloud.follow(entered, BRIEF + PATIENT)
+    arrived, ends = sampled_set.follow(entered, BRIEF + PATIENT)
     strays, ends = entered[~arrived], ends[~arrived]
     kept = ends[np.isfinite(ends).all(axis=1)]
     if 0 < len(kept) == len(ends):
         # One that merely looks unusual, or that rounding holds on a saddle, has neighbours that return.
-        near = cloud.sampler.kicked(np.repeat(kept[:8], 16, axis=0), 0)
-        if cloud.follow(near, PATIENT)[0].reshape(-1, 16).any(axis=1).all():
+        near = sampled_set.sampler.kicked(np.repeat(kept[:8], 16, axis=0), 0)
+        if sampled_set.follow(near, PATIENT)[0].reshape(-1, 16).any(axis=1).all():
             strays = kept = kept[:0]
     return Verdict(int(np.count_nonzero(arrived)), strays, kept)

@@ -58,7 +58,7 @@ class Basins:
         """
         return measures.entropy(self._fates("Basin entropy"), box)
 
-    def uncertainty(self) -> measures.Uncertainty:
+    def uncertainty(self) -> measures.UncertaintyExponent:
         """The power of a small error in a start with which the chance of a wrong fate grows, on an even grid.
 
         See Grebogi, McDonald, Ott and Yorke (1983). Its error allows for counting, and for the slope's change

@@ -15,13 +15,13 @@ from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.engine.equations import Context
-from dynsim.engine.job import Observer, Sight, Step
+from dynsim.engine.job import Observation, Observer, Step
 from dynsim.engine.methods.method import Point
 from dynsim.multistability.finding.traps import Trap
 from dynsim.numerics.hermite import error_shape, hermite, root
 
 
-class _Watch(NamedTuple):
+class _CaptureState(NamedTuple):
     label: Array
     aim: Time
     """For a forced system the number of the next period; otherwise the end of a step that is being retaken."""
@@ -51,19 +51,23 @@ class Capture(Observer):
     on_faces: bool
     """Whether any trap has a ceiling."""
 
-    def start(self, point: Point, own: None, context: Context) -> _Watch:
+    def start(self, point: Point, own: None, context: Context) -> _CaptureState:
         aim = jnp.inf if self.system.is_autonomous_flow else 1.0
         none = jnp.asarray(-1.0)
-        return _Watch(none, jnp.asarray(aim), _Tally(none, none, none) if context.observed["beacons"] else None)
+        return _CaptureState(none, jnp.asarray(aim), _Tally(none, none, none) if context.observed["beacons"] else None)
 
-    def target(self, t: Time, watch: _Watch, context: Context) -> Time:
-        return watch.aim if self.system.is_autonomous_flow else watch.aim * self.system.forcing_period(context.params)
+    def target(self, t: Time, observer_state: _CaptureState, context: Context) -> Time:
+        return (
+            observer_state.aim
+            if self.system.is_autonomous_flow
+            else observer_state.aim * self.system.forcing_period(context.params)
+        )
 
-    def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
+    def observe(self, step: Step, observer_state: _CaptureState, context: Context) -> Observation:
         until = context.observed["until"]
         z, label, aim = step.after.z, jnp.asarray(-1.0), jnp.asarray(jnp.inf)
         context = context._replace(observed=jax.tree.map(lambda values: values.astype(z.dtype), context.observed))
-        if tally := watch.tally:
+        if tally := observer_state.tally:
             tally = self._counted(step, tally, *context.observed["beacons"])
             label = jnp.where(tally.visits >= context.observed["visits"], tally.owner, label)
         if context.observed["points"]:
@@ -79,13 +83,15 @@ class Capture(Observer):
         escaped = jnp.any(sizes > context.observed["escape"])
         keep = (aim == jnp.inf) | (label >= 0)
         if self.system.is_autonomous_flow:
-            aim = jnp.where(keep & ~step.landed, watch.aim, aim)
+            aim = jnp.where(keep & ~step.landed, observer_state.aim, aim)
         else:
-            label, aim = jnp.where(step.landed, label, -1.0), watch.aim + step.landed
+            label, aim = jnp.where(step.landed, label, -1.0), observer_state.aim + step.landed
         status = jnp.where(
             label >= 0, Status.OK.value, jnp.where(escaped, Status.DIVERGED.value, Status.UNDECIDED.value)
         )
-        return Sight(_Watch(label, aim, tally), (label >= 0) | escaped | (step.after.t > until), status, keep)
+        return Observation(
+            _CaptureState(label, aim, tally), (label >= 0) | escaped | (step.after.t > until), status, keep
+        )
 
     def _counted(self, step: Step, tally: _Tally, labels: Array, traps: Trap) -> _Tally:
         inside = self._inside(step.after.z, traps) & (step.landed | self.system.is_autonomous_flow)
@@ -133,8 +139,8 @@ class Capture(Observer):
         inside = (doubt < 1) & (squared < jnp.square(1 - doubt))
         return inside, (doubt > 0.2) & (squared < jnp.square(1 + doubt)), before.t + fraction * h
 
-    def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
-        return {"label": watch.label, "t": point.t, "z": point.z}
+    def report(self, point: Point, observer_state: _CaptureState, context: Context) -> dict[str, Array]:
+        return {"label": observer_state.label, "t": point.t, "z": point.z}
 
 
 def _squared_norms(shapes: np.ndarray | Array, offsets: Array) -> Array:
@@ -144,7 +150,7 @@ def _squared_norms(shapes: np.ndarray | Array, offsets: Array) -> Array:
 
 
 def capture_for(
-    system: System, traps: Sequence[list[Trap]], units: np.ndarray, escape: np.ndarray, visits: int, until: float
+    system: System, traps: Sequence[list[Trap]], scales: np.ndarray, escape: np.ndarray, visits: int, until: float
 ) -> tuple[Capture, PyTree]:
     """The observer for each attractor's `traps`, and what it is to be given. A label is a position among them.
 
@@ -158,7 +164,7 @@ def capture_for(
     stacked = {kind: _stacked(pairs) for kind, pairs in kinds.items()}
     return observer, stacked | {
         "escape": escape,
-        "weights": 1 / units,
+        "weights": 1 / scales,
         "visits": visits,
         "until": until,
     }

@@ -14,57 +14,57 @@ import numpy as np
 from dynsim.core.ensemble import Ensemble
 from dynsim.core.status import Status
 from dynsim.engine.progress import Advance
-from dynsim.engine.sources import Drawn, Source
+from dynsim.engine.sources import EnsembleSource, MemberSource
 from dynsim.multistability.basins.audit import AUDITED
 from dynsim.multistability.basins.faces import crossed_zero
-from dynsim.multistability.basins.labelling import RECHECKED, Survey
-from dynsim.multistability.finding.aperiodic.sampled_set import Cloud
-from dynsim.multistability.finding.undecided import Gap
-from dynsim.multistability.finding.verification import Find
-from dynsim.runs.work import Arrays, Note, Piece
-from dynsim.stability.orbits.shooting import Loop
+from dynsim.multistability.basins.labelling import RECHECKED, BasinLabeller
+from dynsim.multistability.finding.aperiodic.sampled_set import SampledSet
+from dynsim.multistability.finding.undecided import UndecidedReason
+from dynsim.multistability.finding.verification import VerifiedAttractor
+from dynsim.runs.work import Arrays, ChunkResult, Note
+from dynsim.stability.orbits.shooting import ShootingMesh
 
 
 @dataclass(frozen=True)
 class Surveying:
-    """The labels of a range of members, after the `scouts`. Of an `earlier` map, only the undecided run again."""
+    """The labels of a range of members, after the `pilots`. Of an `earlier` map, only the undecided run again."""
 
     ensemble: Ensemble
-    scouts: Survey
+    pilots: BasinLabeller
     earlier: tuple[np.ndarray, np.ndarray] | None
     may_tighten: bool
 
-    def __call__(self, members: range, advance: Advance) -> Piece:
-        survey = self.scouts.followed_by(len(members), lambda at: Drawn(self.ensemble, at + members.start))
+    def __call__(self, members: range, advance: Advance) -> ChunkResult:
+        labeller = self.pilots.followed_by(len(members), lambda at: EnsembleSource(self.ensemble, at + members.start))
         if self.earlier is not None:
-            survey.labels[:], survey.status[:] = (values[members.start : members.stop] for values in self.earlier)
-            survey.forget(np.isin(survey.labels, survey.discovery.revisions))
-        screened = survey.prescreen()
-        survey.sweep()
+            labeller.labels[:], labeller.status[:] = (values[members.start : members.stop] for values in self.earlier)
+            labeller.forget(np.isin(labeller.labels, labeller.finder.revisions))
+        screened = labeller.prescreen()
+        labeller.sweep()
         share = len(members) / self.ensemble.count
-        (survey.run_accurately if self.may_tighten else survey.run)(math.ceil(AUDITED * share))
-        rechecked = survey.recheck(math.ceil(RECHECKED * share))
-        note = report(survey) | {
-            "screened": screened if survey.screen else 0,
+        (labeller.run_accurately if self.may_tighten else labeller.run)(math.ceil(AUDITED * share))
+        rechecked = labeller.recheck(math.ceil(RECHECKED * share))
+        note = report(labeller) | {
+            "screened": screened if labeller.screen else 0,
             "rechecked": rechecked,
-            "crossed_zero": crossed_zero(survey),
+            "crossed_zero": crossed_zero(labeller),
         }
         advance(len(members))
-        return Piece({"labels": survey.labels, "status": survey.status}, survey.choice, note)
+        return ChunkResult({"labels": labeller.labels, "status": labeller.status}, labeller.choice, note)
 
 
-def report(survey: Survey) -> Note:
+def report(labeller: BasinLabeller) -> Note:
     """The attractors of a survey that has run, how many members reach each, and what kept any from all."""
     return {
-        "seeds": [_seeds(find) for find in survey.discovery.finds],
-        "counts": survey.counts().tolist(),
-        "gaps": sorted(gap.name for gap in survey.open_gaps()),
-        "audit": survey.audit,
-        "radii": [_radius(find) for find in survey.discovery.finds],
-        "visits": survey.visits,
-        "rtol": survey.settings.rtol,
-        "revised": sorted(set(survey.discovery.revisions)),
-        "escape": [values.tolist() for values in (survey.discovery.escape.limits, survey.discovery.escape.floor)],
+        "seeds": [_seeds(find) for find in labeller.finder.finds],
+        "counts": labeller.counts().tolist(),
+        "gaps": sorted(gap.name for gap in labeller.open_gaps()),
+        "audit": labeller.audit,
+        "radii": [_radius(find) for find in labeller.finder.finds],
+        "visits": labeller.visits,
+        "rtol": labeller.settings.rtol,
+        "revised": sorted(set(labeller.finder.revisions)),
+        "escape": [values.tolist() for values in (labeller.finder.escape.limits, labeller.finder.escape.floor)],
     }
 
 
@@ -73,13 +73,13 @@ def is_audited(note: Note) -> bool:
     return "audit" in note
 
 
-def _radius(find: Find) -> float:
+def _radius(find: VerifiedAttractor) -> float:
     return find.traps[0].radius if find.traps else 0.0
 
 
-def _seeds(find: Find) -> list[list[float]]:
+def _seeds(find: VerifiedAttractor) -> list[list[float]]:
     """Coordinates on the attractor that belong to t = 0."""
-    if isinstance(find.limit, Loop):
+    if isinstance(find.limit, ShootingMesh):
         return find.limit.nodes[:1].tolist()
     reference = find.limit.parts[0].z
     return reference[:: len(reference) // 8].tolist()
@@ -87,19 +87,19 @@ def _seeds(find: Find) -> list[list[float]]:
 
 @dataclass(frozen=True)
 class Joined:
-    """For each report, the index in `survey.discovery.finds` of each of its attractors, or -1."""
+    """For each report, the index in `labeller.finder.finds` of each of its attractors, or -1."""
 
-    survey: Survey
+    labeller: BasinLabeller
     places: list[np.ndarray]
     counts: np.ndarray
-    gaps: set[Gap]
+    gaps: set[UndecidedReason]
     void: list[np.ndarray]
     """For each report, the labels that came from a trap which has since proved too large."""
     void_escapes: list[bool]
     """For each report, whether its limit for divergence has since proved too low."""
 
     def relabelled(
-        self, number: int, arrays: Arrays, order: np.ndarray, source: Callable[[np.ndarray], Source]
+        self, number: int, arrays: Arrays, order: np.ndarray, source: Callable[[np.ndarray], MemberSource]
     ) -> Arrays:
         """A chunk's arrays with the finds' final places, which are their `order`. That ends in -1.
 
@@ -110,7 +110,7 @@ class Joined:
             self.void_escapes[number] & (status == Status.DIVERGED)
         )
         if len(void := np.flatnonzero(is_void)):
-            again = self.survey.followed_by(len(status), source)
+            again = self.labeller.followed_by(len(status), source)
             again.capture(void, int(again.settings.max_steps))
             places[void], status[void] = again.labels[void], again.status[void]
         labels = order[places]
@@ -120,57 +120,59 @@ class Joined:
         }
 
 
-def joined(scouts: Survey, reports: list[Note], given: int = 0) -> Joined:
-    """Match the attractors of all `reports` with those of the `scouts`, of which the first are `given`."""
-    known = {str(_seeds(find)): index for index, find in enumerate(scouts.discovery.finds)}
+def joined(pilots: BasinLabeller, reports: list[Note], given: int = 0) -> Joined:
+    """Match the attractors of all `reports` with those of the `pilots`, of which the first are `given`."""
+    known = {str(_seeds(find)): index for index, find in enumerate(pilots.finder.finds)}
     strangers = {
         str(seeds): seeds
         for note in reports
         for seeds, count in list(zip(note["seeds"], note["counts"], strict=True))[given:]
         if count and str(seeds) not in known
     }
-    z = np.reshape([state for seeds in strangers.values() for state in seeds], (-1, scouts.discovery.system.size))
-    survey = scouts.probing(z)
-    survey.run()
+    z = np.reshape([state for seeds in strangers.values() for state in seeds], (-1, pilots.finder.system.size))
+    labeller = pilots.probing(z)
+    labeller.run()
     ends = np.cumsum([len(seeds) for seeds in strangers.values()], dtype=int)
-    for key, labels in zip(strangers, np.split(survey.labels, ends), strict=False):
+    for key, labels in zip(strangers, np.split(labeller.labels, ends), strict=False):
         reached = labels[labels >= 0]
         agree = 2 * len(reached) > len(labels) and (reached == reached[0]).all()
-        is_alike = agree and isinstance(survey.discovery.finds[reached[0]].limit, Loop) == (len(labels) == 1)
+        is_alike = agree and isinstance(labeller.finder.finds[reached[0]].limit, ShootingMesh) == (len(labels) == 1)
         known[key] = int(reached[0]) if is_alike else -1
     places = [
         np.array([*range(given), *(known.get(str(seeds), -1) for seeds in note["seeds"][given:])], int)
         for note in reports
     ]
-    counts = np.zeros(len(survey.discovery.finds) + 1, np.int64)
+    counts = np.zeros(len(labeller.finder.finds) + 1, np.int64)
     for place, note in zip(places, reports, strict=True):
         np.add.at(counts, place, np.array(note["counts"], np.int64))
-    gaps = {Gap[name] for note in reports for name in note["gaps"]} | ({Gap.UNCONFIRMED} if counts[-1] else set())
-    void = _void_labels(survey, reports, places)
-    gaps |= survey.discovery.gaps & {Gap.RIDDLED, Gap.UNRESOLVED}
-    floor = np.max([survey.discovery.escape.floor, *(note["escape"][1] for note in reports)], axis=0)
-    survey.discovery.escape = dataclasses.replace(survey.discovery.escape, floor=floor)
+    gaps = {UndecidedReason[name] for note in reports for name in note["gaps"]} | (
+        {UndecidedReason.UNCONFIRMED} if counts[-1] else set()
+    )
+    void = _void_labels(labeller, reports, places)
+    gaps |= labeller.finder.gaps & {UndecidedReason.RIDDLED, UndecidedReason.UNRESOLVED}
+    floor = np.max([labeller.finder.escape.floor, *(note["escape"][1] for note in reports)], axis=0)
+    labeller.finder.escape = dataclasses.replace(labeller.finder.escape, floor=floor)
     return Joined(
-        survey, places, counts[:-1], gaps, void, [bool((note["escape"][0] < floor).any()) for note in reports]
+        labeller, places, counts[:-1], gaps, void, [bool((note["escape"][0] < floor).any()) for note in reports]
     )
 
 
-def _void_labels(survey: Survey, reports: list[Note], places: list[np.ndarray]) -> list[np.ndarray]:
+def _void_labels(labeller: BasinLabeller, reports: list[Note], places: list[np.ndarray]) -> list[np.ndarray]:
     """Make every trap as strict as any chunk has found necessary, and name the labels that laxer ones gave."""
-    discovery = survey.discovery
-    is_aperiodic = np.array([*(isinstance(find.limit, Cloud) for find in discovery.finds), False])
-    survey.visits = max(survey.visits, *(note["visits"] for note in reports))
+    finder = labeller.finder
+    is_aperiodic = np.array([*(isinstance(find.limit, SampledSet) for find in finder.finds), False])
+    labeller.visits = max(labeller.visits, *(note["visits"] for note in reports))
     for note, place in zip(reports, places, strict=True):
         for own in (own for own in note["revised"] if place[own] >= 0):
             index, radius = int(place[own]), note["radii"][own]
             if not is_aperiodic[index]:
-                discovery.shrink(index, min(radius, _radius(discovery.finds[index])))
+                finder.shrink(index, min(radius, _radius(finder.finds[index])))
             elif not radius:
-                discovery.revise(index, [], Gap.RIDDLED)
-    is_revised = np.isin(np.arange(len(is_aperiodic)), discovery.revisions)
-    radii = np.array([*map(_radius, discovery.finds), 0.0])
+                finder.revise(index, [], UndecidedReason.RIDDLED)
+    is_revised = np.isin(np.arange(len(is_aperiodic)), finder.revisions)
+    radii = np.array([*map(_radius, finder.finds), 0.0])
     void = []
     for note, place in zip(reports, places, strict=True):
         was_laxer = is_revised[place] & (is_aperiodic[place] | (note["radii"] > 1.001 * radii[place]))
-        void.append(np.flatnonzero(was_laxer | (is_aperiodic[place] & (note["visits"] < survey.visits))))
+        void.append(np.flatnonzero(was_laxer | (is_aperiodic[place] & (note["visits"] < labeller.visits))))
     return void

@@ -14,17 +14,17 @@ from dynsim.engine.job import Member
 from dynsim.engine.observers import FOREVER
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.scheduler import Results, Task
-from dynsim.engine.selection import Choice
+from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Settings
-from dynsim.engine.sources import Drawn, Listed, Source
+from dynsim.engine.sources import ArraySource, EnsembleSource, MemberSource
 from dynsim.multistability.basins.audit import Audit, Verdict, aperiodic_verdict, periodic_verdict
 from dynsim.multistability.basins.capture import capture_for
 from dynsim.multistability.basins.screening import Screen, calibrated, cheapened
-from dynsim.multistability.finding.aperiodic.sampled_set import Cloud
-from dynsim.multistability.finding.finder import Discovery
-from dynsim.multistability.finding.undecided import Gap, explained
+from dynsim.multistability.finding.aperiodic.sampled_set import SampledSet
+from dynsim.multistability.finding.finder import AttractorFinder
+from dynsim.multistability.finding.undecided import UndecidedReason, explained
 from dynsim.multistability.finding.variety import most_varied
-from dynsim.stability.orbits.shooting import Loop
+from dynsim.stability.orbits.shooting import ShootingMesh
 
 DEFAULT_MAX_STEPS = 2**17
 _SCOUTS = 256
@@ -41,14 +41,14 @@ _TIGHTENINGS, _FEWEST_COMPARED = 2, 512
 _VOID = ("labels were taken back",)
 
 
-class Survey:
-    """The label and status of `count` members, which `source` gives by index. Labels index `discovery.finds`."""
+class BasinLabeller:
+    """The label and status of `count` members, which `source` gives by index. Labels index `finder.finds`."""
 
-    def __init__(self, discovery: Discovery, count: int, source: Callable[[np.ndarray], Source]) -> None:
-        self.discovery, self.settings, self.source = discovery, discovery.member_settings, source
+    def __init__(self, finder: AttractorFinder, count: int, source: Callable[[np.ndarray], MemberSource]) -> None:
+        self.finder, self.settings, self.source = finder, finder.member_settings, source
         self.labels = np.full(count, -1, np.int32)
         self.status = np.full(count, Status.UNDECIDED, np.int8)
-        self.choice, self._random = Choice("", ""), np.random.default_rng(0)
+        self.choice, self._random = EngineChoice("", ""), np.random.default_rng(0)
         self.needed = self._first = int(min(_FIRST_BUDGET, self.settings.max_steps))
         """The largest step budget that has been of use."""
         self.visits = _FIRST_VISITS
@@ -56,31 +56,31 @@ class Survey:
         self.screen: Screen | None = None
         self.audit, self._corrected = Audit(), 0
         self._last_pass: tuple[object, ...] | None = None
-        self._revisions = len(discovery.revisions)
-        self._limits = discovery.escape.limits
+        self._revisions = len(finder.revisions)
+        self._limits = finder.escape.limits
 
     @classmethod
-    def of_states(cls, discovery: Discovery, z: np.ndarray) -> "Survey":
-        return cls(discovery, len(z), functools.partial(_listed, z))
+    def of_states(cls, finder: AttractorFinder, z: np.ndarray) -> "BasinLabeller":
+        return cls(finder, len(z), functools.partial(_listed, z))
 
     @classmethod
-    def of_scouts(cls, discovery: Discovery, ensemble: Ensemble, among: np.ndarray | int) -> "Survey":
+    def of_pilots(cls, finder: AttractorFinder, ensemble: Ensemble, among: np.ndarray | int) -> "BasinLabeller":
         """A survey that has run, of only the first scouts from `among` the ensemble's indices."""
         size = among if isinstance(among, int) else len(among)
         indices = np.random.default_rng(0).choice(among, min(size, _SCOUTS), replace=False)
-        scouts = cls(discovery, len(indices), lambda at: Drawn(ensemble, indices[at]))
-        with progress_bar("Finding attractors", None, shown=scouts.settings.progress):
-            scouts._settle(np.arange(len(indices)))
-        return scouts
+        pilots = cls(finder, len(indices), lambda at: EnsembleSource(ensemble, indices[at]))
+        with progress_bar("Finding attractors", None, shown=pilots.settings.progress):
+            pilots._settle(np.arange(len(indices)))
+        return pilots
 
-    def followed_by(self, count: int, source: Callable[[np.ndarray], Source]) -> "Survey":
+    def followed_by(self, count: int, source: Callable[[np.ndarray], MemberSource]) -> "BasinLabeller":
         """A survey of other members, which starts from what this one has learnt and leaves it as it is."""
-        other = Survey(self.discovery.copy(), count, source)
+        other = BasinLabeller(self.finder.copy(), count, source)
         other.settings = self.settings.without_progress()
         other.needed, other.visits, other.choice, other.screen = self.needed, self.visits, self.choice, self.screen
         return other
 
-    def probing(self, z: np.ndarray) -> "Survey":
+    def probing(self, z: np.ndarray) -> "BasinLabeller":
         return self.followed_by(len(z), functools.partial(_listed, z))
 
     def starts(self, indices: np.ndarray) -> np.ndarray:
@@ -88,13 +88,13 @@ class Survey:
 
     def counts(self) -> np.ndarray:
         """The members that have reached each find."""
-        return np.bincount(self.labels + 1, minlength=len(self.discovery.finds) + 1)[1:]
+        return np.bincount(self.labels + 1, minlength=len(self.finder.finds) + 1)[1:]
 
-    def calibrate(self, sample: Source) -> None:
+    def calibrate(self, sample: MemberSource) -> None:
         """Decide on a cheap first pass for the surveys that follow this one."""
-        finds, settings = self.discovery.finds, self.settings.with_steps(self.needed)
-        is_offset = settings.origin_of(self.discovery.system).any()
-        if finds and not is_offset and not any(isinstance(find.limit, Cloud) for find in finds):
+        finds, settings = self.finder.finds, self.settings.with_steps(self.needed)
+        is_offset = settings.origin_of(self.finder.system).any()
+        if finds and not is_offset and not any(isinstance(find.limit, SampledSet) for find in finds):
             members = sample.members(slice(None))
             self.screen = calibrated(*(self._task(s).collect(members)[0] for s in (cheapened(settings), settings)))
 
@@ -144,7 +144,7 @@ class Survey:
 
         After a chaotic transient they change at random each time, and no tolerance would settle them.
         """
-        if self.discovery.system.is_map or not (some := self._some(self.labels >= 0, count)).size:
+        if self.finder.system.is_map or not (some := self._some(self.labels >= 0, count)).size:
             return False
         tighter = self._tighter_labels(some, 100)
         changed = (tighter != self.labels[some]) & (tighter >= 0)
@@ -179,7 +179,7 @@ class Survey:
 
         Chaotic transients and fractal boundaries can make a label depend on errors within the tolerance.
         """
-        if self.discovery.system.is_map or not (some := self._some(self.labels >= 0, count)).size:
+        if self.finder.system.is_map or not (some := self._some(self.labels >= 0, count)).size:
             return 0, 0
         tighter = self._tighter_labels(some, 100)
         return len(some), int(np.count_nonzero((tighter != self.labels[some]) & (tighter >= 0)))
@@ -187,30 +187,30 @@ class Survey:
     def undecided_reason(self) -> str:
         return explained(self.open_gaps()) if (self.status == Status.UNDECIDED).any() else ""
 
-    def open_gaps(self) -> set[Gap]:
+    def open_gaps(self) -> set[UndecidedReason]:
         if not (some := np.flatnonzero(self.status == Status.UNDECIDED)).size:
             return set()
-        gaps = self.discovery.gaps
+        gaps = self.finder.gaps
         # With every species present, only ever longer stays at saddles lead to one that could be invaded.
-        if Gap.INVADABLE in gaps and not any(
+        if UndecidedReason.INVADABLE in gaps and not any(
             (self.starts(part) <= ABSENT / 2).any() for part in np.array_split(some, 1 + len(some) // 2**16)
         ):
-            gaps = gaps - {Gap.INVADABLE} | {Gap.HETEROCLINIC}
+            gaps = gaps - {UndecidedReason.INVADABLE} | {UndecidedReason.HETEROCLINIC}
         return gaps
 
     def _label_waiting(self) -> None:
         """Alternate between scouts and all waiting members, until scouts stop getting anywhere."""
         self._forget_void_labels()
         is_thorough = False
-        while (scouts := self._scouts(is_thorough)).size:
-            known, revisions = len(self.discovery.finds), self._revisions
+        while (pilots := self._pilots(is_thorough)).size:
+            known, revisions = len(self.finder.finds), self._revisions
             with progress_bar("Finding attractors", None, shown=self.settings.progress):
-                self._settle(scouts)
+                self._settle(pilots)
             self._forget_void_labels()
             # While scouts still find many attractors, many members would spend their whole budget in vain.
-            if len(np.unique(self.labels[scouts][self.labels[scouts] >= known])) > _SCOUTS // 32:
+            if len(np.unique(self.labels[pilots][self.labels[pilots] >= known])) > _SCOUTS // 32:
                 continue
-            were_all = len(scouts) < _SCOUTS and self._revisions == revisions and self._last_pass != _VOID
+            were_all = len(pilots) < _SCOUTS and self._revisions == revisions and self._last_pass != _VOID
             # A round that taught nothing new would only repeat the last pass over the waiting members.
             is_fruitless = self._knowledge() == self._last_pass
             if were_all or (is_fruitless and is_thorough):
@@ -219,7 +219,7 @@ class Survey:
             if not is_fruitless:
                 self.sweep()
 
-    def _scouts(self, is_thorough: bool) -> np.ndarray:
+    def _pilots(self, is_thorough: bool) -> np.ndarray:
         """Waiting members at random, or else those whose ends are least alike: a rare fate may hide among them."""
         waiting = self.status == Status.UNDECIDED
         if not is_thorough:
@@ -227,9 +227,9 @@ class Survey:
         if not (pool := self._some(waiting, _POOL)).size:
             return pool
         reports = self._reports(pool, self.needed)
-        system, propagator = self.discovery.system, self.discovery.propagator
+        system, propagator = self.finder.system, self.finder.propagator
         places = system.embedded(
-            np.where(reports["z"] > ABSENT / 2, reports["z"] - propagator.origin, 0), propagator.units
+            np.where(reports["z"] > ABSENT / 2, reports["z"] - propagator.origin, 0), propagator.scales
         )
         return pool[most_varied(np.column_stack([places, np.log(reports["t"] + 1e-300)]), _SCOUTS)]
 
@@ -238,12 +238,12 @@ class Survey:
 
     def _forget_void_labels(self) -> None:
         """Send back the members of any trap that has shrunk, and the diverged ones if the limit for that has risen."""
-        discovery = self.discovery
-        revised, limits = discovery.revisions[self._revisions :], discovery.escape.limits
+        finder = self.finder
+        revised, limits = finder.revisions[self._revisions :], finder.escape.limits
         void = np.isin(self.labels, revised) if revised else np.zeros(1, bool)
         if (limits > self._limits).any():
             void = void | (self.status == Status.DIVERGED)
-        self._revisions, self._limits = len(discovery.revisions), limits
+        self._revisions, self._limits = len(finder.revisions), limits
         if void.any():
             self.forget(void)
 
@@ -251,30 +251,34 @@ class Survey:
         """Make these members wait for a label again."""
         self.labels[members], self.status[members], self._last_pass = -1, Status.UNDECIDED, _VOID
 
-    def _settle(self, scouts: np.ndarray) -> None:
+    def _settle(self, pilots: np.ndarray) -> None:
         """Take the scouts to attractors, known or new, with ever more steps up to `max_steps`."""
-        budget, discovery = self._first, self.discovery
-        if discovery.finds:
-            scouts = self.capture(scouts, budget)
-        while scouts.size:
+        budget, finder = self._first, self.finder
+        if finder.finds:
+            pilots = self.capture(pilots, budget)
+        while pilots.size:
             is_last = budget >= self.settings.max_steps
-            found = discovery.explore(self.starts(scouts), budget // 2)
-            stuck = discovery.scouts_at_rest and discovery.gaps & {Gap.SADDLE, Gap.INVADABLE, Gap.HETEROCLINIC}
-            before, scouts = scouts.size, self.capture(scouts, budget)
+            found = finder.explore(self.starts(pilots), budget // 2)
+            stuck = finder.pilots_at_rest and finder.gaps & {
+                UndecidedReason.SADDLE,
+                UndecidedReason.INVADABLE,
+                UndecidedReason.HETEROCLINIC,
+            }
+            before, pilots = pilots.size, self.capture(pilots, budget)
             # An attractor that no scout reaches is no progress.
-            if not (found and scouts.size < before) and scouts.size and (is_last or budget > self._first):
-                found = discovery.explore_aperiodic(budget // 2)
-                scouts = self.capture(scouts, budget) if found else scouts
-            if found and scouts.size < before:
+            if not (found and pilots.size < before) and pilots.size and (is_last or budget > self._first):
+                found = finder.explore_aperiodic(budget // 2)
+                pilots = self.capture(pilots, budget) if found else pilots
+            if found and pilots.size < before:
                 continue
             if is_last or (stuck and budget > self._first):
                 return
             budget = int(min(4 * budget, self.settings.max_steps))
-            scouts = self.capture(scouts, budget) if discovery.finds else scouts
+            pilots = self.capture(pilots, budget) if finder.finds else pilots
 
     def _audit(self, count: int) -> bool:
         """Follow a sample without traps, and mend whatever it contradicts. True if labels have to be given again."""
-        discovery, counts = self.discovery, self.counts()
+        finder, counts = self.finder, self.counts()
         confirmed, contradicted = 0, self._audit_escapes()
         for index in np.flatnonzero(counts).tolist():
             share = math.ceil(count * counts[index] / counts.sum())
@@ -282,8 +286,8 @@ class Survey:
             confirmed, contradicted = confirmed + verdict.confirmed, contradicted + len(verdict.strays)
             if len(verdict.strays):
                 self._distrust(index)
-            if len(verdict.ends) and not discovery.explore(verdict.ends, _FIRST_BUDGET) and len(verdict.strays):
-                discovery.explore_aperiodic(_FIRST_BUDGET)
+            if len(verdict.ends) and not finder.explore(verdict.ends, _FIRST_BUDGET) and len(verdict.strays):
+                finder.explore_aperiodic(_FIRST_BUDGET)
         corrected, self._corrected = self._corrected, 0
         self.audit = Audit(confirmed, self.audit.contradicted + contradicted + corrected)
         labelled = np.count_nonzero(self.status != Status.UNDECIDED)
@@ -294,20 +298,20 @@ class Survey:
         return bool(contradicted or np.count_nonzero(self.status != Status.UNDECIDED) < labelled)
 
     def _verdict(self, index: int, members: np.ndarray) -> Verdict:
-        find = self.discovery.finds[index]
+        find = self.finder.finds[index]
 
         def entries(rows: np.ndarray) -> np.ndarray:
             reports = self._reports(members[rows], max(self.needed, _FIRST_BUDGET))
             self._correct(members[rows], reports)
             return np.where(reports["label"][:, None] == index, reports["z"].astype(float), np.nan)
 
-        if isinstance(find.limit, Cloud):
+        if isinstance(find.limit, SampledSet):
             entered = entries(np.arange(min(len(members), _SCOUTS)))
             return aperiodic_verdict(find.limit, entered[np.isfinite(entered).all(axis=1)])
         if not find.traps:
-            return Verdict(0, *np.empty((2, 0, self.discovery.system.size)))
+            return Verdict(0, *np.empty((2, 0, self.finder.system.size)))
         budget = max(self.needed, _FIRST_BUDGET)
-        return periodic_verdict(find, self.discovery.settings, self.starts(members), entries, budget)
+        return periodic_verdict(find, self.finder.settings, self.starts(members), entries, budget)
 
     def _correct(self, members: np.ndarray, reports: dict[str, np.ndarray]) -> None:
         """Replace labels that a full run does not repeat, as one from the screen may not."""
@@ -320,29 +324,29 @@ class Survey:
 
     def _distrust(self, index: int) -> None:
         """Make a find's traps harder to enter, since one of them has caught a stray."""
-        find = self.discovery.finds[index]
-        if isinstance(find.limit, Loop):
-            self.discovery.shrink(index, find.traps[0].radius / 4)
+        find = self.finder.finds[index]
+        if isinstance(find.limit, ShootingMesh):
+            self.finder.shrink(index, find.traps[0].radius / 4)
         elif self.visits < _MOST_VISITS:
             self.visits *= 4
             self.forget(self.labels == index)
         else:
-            self.discovery.revise(index, [], Gap.RIDDLED)
+            self.finder.revise(index, [], UndecidedReason.RIDDLED)
 
     def _audit_escapes(self) -> int:
         """Raise a lowered limit for divergence if some of the members that passed it do not run away. How many?"""
-        discovery = self.discovery
-        if not discovery.escape.is_lowered or not (some := self._some(self.status == Status.DIVERGED, _SCOUTS)).size:
+        finder = self.finder
+        if not finder.escape.is_lowered or not (some := self._some(self.status == Status.DIVERGED, _SCOUTS)).size:
             return 0
         reports = self._reports(some, self.needed)
-        sizes = discovery.runaways.sizes(reports["z"].astype(float))
-        rows = np.flatnonzero((sizes >= 0.99 * discovery.escape.limits).any(axis=1))
+        sizes = finder.runaways.sizes(reports["z"].astype(float))
+        rows = np.flatnonzero((sizes >= 0.99 * finder.escape.limits).any(axis=1))
         for steps in (_FIRST_BUDGET, 8 * _FIRST_BUDGET):
             if len(rows):
                 members = Member(reports["t"][rows], reports["z"][rows].astype(float))
-                rows = rows[~discovery.runaways.of(members, steps).escapes]
+                rows = rows[~finder.runaways.of(members, steps).escapes]
         if len(rows):
-            discovery.escape = discovery.escape.clear_of(np.where(sizes[rows] >= 0.99 * self._limits, sizes[rows], 0))
+            finder.escape = finder.escape.clear_of(np.where(sizes[rows] >= 0.99 * self._limits, sizes[rows], 0))
         return len(rows)
 
     def _reports(self, indices: np.ndarray, budget: float) -> dict[str, np.ndarray]:
@@ -357,12 +361,12 @@ class Survey:
         return self.source(indices).members(slice(None))
 
     def _task(self, settings: Settings, until: float = FOREVER) -> Task:
-        discovery = self.discovery
-        traps = [find.traps for find in discovery.finds]
-        escape = discovery.escape.coordinates(discovery.system, discovery.runaways.units)
-        observer, observed = capture_for(discovery.system, traps, discovery.units, escape, self.visits, until)
-        return Task(Equations(discovery.system), observer, settings, discovery.propagator.params, observed)
+        finder = self.finder
+        traps = [find.traps for find in finder.finds]
+        escape = finder.escape.coordinates(finder.system, finder.runaways.scales)
+        observer, observed = capture_for(finder.system, traps, finder.scales, escape, self.visits, until)
+        return Task(Equations(finder.system), observer, settings, finder.propagator.params, observed)
 
 
-def _listed(z: np.ndarray, indices: np.ndarray) -> Source:
-    return Listed(Member(np.zeros(len(indices)), z[indices]))
+def _listed(z: np.ndarray, indices: np.ndarray) -> MemberSource:
+    return ArraySource(Member(np.zeros(len(indices)), z[indices]))

@@ -20,7 +20,7 @@ class Entropy(NamedTuple):
     """Over the boxes with several fates, and NaN if there are none. Above ln 2, the boundary is fractal."""
 
 
-class Uncertainty(NamedTuple):
+class UncertaintyExponent(NamedTuple):
     exponent: float
     """1 for a smooth boundary, and less for a fractal one. NaN if the map has no boundary."""
     error: float
@@ -54,7 +54,7 @@ def entropy(fates: np.ndarray, box: int) -> Entropy:
     return Entropy(*map(float, means))
 
 
-def uncertainty(fates: np.ndarray) -> Uncertainty:
+def uncertainty(fates: np.ndarray) -> UncertaintyExponent:
     """The slope of log(share of pairs with different fates) against log(their distance)."""
     if min(fates.shape) < _FEWEST_CELLS:
         raise DynsimError(f"The uncertainty exponent needs {_FEWEST_CELLS} cells or more along each side of the grid.")
@@ -70,10 +70,10 @@ def uncertainty(fates: np.ndarray) -> Uncertainty:
             differing[index] += np.count_nonzero(known & (first != second))
             pairs[index] += np.count_nonzero(known)
     if not differing.all():
-        return Uncertainty(np.nan, np.nan)
+        return UncertaintyExponent(np.nan, np.nan)
     x, y, half = np.log(distances), np.log(differing / pairs), len(distances) // 2
     slope, fine, coarse = (
         np.polyfit(x[part], y[part], 1)[0] for part in (slice(None), slice(half + 1), slice(half, None))
     )
     counting = 1 / np.sqrt(differing[0]) / np.ptp(x)
-    return Uncertainty(float(slope), float(np.hypot((fine - coarse) / 2, counting)))
+    return UncertaintyExponent(float(slope), float(np.hypot((fine - coarse) / 2, counting)))

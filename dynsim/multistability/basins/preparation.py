@@ -9,10 +9,10 @@ from dynsim.core.model import Model, require_model
 from dynsim.core.regions import search_box
 from dynsim.core.room import require_memory_or_store
 from dynsim.engine.settings import Options, Settings
-from dynsim.engine.sources import Drawn
+from dynsim.engine.sources import EnsembleSource
 from dynsim.multistability.basins.known import Given, adopt
-from dynsim.multistability.basins.labelling import DEFAULT_MAX_STEPS, Survey
-from dynsim.multistability.finding.finder import Discovery
+from dynsim.multistability.basins.labelling import DEFAULT_MAX_STEPS, BasinLabeller
+from dynsim.multistability.finding.finder import AttractorFinder
 from dynsim.stability.variational.scales import lengths_of_starts
 
 _DEFAULT_STARTS = 4096
@@ -38,25 +38,27 @@ def survey_settings(
 
 def nominal(ensemble: Ensemble, settings: Settings) -> Settings:
     """The settings as a store records them, with a default `atol` that needs no run to find."""
-    return settings.with_units(ensemble.system.units(_sizes(ensemble)))
+    return settings.with_scales(ensemble.system.scales(_sizes(ensemble)))
 
 
-def begun(ensemble: Ensemble, settings: Settings, given: list[Given]) -> Discovery:
+def begun(ensemble: Ensemble, settings: Settings, given: list[Given]) -> AttractorFinder:
     """A discovery whose first finds are the `given` attractors. Its `member_settings` are for the survey."""
     ensemble.check_starts()
-    members = Drawn(ensemble, ensemble.some(_SAMPLE)).members()
-    origin, units = lengths_of_starts(ensemble.model, settings, ensemble.shared_params, members)
-    settings = settings.with_origin(origin).with_units(units)
+    members = EnsembleSource(ensemble, ensemble.some(_SAMPLE)).members()
+    origin, scales = lengths_of_starts(ensemble.model, settings, ensemble.shared_params, members)
+    settings = settings.with_origin(origin).with_scales(scales)
     sizes = _sizes(ensemble)
-    discovery = Discovery(ensemble.model, settings, units, np.where(sizes > 0, sizes, sizes.max() or 1.0))
-    adopt(discovery, given)
-    return discovery
+    finder = AttractorFinder(ensemble.model, settings, scales, np.where(sizes > 0, sizes, sizes.max() or 1.0))
+    adopt(finder, given)
+    return finder
 
 
-def whole_survey(ensemble: Ensemble, settings: Settings, given: list[Given]) -> Survey:
+def whole_survey(ensemble: Ensemble, settings: Settings, given: list[Given]) -> BasinLabeller:
     """A survey of all members at once, which has not run yet."""
     require_memory_or_store(ensemble.count * 24.0 + ensemble.coordinate_bytes, "Use fewer members")
-    return Survey(begun(ensemble, settings, given), ensemble.count, lambda indices: Drawn(ensemble, indices))
+    return BasinLabeller(
+        begun(ensemble, settings, given), ensemble.count, lambda indices: EnsembleSource(ensemble, indices)
+    )
 
 
 def _sizes(ensemble: Ensemble) -> np.ndarray:

@@ -14,25 +14,25 @@ from dynsim.core.model import Model
 from dynsim.core.status import Status, trouble
 from dynsim.core.verbs import verb
 from dynsim.engine.settings import BulkOptions
-from dynsim.engine.sources import Drawn
+from dynsim.engine.sources import EnsembleSource
 from dynsim.multistability.attractor import APERIODIC, KINDS, Attractor
 from dynsim.multistability.basins.audit import AUDITED, Audit
 from dynsim.multistability.basins.basin_map import Basins, require_same_members, require_same_starts
 from dynsim.multistability.basins.chunked import Surveying, is_audited, joined
 from dynsim.multistability.basins.faces import crossed_zero
 from dynsim.multistability.basins.known import Given, Known, listed, published
-from dynsim.multistability.basins.labelling import Survey
+from dynsim.multistability.basins.labelling import BasinLabeller
 from dynsim.multistability.basins.marks import marks
 from dynsim.multistability.basins.preparation import begun, default_members, nominal, survey_settings, whole_survey
 from dynsim.multistability.basins.records import attractor_groups, read_basins
 from dynsim.multistability.basins.screening import FEWEST_MEMBERS, SAMPLE
-from dynsim.multistability.finding.finder import Discovery
-from dynsim.multistability.finding.undecided import Gap, explained
-from dynsim.multistability.finding.verification import Find
+from dynsim.multistability.finding.finder import AttractorFinder
+from dynsim.multistability.finding.undecided import UndecidedReason, explained
+from dynsim.multistability.finding.verification import VerifiedAttractor
 from dynsim.runs.identity import function_digest
 from dynsim.runs.provenance import Attributes, model_attributes
 from dynsim.runs.run import Run, is_divided, statuses
-from dynsim.runs.work import STATUS, Arrays, Call, Column, Note, Piece, Work
+from dynsim.runs.work import STATUS, Arrays, Call, ChunkResult, Column, Note, Work
 
 _COLUMNS = {"labels": Column(np.int32), "status": STATUS}
 
@@ -108,65 +108,72 @@ class _Mapping:
         return result if found is None else dataclasses.replace(result, attractors=found)
 
     def _whole(self) -> list[Attractor]:
-        survey = whole_survey(self.ensemble, self.settings, self.given)
+        labeller = whole_survey(self.ensemble, self.settings, self.given)
         if self.earlier is not None:
-            survey.labels[:], survey.status[:] = self.earlier
-            survey.choice = survey.discovery.propagator.choice
+            labeller.labels[:], labeller.status[:] = self.earlier
+            labeller.choice = labeller.finder.propagator.choice
         if self._may_screen():
-            scouts = self._scouts(survey.discovery)
-            survey.needed, survey.screen, survey.choice = scouts.needed, scouts.screen, scouts.choice
-        if screened := survey.prescreen():
-            survey.sweep()
-        (survey.run if self._is_chosen else survey.run_accurately)(AUDITED)
+            pilots = self._pilots(labeller.finder)
+            labeller.needed, labeller.screen, labeller.choice = pilots.needed, pilots.screen, pilots.choice
+        if screened := labeller.prescreen():
+            labeller.sweep()
+        (labeller.run if self._is_chosen else labeller.run_accurately)(AUDITED)
         note = {
-            "audit": survey.audit,
-            "rtol": survey.settings.rtol,
-            "screened": screened if survey.screen else 0,
-            "crossed_zero": crossed_zero(survey),
-            "rechecked": survey.recheck() if self.is_map else (0, 0),
+            "audit": labeller.audit,
+            "rtol": labeller.settings.rtol,
+            "screened": screened if labeller.screen else 0,
+            "crossed_zero": crossed_zero(labeller),
+            "rechecked": labeller.recheck() if self.is_map else (0, 0),
         }
-        finds, order = _in_order(survey.discovery.finds, survey.counts(), len(self.given))
-        piece = Piece({"labels": order[survey.labels], "status": survey.status}, survey.choice, note)
+        finds, order = _in_order(labeller.finder.finds, labeller.counts(), len(self.given))
+        piece = ChunkResult({"labels": order[labeller.labels], "status": labeller.status}, labeller.choice, note)
         notes = self.run.fill(Work("", _COLUMNS, lambda members, advance: piece))
-        return self._finish(survey.discovery, finds, notes, notes, survey.open_gaps())
+        return self._finish(labeller.finder, finds, notes, notes, labeller.open_gaps())
 
     def _in_chunks(self) -> list[Attractor]:
-        ensemble, discovery = self.ensemble, begun(self.ensemble, self.settings, self.given)
+        ensemble, finder = self.ensemble, begun(self.ensemble, self.settings, self.given)
         with self.run as run:
-            scouts = self._scouts(discovery)
+            pilots = self._pilots(finder)
             notes = run.draft(
-                Work("Mapping basins", _COLUMNS, Surveying(ensemble, scouts, self.earlier, not self._is_chosen)),
+                Work("Mapping basins", _COLUMNS, Surveying(ensemble, pilots, self.earlier, not self._is_chosen)),
                 is_audited,
             )
-            whole = joined(scouts, notes, len(self.given))
-            finds, order = _in_order(whole.survey.discovery.finds, whole.counts, len(self.given))
+            whole = joined(pilots, notes, len(self.given))
+            finds, order = _in_order(whole.labeller.finder.finds, whole.counts, len(self.given))
 
             def relabelled(number: int, arrays: Arrays) -> Arrays:
                 first = run.tiling.members(number).start
-                return whole.relabelled(number, arrays, order, lambda at: Drawn(ensemble, first + at))
+                return whole.relabelled(number, arrays, order, lambda at: EnsembleSource(ensemble, first + at))
 
-            return self._finish(discovery, finds, notes, run.revise(_COLUMNS, relabelled), whole.gaps)
+            return self._finish(finder, finds, notes, run.revise(_COLUMNS, relabelled), whole.gaps)
 
     def _may_screen(self) -> bool:
         return self.ensemble.count >= FEWEST_MEMBERS and not (
             self._is_chosen or self._is_resumed or self.ensemble.system.is_map
         )
 
-    def _scouts(self, discovery: Discovery) -> Survey:
+    def _pilots(self, finder: AttractorFinder) -> BasinLabeller:
         ensemble = self.ensemble
         among = ensemble.count if self.earlier is None else np.flatnonzero(self.earlier[1] == Status.UNDECIDED)
-        scouts = Survey.of_scouts(discovery, ensemble, among)
+        pilots = BasinLabeller.of_pilots(finder, ensemble, among)
         if self._may_screen():
-            scouts.calibrate(Drawn(ensemble, np.random.default_rng(1).choice(ensemble.count, SAMPLE, replace=False)))
-        return scouts
+            pilots.calibrate(
+                EnsembleSource(ensemble, np.random.default_rng(1).choice(ensemble.count, SAMPLE, replace=False))
+            )
+        return pilots
 
     def _finish(
-        self, discovery: Discovery, finds: list[Find], notes: list[Note], final: list[Note], gaps: set[Gap]
+        self,
+        finder: AttractorFinder,
+        finds: list[VerifiedAttractor],
+        notes: list[Note],
+        final: list[Note],
+        gaps: set[UndecidedReason],
     ) -> list[Attractor]:
         """`notes` are those of the surveys, and `final` those of the result's chunks."""
         counts = statuses(final)
         reason = explained(gaps) if counts[Status.UNDECIDED] else ""
-        settings, loosest = discovery.member_settings, max(note["rtol"] for note in notes)
+        settings, loosest = finder.member_settings, max(note["rtol"] for note in notes)
         settings = settings.tightened(settings.rtol / loosest) if loosest < settings.rtol else settings
         attributes = self.run.attributes(notes, settings=settings)
         if self.is_map:
@@ -179,7 +186,7 @@ class _Mapping:
         found = [published(f, attributes, n) for f, n in zip(finds, _numbers(self.given, len(finds)), strict=True)]
         places = [marks(self.ensemble, find) if self.is_map else np.empty((0, 0)) for find in finds]
         advice = ". To give them more time, call ds.basins again with resume=result"
-        advice *= self.verb == "basins" and not (gaps and gaps <= {Gap.INVADABLE, Gap.SADDLE})
+        advice *= self.verb == "basins" and not (gaps and gaps <= {UndecidedReason.INVADABLE, UndecidedReason.SADDLE})
         shown_by = {"shown_by": "ds.basins shows"} if self.verb == "attractors" else {}
         summary = f"{trouble(counts, reason + advice, **shown_by)} {self.run.failure(final)}".strip()
         warnings = [summary, *dict.fromkeys(note["crossed_zero"] for note in notes)]
@@ -221,7 +228,9 @@ def _starts(ensemble: Ensemble) -> Attributes:
     return {"fixed": json.dumps(shared, ensure_ascii=False, sort_keys=True), "some_starts": json.dumps(some.tolist())}
 
 
-def _in_order(finds: list[Find], counts: np.ndarray, given: int) -> tuple[list[Find], np.ndarray]:
+def _in_order(
+    finds: list[VerifiedAttractor], counts: np.ndarray, given: int
+) -> tuple[list[VerifiedAttractor], np.ndarray]:
     """The `given` finds and then those that were reached; and each find's place among them, followed by -1."""
     reached = [index for index in range(given, len(finds)) if counts[index]]
     order = [*range(given), *sorted(reached, key=lambda index: rank(finds[index].attractor))]

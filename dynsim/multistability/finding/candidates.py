@@ -23,12 +23,12 @@ class Candidate(NamedTuple):
     """Lower for a guess that is likelier to be right."""
     signature: np.ndarray
     """Nearly equal for guesses at the same thing, whatever their phase."""
-    units: np.ndarray
+    scales: np.ndarray
     reach: float = 0.02
     """How far the signature of another guess may differ and still be taken for the same."""
 
     def resembles(self, other: "Candidate") -> bool:
-        if (self.period is None) != (other.period is None) or (self.units != other.units).any():
+        if (self.period is None) != (other.period is None) or (self.scales != other.scales).any():
             return False
         same_period = self.period is None or other.period is None or abs(self.period / other.period - 1) < 0.01
         return same_period and bool(np.abs(self.signature - other.signature).max() < other.reach)
@@ -42,10 +42,10 @@ def most_unlike(waiting: list[Candidate], tried: list[Candidate]) -> int:
     return int(np.where(is_likely, np.nan_to_num(distances), -1).argmax())
 
 
-def grown_units(propagator: Propagator, units: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """`units`, raised by powers of 16 where the states `z` are far larger than the starts that set them."""
+def grown_scales(propagator: Propagator, scales: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """`scales`, raised by powers of 16 where the states `z` are far larger than the starts that set them."""
     sizes = np.where(propagator.system.plain, np.abs(z - propagator.origin).max(axis=0), 0)
-    return units * 16 ** np.floor(np.log2(np.maximum(sizes / units, 1)) / 4)
+    return scales * 16 ** np.floor(np.log2(np.maximum(sizes / scales, 1)) / 4)
 
 
 def candidates(propagator: Propagator, path: Path) -> list[Candidate]:
@@ -53,24 +53,24 @@ def candidates(propagator: Propagator, path: Path) -> list[Candidate]:
     if len(path.t) < 4:
         return []
     system = propagator.system
-    absent, units = path.z[-1] <= ABSENT / 2, grown_units(propagator, propagator.units, path.z)
+    absent, scales = path.z[-1] <= ABSENT / 2, grown_scales(propagator, propagator.scales, path.z)
     early, late = np.array_split(path.z, 2)
     falling = np.array(system.logarithmic) & (late.max(axis=0) < early.max(axis=0) - 0.01)
     found = []
     for missing in {
         mask.tobytes(): mask for mask in (absent | falling & (late.max(axis=0) < -20), absent, absent | falling)
     }.values():
-        found += _on_face(system, path, units, missing)
+        found += _on_face(system, path, scales, missing)
     return found
 
 
-def _on_face(system: System, path: Path, units: np.ndarray, missing: np.ndarray) -> list[Candidate]:
-    weights = ~missing / units
+def _on_face(system: System, path: Path, scales: np.ndarray, missing: np.ndarray) -> list[Candidate]:
+    weights = ~missing / scales
     offsets = system.shortest(path.z - path.z[-1]) * weights
     last = np.where(missing, ABSENT, path.z[-1])
     spread = float(np.abs(offsets[len(offsets) // 2 :]).max())
 
-    features = system.embedded(np.where(missing, 0, path.z), units).T
+    features = system.embedded(np.where(missing, 0, path.z), scales).T
 
     def signature(duration: float) -> np.ndarray:
         """The range of each coordinate in the last `duration`."""
@@ -79,15 +79,15 @@ def _on_face(system: System, path: Path, units: np.ndarray, missing: np.ndarray)
 
     found = []
     if system.is_autonomous_flow and (spread < 1e-4 or spread < 0.9 * np.abs(offsets).max()):
-        found.append(Candidate(last, None, spread, signature(0.0), units))
+        found.append(Candidate(last, None, spread, signature(0.0), scales))
     if spread > 1e-6 or not system.is_autonomous_flow:
         for rank, guess in enumerate(returns(system, path.reversed(), weights)[:3]):
             if guess.miss < _WORST_MISS:
-                found.append(Candidate(last, guess.time, guess.miss + 0.1 * rank, signature(guess.time), units))
+                found.append(Candidate(last, guess.time, guess.miss + 0.1 * rank, signature(guess.time), scales))
     # A slow spiral or oscillation shows no return and hardly any shrinking, but surrounds its fixed point.
-    centre = np.where(missing, ABSENT, path.z[-1] + offsets.mean(axis=0) * units)
+    centre = np.where(missing, ABSENT, path.z[-1] + offsets.mean(axis=0) * scales)
     period = None if system.is_autonomous_flow else float(path.t[-1] - path.t[-2])
-    return [*found, Candidate(centre, period, 1 + spread, signature(np.inf), units)]
+    return [*found, Candidate(centre, period, 1 + spread, signature(np.inf), scales)]
 
 
 def is_heteroclinic(system: System, path: Path) -> bool:

@@ -13,9 +13,9 @@ _CLEARANCE = 16
 """How many times larger than any attractor a lowered limit stays, and how it rises if an audit contradicts it."""
 
 
-def escape_sizes(system: System, units: np.ndarray) -> np.ndarray:
+def escape_sizes(system: System, scales: np.ndarray) -> np.ndarray:
     """The coordinates, measured from the origin, beyond which a member has diverged."""
-    return np.where(system.logarithmic, _LOG_ESCAPE, np.where(system.plain, _ESCAPE * np.maximum(units, 1), np.inf))
+    return np.where(system.logarithmic, _LOG_ESCAPE, np.where(system.plain, _ESCAPE * np.maximum(scales, 1), np.inf))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,6 @@ class Escape:
         """With the limits well above these sizes, one state in each row, from which members did not escape."""
         return replace(self, floor=np.maximum(self.floor, _CLEARANCE * sizes.max(axis=0)))
 
-    def coordinates(self, system: System, units: np.ndarray) -> np.ndarray:
-        sizes = self.limits * units
-        return np.minimum(np.where(system.logarithmic, np.log(sizes), sizes), escape_sizes(system, units))
+    def coordinates(self, system: System, scales: np.ndarray) -> np.ndarray:
+        sizes = self.limits * scales
+        return np.minimum(np.where(system.logarithmic, np.log(sizes), sizes), escape_sizes(system, scales))

@@ -19,7 +19,7 @@ from dynsim.core.members import Columns
 from dynsim.core.params import State, Time
 from dynsim.core.system import ABSENT, System
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Member, Observer, Sight, Step
+from dynsim.engine.job import Member, Observation, Observer, Step
 from dynsim.engine.methods.method import Point
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
@@ -55,7 +55,7 @@ class _Aim(NamedTuple):
     window: ArrayLike
 
 
-class _Watch(NamedTuple):
+class _LeakState(NamedTuple):
     aim: _Aim
     number: Array
     nearness: Array
@@ -71,23 +71,30 @@ class _Nearness(Observer):
 
     system: System
 
-    def start(self, point: Point, own: _Aim, context: Context) -> _Watch:
-        return _Watch(own, jnp.asarray(0.0), jnp.asarray(0.0), jnp.asarray(0.0))
+    def start(self, point: Point, own: _Aim, context: Context) -> _LeakState:
+        return _LeakState(own, jnp.asarray(0.0), jnp.asarray(0.0), jnp.asarray(0.0))
 
-    def target(self, t: Time, watch: _Watch, context: Context) -> Time:
-        return (watch.number + 1) * watch.aim.window
+    def target(self, t: Time, observer_state: _LeakState, context: Context) -> Time:
+        return (observer_state.number + 1) * observer_state.aim.window
 
-    def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
+    def observe(self, step: Step, observer_state: _LeakState, context: Context) -> Observation:
         h = step.after.t - step.before.t
-        first, first_rate = self._integrand(step.before, watch.aim.goal, context)
-        last, last_rate = self._integrand(step.after, watch.aim.goal, context)
-        nearness = watch.nearness + h / 2 * (first + last + h / 6 * (first_rate - last_rate))
-        later = _Watch(watch.aim, watch.number + step.landed, jnp.where(step.landed, 0, nearness), watch.steps + 1)
+        first, first_rate = self._integrand(step.before, observer_state.aim.goal, context)
+        last, last_rate = self._integrand(step.after, observer_state.aim.goal, context)
+        nearness = observer_state.nearness + h / 2 * (first + last + h / 6 * (first_rate - last_rate))
+        later = _LeakState(
+            observer_state.aim,
+            observer_state.number + step.landed,
+            jnp.where(step.landed, 0, nearness),
+            observer_state.steps + 1,
+        )
         done = later.number >= context.observed["windows"]
-        return Sight(later, done, write=step.landed, slot=watch.number, record=jnp.append(nearness, step.after.z))
+        return Observation(
+            later, done, write=step.landed, slot=observer_state.number, record=jnp.append(nearness, step.after.z)
+        )
 
-    def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
-        return {"steps": watch.steps}
+    def report(self, point: Point, observer_state: _LeakState, context: Context) -> dict[str, Array]:
+        return {"steps": observer_state.steps}
 
     def _integrand(self, point: Point, goal: ArrayLike, context: Context) -> tuple[Array, Array]:
         """With its rate of change. Populations are compared by their values, since the goal may lack one."""
@@ -101,12 +108,12 @@ class _Nearness(Observer):
 
 @dataclass(frozen=True, eq=False)
 class LeakSearch:
-    """`shared` has the parameters of all members, and `units` a length for each state in ordinary values."""
+    """`shared` has the parameters of all members, and `scales` a length for each state in ordinary values."""
 
     system: System
     settings: Settings
     shared: Columns
-    units: np.ndarray
+    scales: np.ndarray
 
     def exits(
         self, members: Member, goals: np.ndarray, exponents: np.ndarray, periods: np.ndarray, budget: float
@@ -164,5 +171,5 @@ class LeakSearch:
 
     def _task(self, windows: int) -> Task:
         settings = self.settings.with_steps(windows * _MOST_STEPS_IN_A_WINDOW)
-        observed = {"windows": windows, "units": self.units}
+        observed = {"windows": windows, "units": self.scales}
         return Task(Equations(self.system), _Nearness(self.system), settings, self.shared, observed, windows)

@@ -18,7 +18,7 @@ from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Member, Observer, Sight, Step
+from dynsim.engine.job import Member, Observation, Observer, Step
 from dynsim.engine.methods.method import Point
 from dynsim.engine.observers import FOREVER
 from dynsim.engine.scheduler import Task
@@ -55,20 +55,26 @@ class _Envelopes(Observer):
     def start(self, point: Point, own: None, context: Context) -> _Window:
         return _Window(jnp.asarray(0.0), jnp.asarray(0.0), point.t, self._sizes(point.z, context))
 
-    def observe(self, step: Step, watch: _Window, context: Context) -> Sight:
+    def observe(self, step: Step, observer_state: _Window, context: Context) -> Observation:
         now = self._sizes(step.after.z, context)
-        sizes = jnp.maximum(watch.sizes, now)
-        ends = watch.steps + 1 >= context.observed
+        sizes = jnp.maximum(observer_state.sizes, now)
+        ends = observer_state.steps + 1 >= context.observed
         later = _Window(
-            number=watch.number + ends,
-            steps=jnp.where(ends, 0, watch.steps + 1),
-            began=jnp.where(ends, step.after.t, watch.began),
+            number=observer_state.number + ends,
+            steps=jnp.where(ends, 0, observer_state.steps + 1),
+            began=jnp.where(ends, step.after.t, observer_state.began),
             sizes=jnp.where(ends, now, sizes),
         )
         done = (later.number >= _WINDOWS) | (step.after.t > FOREVER)
-        return Sight(later, done, write=ends, slot=watch.number, record=jnp.append(step.after.t - watch.began, sizes))
+        return Observation(
+            later,
+            done,
+            write=ends,
+            slot=observer_state.number,
+            record=jnp.append(step.after.t - observer_state.began, sizes),
+        )
 
-    def report(self, point: Point, watch: _Window, context: Context) -> dict[str, Array]:
+    def report(self, point: Point, observer_state: _Window, context: Context) -> dict[str, Array]:
         return {"z": point.z, "t": point.t}
 
 
@@ -84,12 +90,12 @@ class Runaways(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RunawayTest:
-    """For a flow. `units` holds each state's natural length, and for a logarithm a typical population."""
+    """For a flow. `scales` holds each state's natural length, and for a logarithm a typical population."""
 
     system: System
     settings: Settings
     params: Columns
-    units: np.ndarray
+    scales: np.ndarray
 
     def sizes(self, z: np.ndarray) -> np.ndarray:
         """In units, and 0 for an angle."""
@@ -136,4 +142,4 @@ class RunawayTest:
 
     def _in_units(self, sizes: np.ndarray) -> np.ndarray:
         values = np.where(self.system.logarithmic, np.exp(np.minimum(sizes, 700)), sizes)
-        return np.where(np.array(self.system.turns) > 0, 0, values / self.units)
+        return np.where(np.array(self.system.turns) > 0, 0, values / self.scales)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from dynsim.core.system import ABSENT, System
-from dynsim.stability.orbits.shooting import Loop
+from dynsim.stability.orbits.shooting import ShootingMesh
 from dynsim.stability.variational.propagator import Propagator
 
 _LARGEST = 1.0
@@ -71,14 +71,14 @@ class _Tester:
         self, propagator: Propagator, centre: np.ndarray, matrix: np.ndarray, duration: float, slope: np.ndarray | None
     ) -> None:
         self.propagator, self.centre, self.duration = propagator, centre, duration
-        self.present, units = centre > ABSENT / 2, propagator.units
+        self.present, scales = centre > ABSENT / 2, propagator.scales
         self.basis = np.eye(len(centre))[:, self.present]
-        self.normal = None if slope is None else slope / units / np.linalg.norm(slope / units)
+        self.normal = None if slope is None else slope / scales / np.linalg.norm(slope / scales)
         if self.normal is not None:
             self.basis = self.basis @ scipy.linalg.null_space(self.normal[None, self.present])
         self.linear = (
             self.basis.T
-            @ np.where(np.outer(self.present, self.present), matrix * units / units[:, None], 0)
+            @ np.where(np.outer(self.present, self.present), matrix * scales / scales[:, None], 0)
             @ self.basis
         )
         # Levels of the missing species that the linear map lowers all at once, though one may feed another.
@@ -117,13 +117,13 @@ class _Tester:
             directions[::4] = picked * generator.choice([-1, 1], (len(picked), 1)) + 1e-9 * directions[::4]
             directions /= np.linalg.norm(directions, axis=1, keepdims=True)
             directions = np.linalg.solve(self.root, directions.T).T
-        starts = self.centre + radii[:, None] * directions @ self.basis.T * self.propagator.units
+        starts = self.centre + radii[:, None] * directions @ self.basis.T * self.propagator.scales
         return np.where(self.present, starts, self._ceiling(radii[:, None]))
 
     def _offsets(self, z: np.ndarray) -> np.ndarray:
         """From the centre, in the basis."""
         offsets = self.propagator.system.shortest(np.where(self.present, z - self.centre, 0))
-        return offsets / self.propagator.units @ self.basis
+        return offsets / self.propagator.scales @ self.basis
 
     def _radii(self, offsets: np.ndarray) -> np.ndarray:
         return np.linalg.norm(offsets @ self.root.T, axis=1)
@@ -176,15 +176,15 @@ class _Tester:
         return None
 
     def _trap(self, radius: float) -> Trap:
-        units, shape = self.propagator.units, np.zeros((len(self.centre),) * 2)
+        scales, shape = self.propagator.scales, np.zeros((len(self.centre),) * 2)
         shape[: len(self.root)] = self.root @ self.basis.T / radius
         if self.normal is not None:
             shape[-1] = self.normal / radius
         return Trap(
             centre=np.where(self.present, self.centre, 0),
-            shape=np.linalg.qr(shape / units).R,
+            shape=np.linalg.qr(shape / scales).R,
             ceiling=np.where(self.present, np.inf, self._ceiling(radius)),
-            normal=None if self.normal is None else self.normal / units,
+            normal=None if self.normal is None else self.normal / scales,
             radius=radius,
         )
 
@@ -205,7 +205,7 @@ def _images(testers: list[_Tester], starts: np.ndarray) -> np.ndarray:
     if testers[0].normal is None:
         return ends
     centres, normals = np.repeat([(t.centre, t.normal) for t in testers], len(starts) // len(testers), 0).swapaxes(0, 1)
-    normals = normals / propagator.units
+    normals = normals / propagator.scales
     for _ in range(5):
         with np.errstate(all="ignore"):
             heights = np.vecdot(propagator.system.shortest(np.where(present, ends - centres, 0)), normals)
@@ -234,24 +234,24 @@ def _lyapunov_form(matrix: np.ndarray) -> np.ndarray:
 
 def equilibrium_trap(propagator: Propagator, z: np.ndarray, jacobian: np.ndarray, smallest: float) -> Trap | None:
     """A trap for a stable equilibrium of an autonomous flow, or `None` if none above the `smallest` radius passes."""
-    units = propagator.units
-    scaled = jacobian * units / units[:, None]
+    scales = propagator.scales
+    scaled = jacobian * scales / scales[:, None]
     eigenvalues = np.linalg.eigvals(scaled)
     # Long enough for the slowest mode to shrink, unless that would take the fastest through many turns.
     duration = min(-1 / eigenvalues.real.max(), 200 / np.abs(eigenvalues).max())
-    matrix = scipy.linalg.expm(duration * scaled) * units[:, None] / units
+    matrix = scipy.linalg.expm(duration * scaled) * scales[:, None] / scales
     tester = _Tester(propagator, z, matrix, duration, None)
     return tester.grown(tester.largest, smallest)
 
 
-def loop_trap(propagator: Propagator, loop: Loop, smallest: float) -> Trap | None:
+def loop_trap(propagator: Propagator, mesh: ShootingMesh, smallest: float) -> Trap | None:
     """A trap for a stable periodic orbit, at the node that allows the largest."""
     autonomous = propagator.system.is_autonomous_flow
-    nodes = loop.nodes if autonomous else loop.nodes[:1]
-    legs = propagator.legs(nodes, 0.0, loop.period)
+    nodes = mesh.nodes if autonomous else mesh.nodes[:1]
+    segments = propagator.segments(nodes, 0.0, mesh.period)
     testers = [
-        _Tester(propagator, node, matrix, loop.period, slope if autonomous else None)
-        for node, slope, matrix in zip(nodes, legs.slopes, legs.matrices, strict=True)
+        _Tester(propagator, node, matrix, mesh.period, slope if autonomous else None)
+        for node, slope, matrix in zip(nodes, segments.slopes, segments.matrices, strict=True)
         if np.isfinite(matrix).all()
     ]
     radii = _rough_radii(testers) if len(testers) > 1 else [tester.largest for tester in testers]

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from enum import Enum
 
 
-class Gap(Enum):
+class UndecidedReason(Enum):
     """What scouts were seen to do in place of reaching an attractor."""
 
     NEUTRAL = "some lie on neutral orbits, which neither attract nor repel, or creep towards one at a bifurcation"
@@ -27,8 +27,8 @@ class Gap(Enum):
 _SLOW = "they may converge slowly, as near a bifurcation; if the model is stiff, try an implicit solver"
 
 
-def explained(gaps: Collection[Gap]) -> str:
+def explained(gaps: Collection[UndecidedReason]) -> str:
     # The solver's errors make a neutral orbit drift.
-    shown = set(gaps) - ({Gap.DRIFT} if Gap.NEUTRAL in gaps else set())
-    causes = [gap.value for gap in Gap if gap in shown] or [_SLOW]
+    shown = set(gaps) - ({UndecidedReason.DRIFT} if UndecidedReason.NEUTRAL in gaps else set())
+    causes = [gap.value for gap in UndecidedReason if gap in shown] or [_SLOW]
     return "; ".join(["they reached no attractor within `max_steps`", *causes])

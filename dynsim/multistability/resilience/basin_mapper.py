@@ -11,7 +11,7 @@ from dynsim.core.model import Model, require_model
 from dynsim.core.status import Status
 from dynsim.engine.settings import Options
 from dynsim.multistability.basins.known import Given, require_states
-from dynsim.multistability.basins.labelling import Survey
+from dynsim.multistability.basins.labelling import BasinLabeller
 from dynsim.multistability.basins.preparation import survey_settings, whole_survey
 from dynsim.runs.provenance import Attributes, provenance
 
@@ -19,12 +19,12 @@ UNKNOWN, ESCAPE = -1, -2
 _FRUITLESS_SEARCHES = 2
 
 
-class Fates:
-    """A fate is an index into `discovery.finds`, `ESCAPE` or `UNKNOWN`. Attractors are added as they turn up."""
+class BasinMapper:
+    """A fate is an index into `finder.finds`, `ESCAPE` or `UNKNOWN`. Attractors are added as they turn up."""
 
-    def __init__(self, survey: Survey) -> None:
-        self.discovery, self.settings, self.system = survey.discovery, survey.settings, survey.discovery.system
-        self._last, self._fruitless, self._audited = survey, 0, False
+    def __init__(self, labeller: BasinLabeller) -> None:
+        self.finder, self.settings, self.system = labeller.finder, labeller.settings, labeller.finder.system
+        self._last, self._fruitless, self._audited = labeller, 0, False
 
     @classmethod
     def around(cls, verb: str, model: Model, given: list[Given], options: Options, rtol: float | None = None) -> Self:
@@ -39,25 +39,25 @@ class Fates:
     def of(self, z: np.ndarray) -> np.ndarray:
         """The fates of coordinates at t = 0, along the last axis of `z`."""
         rows = z.reshape(-1, self.system.size)
-        survey = Survey.of_states(self.discovery, rows)
-        survey.settings = self.settings.without_progress()
-        survey.needed, survey.visits, survey.choice = self._last.needed, self._last.visits, self._last.choice
-        left = survey.capture(np.arange(len(rows)), survey.needed)
+        labeller = BasinLabeller.of_states(self.finder, rows)
+        labeller.settings = self.settings.without_progress()
+        labeller.needed, labeller.visits, labeller.choice = self._last.needed, self._last.visits, self._last.choice
+        left = labeller.capture(np.arange(len(rows)), labeller.needed)
         # A search that ends without an attractor is costly, and would end so again.
         if not self._audited or (left.size and self._fruitless < _FRUITLESS_SEARCHES):
-            survey.run()
-            self._fruitless += (survey.status == Status.UNDECIDED).any()
+            labeller.run()
+            self._fruitless += (labeller.status == Status.UNDECIDED).any()
         elif left.size:
-            survey.capture(left, int(min(4 * survey.needed, self.settings.max_steps)))
-        self._last, self._audited = survey, True
-        return fates_in(survey).reshape(z.shape[:-1])
+            labeller.capture(left, int(min(4 * labeller.needed, self.settings.max_steps)))
+        self._last, self._audited = labeller, True
+        return fates_in(labeller).reshape(z.shape[:-1])
 
     def attributes(self, verb: str) -> Attributes:
-        return provenance(verb, self.discovery.propagator.model, self.settings, self._last.choice)
+        return provenance(verb, self.finder.propagator.model, self.settings, self._last.choice)
 
 
-def fates_in(survey: Survey) -> np.ndarray:
-    return np.where(survey.status == Status.DIVERGED, ESCAPE, survey.labels)
+def fates_in(labeller: BasinLabeller) -> np.ndarray:
+    return np.where(labeller.status == Status.DIVERGED, ESCAPE, labeller.labels)
 
 
 def between(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:

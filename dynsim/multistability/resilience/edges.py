@@ -14,10 +14,10 @@ from dynsim.engine.progress import progress_bar
 from dynsim.engine.settings import Options
 from dynsim.multistability.basins.known import Given, listed
 from dynsim.multistability.finding.candidates import Candidate, candidates
-from dynsim.multistability.resilience.basin_mapper import Fates, between
+from dynsim.multistability.resilience.basin_mapper import BasinMapper, between
 from dynsim.stability.orbits.orbit import analyse
 from dynsim.stability.orbits.recurrence import Path, paths
-from dynsim.stability.orbits.shooting import Loop, Unconverged, closed, is_point, refine_equilibrium
+from dynsim.stability.orbits.shooting import ShootingMesh, Unconverged, closed, is_point, refine_equilibrium
 
 _CLOSE, _APART = 1e-8, 1e-3
 """How near two states are brought, and how far they may then part: in units, or the attractors' distance if less."""
@@ -42,8 +42,8 @@ def edge_state(model: Model, first: Given, second: Given, **options: Unpack[Opti
     "equilibrium", "cycle" or, with a warning, "aperiodic": then `state` is the track's second half. `rtol`
     defaults to 1e-10.
     """
-    fates = Fates.around("edge_state", model, listed([first, second]), options, rtol=1e-10)
-    system, propagator, pieces, edge = fates.system, fates.discovery.propagator, list[Path](), None
+    fates = BasinMapper.around("edge_state", model, listed([first, second]), options, rtol=1e-10)
+    system, propagator, pieces, edge = fates.system, fates.finder.propagator, list[Path](), None
     with progress_bar("Tracking the edge", None, shown=fates.settings.progress):
         pair = next((found for segment in _segments(fates) if (found := _closed_up(fates, segment)) is not None), None)
         if pair is None:
@@ -79,18 +79,18 @@ def edge_state(model: Model, first: Given, second: Given, **options: Unpack[Opti
     )
 
 
-def _scale(fates: Fates) -> float:
+def _scale(fates: BasinMapper) -> float:
     """The extent of the two attractors together, in units, up to 1. Temperatures in kelvin differ by a small part."""
-    z = fates.system.to_coordinates(np.vstack([find.snapshots()[::64] for find in fates.discovery.finds[:2]]))
-    return float(np.clip(4 * fates.discovery.propagator.distance(z, z[0]).max(), 1e-4, 1))
+    z = fates.system.to_coordinates(np.vstack([find.snapshots()[::64] for find in fates.finder.finds[:2]]))
+    return float(np.clip(4 * fates.finder.propagator.distance(z, z[0]).max(), 1e-4, 1))
 
 
-def _segments(fates: Fates) -> Iterator[np.ndarray]:
+def _segments(fates: BasinMapper) -> Iterator[np.ndarray]:
     """Pairs of states near the two attractors, with a little of any species that they lack."""
     system, generator = fates.system, np.random.default_rng(0)
-    points = [find.snapshots() for find in fates.discovery.finds[:2]]
+    points = [find.snapshots() for find in fates.finder.finds[:2]]
     sizes = np.abs(np.vstack(points)).max(axis=0)
-    sizes = np.where(system.logarithmic, np.where(sizes > 0, sizes, sizes.max()), _scale(fates) * fates.discovery.units)
+    sizes = np.where(system.logarithmic, np.where(sizes > 0, sizes, sizes.max()), _scale(fates) * fates.finder.scales)
     for spread in np.geomspace(1e-3, 1, _SEGMENTS):
         y = np.array([generator.choice(own) for own in points]) + spread * sizes * generator.normal(
             size=(2, system.size)
@@ -98,9 +98,9 @@ def _segments(fates: Fates) -> Iterator[np.ndarray]:
         yield system.to_coordinates(np.where(system.logarithmic, np.abs(y), y))
 
 
-def _closed_up(fates: Fates, pair: np.ndarray) -> np.ndarray | None:
+def _closed_up(fates: BasinMapper, pair: np.ndarray) -> np.ndarray | None:
     """Two close states on the line through `pair`, one in each basin, unless other fates stay between them."""
-    propagator = fates.discovery.propagator
+    propagator = fates.finder.propagator
     pair, close = (
         np.array([pair[0], pair[0] + fates.system.shortest(pair[1] - pair[0])]),
         max(_CLOSE * _scale(fates), 100 * fates.settings.rtol),
@@ -118,27 +118,27 @@ def _closed_up(fates: Fates, pair: np.ndarray) -> np.ndarray | None:
     return pair
 
 
-def _closed_again(fates: Fates, pair: np.ndarray) -> np.ndarray | None:
+def _closed_again(fates: BasinMapper, pair: np.ndarray) -> np.ndarray | None:
     """The solver's error may have carried both states to one side, and then the boundary lies a little beyond them."""
     gap = fates.system.shortest(pair[1] - pair[0])
     tries = (_closed_up(fates, pair + reach * np.array([-gap, gap])) for reach in (0, 3, 30))
     return next((found for found in tries if found is not None), None)
 
 
-def _last_lap(fates: Fates, track: Path, guess: Candidate, period: float) -> Loop:
+def _last_lap(fates: BasinMapper, track: Path, guess: Candidate, period: float) -> ShootingMesh:
     """Nodes from the track itself, since no one trajectory stays near a strongly unstable cycle."""
     times, indices = np.unique(track.t, return_index=True)
     lap = np.flatnonzero(times >= times[-1] - period * (1 + 1e-9))[:-1]
     if not lap.size:
-        return Loop.along(fates.discovery.propagator, guess.z, period)
+        return ShootingMesh.along(fates.finder.propagator, guess.z, period)
     lap = lap[:: -(-lap.size // _MOST_NODES)]
     nodes = np.where(guess.z > ABSENT / 2, track.z[indices[lap]], ABSENT)
-    return Loop(nodes, times[lap] - times[lap[0]], period).resampled(fates.discovery.propagator, period)
+    return ShootingMesh(nodes, times[lap] - times[lap[0]], period).resampled(fates.finder.propagator, period)
 
 
-def _followed(fates: Fates, pair: np.ndarray) -> tuple[Path, np.ndarray]:
+def _followed(fates: BasinMapper, pair: np.ndarray) -> tuple[Path, np.ndarray]:
     """The path of the first state for as long as the second stays near it, and the pair at its end."""
-    propagator = fates.discovery.propagator
+    propagator = fates.finder.propagator
     (path,) = paths(fates.system, fates.settings, propagator.params, pair[:1], 0, _STEPS)
     times = path.t if len(path.t) else np.zeros(1)
     ends, slopes = propagator.advance(np.repeat(pair, len(times), axis=0), 0.0, np.tile(times, 2))
@@ -147,31 +147,31 @@ def _followed(fates: Fates, pair: np.ndarray) -> tuple[Path, np.ndarray]:
     return Path(times[:count], ends[0, :count], slopes[:count]), ends[:, count - 1]
 
 
-def _saddle(fates: Fates, guess: Candidate, track: Path) -> _Edge | None:
+def _saddle(fates: BasinMapper, guess: Candidate, track: Path) -> _Edge | None:
     """What the guess refines to, if it has one unstable direction and borders on both basins."""
-    propagator, system = fates.discovery.propagator, fates.system
+    propagator, system = fates.finder.propagator, fates.system
     if guess.period is None:
         if (refined := refine_equilibrium(propagator, guess.z)) is None:
             return None
         z, exponents = refined[0], np.linalg.eigvals(refined[1]).real
-        z, period = np.where(np.abs(z) < 1e-15 * propagator.units, 0, z), np.nan
+        z, period = np.where(np.abs(z) < 1e-15 * propagator.scales, 0, z), np.nan
         points = system.to_values(system.wrapped(z[None]))
     else:
         try:
-            loop = closed(propagator, _last_lap(fates, track, guess, guess.period))
+            mesh = closed(propagator, _last_lap(fates, track, guess, guess.period))
         except Unconverged:
             return None
-        at_rest = is_point(propagator, loop)
-        if (at_rest and system.is_autonomous_flow) or (orbit := analyse(propagator, loop)) is None:
+        at_rest = is_point(propagator, mesh)
+        if (at_rest and system.is_autonomous_flow) or (orbit := analyse(propagator, mesh)) is None:
             return None
         z, exponents = (
-            loop.nodes[0],
+            mesh.nodes[0],
             np.append(orbit.log_multipliers.real / orbit.period, [0.0] * system.is_autonomous_flow),
         )
         points, period = (orbit.points[:1], np.nan) if at_rest else (orbit.points, orbit.period)
     if np.count_nonzero(exponents > 0) != 1:
         return None
-    kicks = 1e-5 * _scale(fates) * propagator.units * np.random.default_rng(0).normal(size=(16, system.size))
+    kicks = 1e-5 * _scale(fates) * propagator.scales * np.random.default_rng(0).normal(size=(16, system.size))
     beside = np.where(z > ABSENT / 2, z + np.vstack([kicks, -kicks]), -30.0)
     if not np.isin([0, 1], fates.of(beside)).all():
         return None

@@ -16,7 +16,7 @@ from dynsim.engine.settings import Options
 from dynsim.multistability.attractor import Attractor
 from dynsim.multistability.basins.known import Known, listed
 from dynsim.multistability.finding.verification import populations
-from dynsim.multistability.resilience.basin_mapper import ESCAPE, UNKNOWN, Fates
+from dynsim.multistability.resilience.basin_mapper import ESCAPE, UNKNOWN, BasinMapper
 from dynsim.stability.variational.scales import box_widths
 
 _FIRST_TRIALS, _TRIALS, _ELITES = 8192, 1024, 8
@@ -52,7 +52,7 @@ def smallest_shock(
     and the attractor that it goes `into`, or -1 for none of those given.
     """
     given = listed(attractors)
-    fates = Fates.around("smallest_shock", model, given, options)
+    fates = BasinMapper.around("smallest_shock", model, given, options)
     lengths, count = _lengths(model, scales), len(given)
     sizes, into, (states, shocks) = (
         np.full(count, np.inf),
@@ -61,7 +61,7 @@ def smallest_shock(
     )
     with progress_bar("Shocking attractors", count, shown=fates.settings.progress) as advance:
         for index in range(count):
-            search = _Search(fates, index, lengths)
+            search = _ShockSearch(fates, index, lengths)
             if (best := search.run()) is not None:
                 sizes[index], into[index], states[index] = best.sizes[0], best.fates[0], search.points[best.origins[0]]
                 shocks[index] = fates.system.shortest(best.y[0] - states[index])
@@ -96,14 +96,14 @@ def _lengths(model: Model, scales: Mapping[str, float] | None) -> np.ndarray:
     return lengths
 
 
-class _Search:
+class _ShockSearch:
     """Rounds of trials, each smaller than the best so far: some in any direction, and some near the best few."""
 
-    def __init__(self, fates: Fates, own: int, lengths: np.ndarray) -> None:
+    def __init__(self, fates: BasinMapper, own: int, lengths: np.ndarray) -> None:
         self.fates, self.own, self.lengths, self.free = fates, own, lengths, lengths > 0
-        self.points, self.generator = fates.discovery.finds[own].snapshots(), np.random.default_rng(own)
-        model = fates.discovery.propagator.model
-        plain = np.where(fates.system.logarithmic, 0, fates.discovery.units)
+        self.points, self.generator = fates.finder.finds[own].snapshots(), np.random.default_rng(own)
+        model = fates.finder.propagator.model
+        plain = np.where(fates.system.logarithmic, 0, fates.finder.scales)
         reach = np.fmax(np.maximum(np.abs(self.points).max(axis=0), plain), box_widths(model))
         self.extent = np.where(reach > 0, reach, reach.max() or 1.0)
         self.floor = np.where(populations(model), _RARE * self.extent, -np.inf)

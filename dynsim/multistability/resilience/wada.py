@@ -12,11 +12,11 @@ from dynsim.core.system import ABSENT
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.settings import Options
-from dynsim.engine.sources import Drawn
+from dynsim.engine.sources import EnsembleSource
 from dynsim.multistability.basins.known import Known, listed
-from dynsim.multistability.basins.labelling import Survey
+from dynsim.multistability.basins.labelling import BasinLabeller
 from dynsim.multistability.basins.preparation import begun, default_members, survey_settings
-from dynsim.multistability.resilience.basin_mapper import UNKNOWN, Fates, between, fates_in
+from dynsim.multistability.resilience.basin_mapper import UNKNOWN, BasinMapper, between, fates_in
 
 _POINTS, _CUTS, _LEVELS, _COARSE_LEVELS = 200, 32, 8, 2
 _CLOSER_LOOKS = (256, 2048)
@@ -39,12 +39,12 @@ def wada(
     """
     ensemble = Ensemble(model, default_members(model) if members is None else members)
     settings, generator = survey_settings("wada", ensemble, options), np.random.default_rng(0)
-    discovery = begun(ensemble, settings, listed(attractors))
+    finder = begun(ensemble, settings, listed(attractors))
     some = generator.choice(ensemble.count, min(ensemble.count, _MOST_MEMBERS), replace=False)
-    z = np.asarray(Drawn(ensemble, some).members().z)
-    survey = Survey.of_states(discovery, z)
-    survey.run()
-    fates, labels = Fates(survey), fates_in(survey)
+    z = np.asarray(EnsembleSource(ensemble, some).members().z)
+    labeller = BasinLabeller.of_states(finder, z)
+    labeller.run()
+    fates, labels = BasinMapper(labeller), fates_in(labeller)
     ends = _straddling(z, labels, generator)
 
     # The fates at each point's levels, and the segment from which on they count.
@@ -105,7 +105,7 @@ def _narrowed(cuts: np.ndarray, labels: np.ndarray, generator: np.random.Generat
     return cuts[np.arange(len(cuts))[:, None], first[:, None] + [0, 1]]
 
 
-def _closer(fates: Fates, segments: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
+def _closer(fates: BasinMapper, segments: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
     """The fates along each segment at distances from its point that are spread over nine decades."""
     offsets = np.geomspace(1e-9, 1, count) * (-1) ** np.arange(count)
     return fates.of(points[:, None] + offsets[:, None] * (segments[:, 1:] - segments[:, :1]))

@@ -5,7 +5,7 @@ from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
 from dynsim.core.regions import Region
-from dynsim.stability.equilibria.equations import Stationary
+from dynsim.stability.equilibria.equations import EquilibriumEquations
 
 _CELLS = {1: 256, 2: 32, 3: 8}
 """The cells along each side of the region in which a set of each dimension is sampled."""
@@ -16,7 +16,7 @@ _MOST_POINTS = 20_000
 class Continua:
     """The connected sets of equilibria through some singular roots."""
 
-    def __init__(self, equations: Stationary, region: Region, roots: np.ndarray) -> None:
+    def __init__(self, equations: EquilibriumEquations, region: Region, roots: np.ndarray) -> None:
         self.equations, self.region, self.generator = equations, region, np.random.default_rng(0)
         _, first, cell_of = np.unique(self._cells(roots, _CELLS[1]), axis=0, return_index=True, return_inverse=True)
         seeds, dimensions = roots[first], self._dimensions(roots[first])

@@ -14,8 +14,8 @@ from dynsim.core.verbs import verb
 from dynsim.engine.progress import Advance
 from dynsim.engine.settings import Placement, check_option_names
 from dynsim.runs.run import run_whole
-from dynsim.runs.work import STATUS, Call, Column, Piece, Work
-from dynsim.stability.equilibria.equations import Stationary
+from dynsim.runs.work import STATUS, Call, ChunkResult, Column, Work
+from dynsim.stability.equilibria.equations import EquilibriumEquations
 from dynsim.stability.equilibria.equilibrium import spectra
 from dynsim.stability.variational.scales import box_widths
 
@@ -36,19 +36,21 @@ def eigenvalues(model: Model, members: MembersLike, **options: Unpack[Placement]
         raise DynsimError(f"{system.owner} is forced, so its stability is a matter of multipliers. Use ds.floquet.")
     check_members(ensemble)
 
-    def compute(members: range, advance: Advance) -> Piece:
+    def compute(members: range, advance: Advance) -> ChunkResult:
         starts, params = ensemble.take(np.arange(members.start, members.stop))
         states, values = np.full(starts.shape, np.nan), np.full(starts.shape, complex(np.nan, np.nan))
         (stable, unstable), status = np.zeros((2, len(members)), bool), np.full(len(members), Status.UNDECIDED, np.int8)
-        sizes = np.where(system.plain, system.units(np.abs(starts)), np.where(starts > 0, starts, 1))
-        units = np.where(system.turns, system.turns, np.where(np.isnan(widths), sizes, widths))
-        equations = Stationary(system, ensemble.shared_params, units, own=params)
+        sizes = np.where(system.plain, system.scales(np.abs(starts)), np.where(starts > 0, starts, 1))
+        scales = np.where(system.turns, system.turns, np.where(np.isnan(widths), sizes, widths))
+        equations = EquilibriumEquations(system, ensemble.shared_params, scales, own=params)
         rows, roots = equations.solve(starts)
         found = spectra(equations.rows(rows), roots)
         states[rows], values[rows] = system.wrapped(roots.y), found.values
         stable[rows], unstable[rows] = (found.signs < 0).all(axis=1), (found.signs > 0).any(axis=1)
         status[rows] = np.where(np.isnan(found.values).any(axis=1), Status.FAILED, Status.OK)
-        return Piece({"eigenvalues": values, "state": states, "stable": stable, "unstable": unstable, "status": status})
+        return ChunkResult(
+            {"eigenvalues": values, "state": states, "stable": stable, "unstable": unstable, "status": status}
+        )
 
     columns = {
         "eigenvalues": Column(complex, {"eigenvalue": system.size}),

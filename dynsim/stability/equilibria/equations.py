@@ -30,7 +30,7 @@ class Roots(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Stationary:
+class EquilibriumEquations:
     """The conditions for standing still at all of `times`, on the face where each state lies.
 
     A population that is present must have no growth per capita, so that no iterate is drawn to a face.
@@ -38,24 +38,24 @@ class Stationary:
 
     system: System
     shared: dict[str, np.ndarray]
-    units: np.ndarray
+    scales: np.ndarray
     """A length for each state: one row for all members, or one for each."""
     times: tuple[float, ...] = (0.0,)
     own: Columns = field(default_factory=dict)
     """The parameters that differ between members."""
     origin: np.ndarray | float = 0.0
 
-    def rows(self, chosen: np.ndarray) -> "Stationary":
+    def rows(self, chosen: np.ndarray) -> "EquilibriumEquations":
         """The equations of some members."""
-        units = self.units[chosen] if self.units.ndim > 1 else self.units
-        return dataclasses.replace(self, units=units, own={name: values[chosen] for name, values in self.own.items()})
+        scales = self.scales[chosen] if self.scales.ndim > 1 else self.scales
+        return dataclasses.replace(self, scales=scales, own={name: values[chosen] for name, values in self.own.items()})
 
     def absent(self, y: Rows) -> np.ndarray:
         return np.array(self.system.logarithmic) & (y == 0)
 
-    def scales(self, y: Rows) -> Rows:
+    def local_scales(self, y: Rows) -> Rows:
         """What a change of each coordinate is measured against: a population by itself, so a missing one by 0."""
-        return np.where(self.system.logarithmic, y, self.units + 1e-3 * np.abs(y - self.origin))
+        return np.where(self.system.logarithmic, y, self.scales + 1e-3 * np.abs(y - self.origin))
 
     def jacobians(self, y: Rows) -> Matrices:
         """The derivatives of the model itself, at the first of the times."""
@@ -77,7 +77,7 @@ class Stationary:
     def linearised(self, x: Rows, members: np.ndarray) -> tuple[Rows, Matrices]:
         chosen = self.rows(members)
         values, jacobians = chosen.residuals(x)
-        return values, chosen._pinned(x, jacobians * chosen.scales(x)[:, None])
+        return values, chosen._pinned(x, jacobians * chosen.local_scales(x)[:, None])
 
     def _pinned(self, y: Rows, matrices: Matrices) -> Matrices:
         """`matrices` with a 1 on the diagonal for each missing population, which keeps them regular."""
@@ -94,8 +94,8 @@ class Stationary:
         chosen, positive = self.rows(members), np.array(self.system.logarithmic)
         excess = np.abs(np.where(positive, 0, steps)).max(axis=1, keepdims=True)
         safe = np.where(positive, np.clip(steps, -0.99, 99), steps / np.maximum(excess, 1))
-        trial = x + damping[:, None] * safe * chosen.scales(x)
-        vanishing = positive & (x > 0) & (trial < 1e-40 * chosen.units)
+        trial = x + damping[:, None] * safe * chosen.local_scales(x)
+        vanishing = positive & (x > 0) & (trial < 1e-40 * chosen.scales)
         return np.where(vanishing.any(axis=1, keepdims=True), np.nan, trial)
 
     def solve(self, starts: Rows) -> tuple[np.ndarray, Roots]:
@@ -108,7 +108,7 @@ class Stationary:
 
     def _examined(self, y: Rows) -> tuple[np.ndarray, Roots]:
         """Compare each residual with the function's own rounding error, which is measured beside the state."""
-        (values, jacobians), scales = self.residuals(y), self.scales(y)
+        (values, jacobians), scales = self.residuals(y), self.local_scales(y)
         directions = np.random.default_rng(0).uniform(0.3, 1, (4, self.system.size))
         directions[1::2] *= -1
         directions[2:, ::2] *= -1

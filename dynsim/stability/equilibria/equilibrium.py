@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dynsim.runs.provenance import model_options
-from dynsim.stability.equilibria.equations import LARGEST_RADIUS, Roots, Stationary
+from dynsim.stability.equilibria.equations import LARGEST_RADIUS, EquilibriumEquations, Roots
 from dynsim.stability.wording import format_numbers, format_state
 
 Kind = Literal["node", "focus", "saddle", "centre", "non-hyperbolic", "singular", "line", "surface"]
@@ -70,7 +70,7 @@ def title(equilibrium: Equilibrium) -> str:
     return equilibrium.kind + endings.get(equilibrium.kind, "")
 
 
-class Spectra(NamedTuple):
+class Eigensystems(NamedTuple):
     """Eigenvalues in rows, least stable first. They are NaN where the model has no derivative."""
 
     values: np.ndarray
@@ -81,11 +81,11 @@ class Spectra(NamedTuple):
     jacobians: np.ndarray
 
 
-def spectra(equations: Stationary, roots: Roots) -> Spectra:
+def spectra(equations: EquilibriumEquations, roots: Roots) -> Eigensystems:
     """The eigenvalues at roots of an unforced flow or map. Their errors are their changes within the roots' radii."""
     is_map, jacobians, generator = equations.system.is_map, equations.jacobians(roots.y), np.random.default_rng(0)
     smooth = _is_smooth(equations, roots.y, jacobians)
-    reach = np.clip(roots.radii, 1e-13, LARGEST_RADIUS) * equations.scales(roots.y)
+    reach = np.clip(roots.radii, 1e-13, LARGEST_RADIUS) * equations.local_scales(roots.y)
     # A coordinate that is exactly 0 is taken at its word unless the root is degenerate.
     reach *= roots.singular[:, None] | (roots.y != 0)
     values = _sorted_eigenvalues(jacobians, smooth, is_map)
@@ -98,7 +98,7 @@ def spectra(equations: Stationary, roots: Roots) -> Spectra:
         turning &= np.abs(values.imag) > 4 * np.nan_to_num(np.abs(np.abs(others.imag) - np.abs(values.imag)))
     growth, sizes = _growth(values, is_map), np.abs(values)
     errors = 2 * errors + 1e-12 * sizes + 1e-15 * sizes.max(axis=1, keepdims=True)
-    return Spectra(values, np.where(np.abs(growth) > errors, np.sign(growth), 0), turning, jacobians)
+    return Eigensystems(values, np.where(np.abs(growth) > errors, np.sign(growth), 0), turning, jacobians)
 
 
 def _growth(values: np.ndarray, is_map: bool) -> np.ndarray:
@@ -115,10 +115,10 @@ def _sorted_eigenvalues(jacobians: np.ndarray, wanted: np.ndarray, is_map: bool)
     return np.take_along_axis(values, stability_order(values, is_map), axis=1)
 
 
-def _is_smooth(equations: Stationary, y: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
+def _is_smooth(equations: EquilibriumEquations, y: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
     """Whether the Jacobian is continuous at `y`: its change must shrink with the distance."""
-    absent, units = equations.absent(y), np.broadcast_to(equations.units, y.shape)
-    lengths, smooth = np.where(absent, units, equations.scales(y)), np.isfinite(jacobians).all(axis=(1, 2))
+    absent, scales = equations.absent(y), np.broadcast_to(equations.scales, y.shape)
+    lengths, smooth = np.where(absent, scales, equations.local_scales(y)), np.isfinite(jacobians).all(axis=(1, 2))
     direction = np.random.default_rng(0).uniform(0.3, 1, y.shape[1]) * (-1) ** np.arange(y.shape[1])
     with np.errstate(invalid="ignore", over="ignore"):
         for signed in (direction, -direction):
@@ -126,15 +126,15 @@ def _is_smooth(equations: Stationary, y: np.ndarray, jacobians: np.ndarray) -> n
             changes = (equations.jacobians(y + distance * offset) - jacobians for distance in (1e-11, 1e-7, 0.1))
             # Some entries are NaN where the offset leaves the model's domain.
             near, middling, far = (
-                np.fmax.reduce(np.abs(change * units[:, None] / units[..., None]), axis=(1, 2)) for change in changes
+                np.fmax.reduce(np.abs(change * scales[:, None] / scales[..., None]), axis=(1, 2)) for change in changes
             )
-            size = np.abs(jacobians * units[:, None] / units[..., None]).max(axis=(1, 2))
+            size = np.abs(jacobians * scales[:, None] / scales[..., None]).max(axis=(1, 2))
             smooth &= ~(near > np.maximum(middling / 2, 1e-7 * np.fmax(size, far)))
     return smooth
 
 
 def classified(signs: np.ndarray, turning: np.ndarray) -> tuple[Kind, bool | None]:
-    """The kind and the stability of one equilibrium, from its row of a `Spectra`."""
+    """The kind and the stability of one equilibrium, from its row of a `Eigensystems`."""
     if (signs == 0).any():
         return "centre" if (turning & (signs == 0)).all() else "non-hyperbolic", False if (signs > 0).any() else None
     if np.ptp(signs):
@@ -143,7 +143,7 @@ def classified(signs: np.ndarray, turning: np.ndarray) -> tuple[Kind, bool | Non
 
 
 def unit_eigenvectors(matrix: np.ndarray, is_map: bool) -> np.ndarray:
-    """Eigenvectors in the order of `Spectra`, each with its largest entry real and positive."""
+    """Eigenvectors in the order of `Eigensystems`, each with its largest entry real and positive."""
     if not np.isfinite(matrix).all():
         return np.full(matrix.shape, complex(np.nan, 0))
     values, vectors = np.linalg.eig(matrix)

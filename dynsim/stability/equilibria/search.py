@@ -18,11 +18,11 @@ from dynsim.engine.settings import Options, Settings
 from dynsim.numerics.multipliers import NEUTRAL
 from dynsim.runs.provenance import model_attributes
 from dynsim.stability.equilibria.continua import Continua
-from dynsim.stability.equilibria.equations import LARGEST_RADIUS, Roots, Stationary
-from dynsim.stability.equilibria.equilibrium import Equilibrium, Spectra, classified, spectra, unit_eigenvectors
+from dynsim.stability.equilibria.equations import LARGEST_RADIUS, EquilibriumEquations, Roots
+from dynsim.stability.equilibria.equilibrium import Eigensystems, Equilibrium, classified, spectra, unit_eigenvectors
 from dynsim.stability.orbits.given import refinement_settings
 from dynsim.stability.orbits.orbit import analyse
-from dynsim.stability.orbits.shooting import Loop
+from dynsim.stability.orbits.shooting import ShootingMesh
 from dynsim.stability.variational.propagator import Propagator
 
 _FIRST_STARTS, _ROUNDS, _MOST_FACE_STATES = 2048, 8, 16
@@ -43,7 +43,7 @@ def equilibria(model: Model, box: Ranges | None = None, **options: Unpack[Option
     settings = settings.with_origin(region.origin)
     system, period = region.system, traits_of(model).period
     params = {name: np.asarray(value) for name, value in model.params.items()}
-    equations = Stationary(system, params, region.widths, _phases(model, period, 3), origin=region.origin)
+    equations = EquilibriumEquations(system, params, region.widths, _phases(model, period, 3), origin=region.origin)
     with progress_bar("Searching for equilibria", None, shown=settings.progress):
         roots = _all_roots(equations, region)
         if model.period is not None:
@@ -89,7 +89,7 @@ def _phases(model: Model, period: float, count: int) -> tuple[float, ...]:
     return tuple(np.unique(np.floor(times)) if model.is_map else times)
 
 
-def _all_roots(equations: Stationary, region: Region) -> Roots:
+def _all_roots(equations: EquilibriumEquations, region: Region) -> Roots:
     """The distinct regular roots in the region, followed by the singular ones as they came."""
     faces = _faces(region)
     regular: list[Roots] = []
@@ -153,16 +153,16 @@ def _around(y: np.ndarray, region: Region, seed: int) -> np.ndarray:
     return np.where(region.system.logarithmic, np.abs(starts), starts)
 
 
-def _tidied(equations: Stationary, region: Region, roots: Roots) -> np.ndarray:
+def _tidied(equations: EquilibriumEquations, region: Region, roots: Roots) -> np.ndarray:
     """The roots with angles in the region's turn, and with 0 for what is left of a coordinate that is zero."""
     y = region.wrapped(roots.y)
-    doubts = np.minimum(roots.radii, 1e-7) * equations.scales(y)
+    doubts = np.minimum(roots.radii, 1e-7) * equations.local_scales(y)
     return np.where(~np.array(region.system.logarithmic) & (np.abs(y) <= doubts), 0, y)
 
 
-def _are_ghosts(equations: Stationary, roots: Roots) -> np.ndarray:
+def _are_ghosts(equations: EquilibriumEquations, roots: Roots) -> np.ndarray:
     """Which roots have a population that cannot be told from zero. The face has the same root."""
-    tiny = np.array(equations.system.logarithmic) & (roots.y > 0) & (roots.y < 1e-6 * equations.units)
+    tiny = np.array(equations.system.logarithmic) & (roots.y > 0) & (roots.y < 1e-6 * equations.scales)
     return (tiny & (roots.radii > 0.5)).any(axis=1)
 
 
@@ -172,7 +172,7 @@ def _distinct(region: Region, roots: Roots) -> Roots:
     logarithms = np.log(np.maximum(np.abs(roots.y), 1e-300))
     places = region.system.embedded(
         np.where(region.system.logarithmic, logarithms, roots.y - region.origin),
-        region.system.units(region.widths, trusted=True),
+        region.system.scales(region.widths, trusted=True),
     )
     reach = np.clip(8 * roots.radii.max(axis=1, initial=0), 1e-11, 8 * LARGEST_RADIUS) * (
         1 + 1e-3 * np.abs(places).max(axis=1, initial=0)
@@ -184,18 +184,18 @@ def _distinct(region: Region, roots: Roots) -> Roots:
     return roots.rows(candidates[kept])
 
 
-def _forced(model: Model, settings: Settings, region: Region, y: np.ndarray) -> tuple[Spectra, np.ndarray]:
+def _forced(model: Model, settings: Settings, region: Region, y: np.ndarray) -> tuple[Eigensystems, np.ndarray]:
     """The multipliers of a forced model's constant solutions, and which of them a brief pulse moves after all."""
     system, size = region.system, region.system.size
     values, matrices = np.full(y.shape, complex(np.nan, 0)), np.full((len(y), size, size), np.nan)
-    logs, propagator = values.copy(), Propagator(model, settings, system.units(region.widths / 2, trusted=True))
+    logs, propagator = values.copy(), Propagator(model, settings, system.scales(region.widths / 2, trusted=True))
     moves = np.zeros(len(y), bool)
     for index, z in enumerate(system.to_coordinates(y)):
-        loop = Loop.standing(propagator, z)
+        mesh = ShootingMesh.standing(propagator, z)
         moves[index] = (
-            propagator.distance(propagator.advance(loop.nodes, loop.times, loop.end_times)[0], z) > 1e-7
+            propagator.distance(propagator.advance(mesh.nodes, mesh.times, mesh.end_times)[0], z) > 1e-7
         ).any()
-        if not moves[index] and (orbit := analyse(propagator, loop)) is not None:
+        if not moves[index] and (orbit := analyse(propagator, mesh)) is not None:
             values[index], logs[index], matrices[index] = orbit.multipliers, orbit.log_multipliers, orbit.monodromy
     signs = np.where(np.abs(logs.real) > max(NEUTRAL, 100 * settings.rtol), np.sign(logs.real), 0)
-    return Spectra(values, signs, np.abs(np.sin(logs.imag)) > 1e-5, matrices), moves
+    return Eigensystems(values, signs, np.abs(np.sin(logs.imag)) > 1e-5, matrices), moves

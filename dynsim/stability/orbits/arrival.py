@@ -13,7 +13,7 @@ from dynsim.core.params import Time
 from dynsim.core.status import Status
 from dynsim.core.system import ABSENT, System
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Member, Observer, Sight, Step
+from dynsim.engine.job import Member, Observation, Observer, Step
 from dynsim.engine.methods.method import Point
 from dynsim.engine.observers import FOREVER
 from dynsim.engine.scheduler import Task
@@ -31,7 +31,7 @@ class Goal(NamedTuple):
     """A state on the attractor; for a forced model, at t = 0."""
     slope: ArrayLike
     """The field there, if it is on a cycle of an unforced flow, and otherwise 0."""
-    units: ArrayLike
+    scales: ArrayLike
     reach: ArrayLike
     """The distance, in units, within which the member has arrived."""
     rare: ArrayLike
@@ -40,7 +40,7 @@ class Goal(NamedTuple):
     """The budget."""
 
 
-class _Watch(NamedTuple):
+class _ArrivalState(NamedTuple):
     goal: Goal
     aim: Time
     """For a forced system the number of the next period; otherwise the end of a step that is being retaken."""
@@ -57,56 +57,64 @@ class Arrival(Observer):
 
     system: System
 
-    def start(self, point: Point, own: Goal, context: Context) -> _Watch:
+    def start(self, point: Point, own: Goal, context: Context) -> _ArrivalState:
         aim = jnp.inf if self.system.is_autonomous_flow else 1.0
-        return _Watch(own, jnp.asarray(aim), jnp.asarray(0.0), jnp.asarray(jnp.inf), jnp.asarray(jnp.inf))
+        return _ArrivalState(own, jnp.asarray(aim), jnp.asarray(0.0), jnp.asarray(jnp.inf), jnp.asarray(jnp.inf))
 
-    def target(self, t: Time, watch: _Watch, context: Context) -> Time:
-        return watch.aim if self.system.is_autonomous_flow else watch.aim * self.system.forcing_period(context.params)
+    def target(self, t: Time, observer_state: _ArrivalState, context: Context) -> Time:
+        return (
+            observer_state.aim
+            if self.system.is_autonomous_flow
+            else observer_state.aim * self.system.forcing_period(context.params)
+        )
 
-    def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
-        goal, after = watch.goal, step.after
+    def observe(self, step: Step, observer_state: _ArrivalState, context: Context) -> Observation:
+        goal, after = observer_state.goal, step.after
         is_flow = self.system.is_autonomous_flow
         present = jnp.asarray(goal.z) > ABSENT / 2
-        weights = jnp.where(present, 1 / jnp.asarray(goal.units), 0)
+        weights = jnp.where(present, 1 / jnp.asarray(goal.scales), 0)
         offset = self.system.shortest(jnp.where(present, after.z - goal.z, 0))
         if is_flow:
-            offset, retry = self._at_plane(step, watch, offset, weights)
-            aim = jnp.where(retry < jnp.inf, retry, jnp.where(step.landed, jnp.inf, watch.aim))
+            offset, retry = self._at_plane(step, observer_state, offset, weights)
+            aim = jnp.where(retry < jnp.inf, retry, jnp.where(step.landed, jnp.inf, observer_state.aim))
         else:
             retry = jnp.asarray(jnp.inf)
-            aim = watch.aim + step.landed
+            aim = observer_state.aim + step.landed
         may_stop = (step.landed | is_flow) & (retry == jnp.inf)
         miss = jnp.max(jnp.abs(offset) * weights)
         if any(self.system.logarithmic):
             excess = jnp.max(jnp.where(present, -jnp.inf, after.z - goal.rare))
             miss = jnp.maximum(miss, goal.reach * jnp.exp(excess))
         miss = jnp.where(may_stop, miss, jnp.inf)
-        is_first = (watch.first_miss == jnp.inf) & (step.landed | jnp.all(jnp.asarray(goal.slope) == 0))
+        is_first = (observer_state.first_miss == jnp.inf) & (step.landed | jnp.all(jnp.asarray(goal.slope) == 0))
         arrived = miss < goal.reach
-        is_spent = may_stop & ((watch.steps >= goal.steps) | (after.t > FOREVER))
-        later = _Watch(
-            goal, aim, watch.steps + 1, jnp.where(is_first, miss, watch.first_miss), jnp.minimum(watch.miss, miss)
+        is_spent = may_stop & ((observer_state.steps >= goal.steps) | (after.t > FOREVER))
+        later = _ArrivalState(
+            goal,
+            aim,
+            observer_state.steps + 1,
+            jnp.where(is_first, miss, observer_state.first_miss),
+            jnp.minimum(observer_state.miss, miss),
         )
         status = jnp.where(arrived, Status.OK.value, Status.UNDECIDED.value)
-        return Sight(later, arrived | is_spent, status, keep=retry == jnp.inf)
+        return Observation(later, arrived | is_spent, status, keep=retry == jnp.inf)
 
-    def _at_plane(self, step: Step, watch: _Watch, offset: Array, weights: Array) -> tuple[Array, Time]:
+    def _at_plane(self, step: Step, observer_state: _ArrivalState, offset: Array, weights: Array) -> tuple[Array, Time]:
         """The offset within the plane if the step ends there, and where to end the step if it should be retaken."""
         before, after = step.before, step.after
-        normal = jnp.asarray(watch.goal.slope) * weights**2
+        normal = jnp.asarray(observer_state.goal.slope) * weights**2
         h = after.t - before.t
         change = after.z - before.z
         end, rise, first, last = (jnp.sum(normal * v) for v in (offset, change, h * before.slope, h * after.slope))
         fraction = root(hermite(end - rise, rise, first, last), 2)
         rough = offset + hermite(-change, change, h * before.slope, h * after.slope).at(fraction)
-        passes = (end >= 0) & (end < rise) & (watch.aim == jnp.inf) & (fraction > 1e-9)
+        passes = (end >= 0) & (end < rise) & (observer_state.aim == jnp.inf) & (fraction > 1e-9)
         is_near = passes & (jnp.max(jnp.abs(rough) * weights) < _NEAR)
         in_plane = jnp.where(step.landed & (last > 0), offset - h * end / last * after.slope, offset)
         return in_plane, jnp.where(is_near, before.t + fraction * h, jnp.inf)
 
-    def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
-        return {"z": point.z, "t": point.t, "first_miss": watch.first_miss, "miss": watch.miss}
+    def report(self, point: Point, observer_state: _ArrivalState, context: Context) -> dict[str, Array]:
+        return {"z": point.z, "t": point.t, "first_miss": observer_state.first_miss, "miss": observer_state.miss}
 
 
 class Arrivals(NamedTuple):

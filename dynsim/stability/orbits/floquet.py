@@ -22,13 +22,13 @@ from dynsim.engine.observers import Final
 from dynsim.engine.progress import Advance
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import BulkOptions, Settings
-from dynsim.engine.sources import Drawn
+from dynsim.engine.sources import EnsembleSource
 from dynsim.numerics.multipliers import DOUBTFUL, graded_log_eigenvalues, margin, multipliers_from
 from dynsim.runs.run import run_whole
-from dynsim.runs.work import STATUS, Call, Column, Piece, Work
+from dynsim.runs.work import STATUS, Call, ChunkResult, Column, Work
 from dynsim.simulation.simulate import DEFAULT_MAX_STEPS
-from dynsim.stability.orbits.guesses import Returns, section_for, whole_periods
-from dynsim.stability.orbits.single_shooting import Laps
+from dynsim.stability.orbits.guesses import SectionReturns, section_for, whole_periods
+from dynsim.stability.orbits.single_shooting import SingleShooting
 from dynsim.stability.variational.frames import switches
 from dynsim.stability.variational.propagator import require_float64
 
@@ -73,9 +73,11 @@ def floquet(
         math.sqrt(settings.rtol) if switches(model) else 3 * settings.rtol,
     )
 
-    def compute(members: range, advance: Advance) -> Piece:
-        starts, durations, status = guesses.of(Drawn(ensemble, members).members(), period, crossings, transient)
-        laps = Laps(ensemble.model, settings, ensemble.shared_params, starts, durations)
+    def compute(members: range, advance: Advance) -> ChunkResult:
+        starts, durations, status = guesses.of(
+            EnsembleSource(ensemble, members).members(), period, crossings, transient
+        )
+        laps = SingleShooting(ensemble.model, settings, ensemble.shared_params, starts, durations)
         closed = laps.closed()
         status = np.where(status == Status.OK, closed.status, status).astype(np.int8)
         rows: slice | np.ndarray = slice(None)
@@ -94,7 +96,7 @@ def floquet(
         verdicts = {"stable": judged & (leading < -margins), "unstable": judged & (leading > margins)}
         arrays = {"multipliers": multipliers_from(logs), "log_multipliers": logs, "state": states, "period": periods}
         advance(len(members))
-        return Piece(arrays | verdicts | {"trivial_error": errors, "status": status}, laps.choice)
+        return ChunkResult(arrays | verdicts | {"trivial_error": errors, "status": status}, laps.choice)
 
     columns = {
         **dict.fromkeys(("multipliers", "log_multipliers"), Column(complex, {"multiplier": size})),
@@ -119,7 +121,7 @@ class _Guesses:
 
     def __init__(self, ensemble: Ensemble, settings: Settings, section: Section | None, budget: float) -> None:
         self.ensemble, system, params = ensemble, ensemble.system, ensemble.shared_params
-        self.returns = Returns(system, settings.with_steps(budget), params, section, settings.max_steps)
+        self.returns = SectionReturns(system, settings.with_steps(budget), params, section, settings.max_steps)
         self.task = Task(Equations(system), Final(), self.returns.settings, params)
 
     def of(

@@ -8,7 +8,7 @@ from dynsim.core.system import System
 from dynsim.core.tracing.rarity import warn_of_lost_growth
 from dynsim.engine.settings import Options, Settings
 from dynsim.simulation.known_orbits import Invariant
-from dynsim.stability.orbits.shooting import Loop
+from dynsim.stability.orbits.shooting import ShootingMesh
 from dynsim.stability.variational.propagator import REFINEMENT_RTOL, Propagator, require_float64
 from dynsim.stability.variational.scales import box_widths
 
@@ -42,7 +42,7 @@ def nodes_of(system: System, given: object) -> tuple[np.ndarray, np.ndarray]:
     return system.to_coordinates(points[kept]), kept / len(points)
 
 
-def loop_of(model: Model, settings: Settings, given: Invariant) -> tuple[Propagator, Loop]:
+def mesh_of(model: Model, settings: Settings, given: Invariant) -> tuple[Propagator, ShootingMesh]:
     """`given` as a loop, checked to be the model's own. An unforced flow's equilibrium has the period 0."""
     system = System.of(model)
     nodes, shares = nodes_of(system, given)
@@ -51,20 +51,20 @@ def loop_of(model: Model, settings: Settings, given: Invariant) -> tuple[Propaga
     propagator = Propagator.along(model, settings, nodes, box_widths(model) / 100)
     period = given.period or (0.0 if system.is_autonomous_flow else propagator.traits.period)
     times = (shares - shares[0] * system.is_autonomous_flow) * period
-    loop = Loop(nodes, times.round() if system.is_map else times, period)
+    mesh = ShootingMesh(nodes, times.round() if system.is_map else times, period)
     if period and not given.period:
-        loop = Loop.standing(propagator, nodes[0])
+        mesh = ShootingMesh.standing(propagator, nodes[0])
     if period:
-        ends = propagator.advance(loop.nodes, loop.times, loop.end_times)[0]
-        gaps = propagator.distance(ends, np.roll(loop.nodes, -1, axis=0))
+        ends = propagator.advance(mesh.nodes, mesh.times, mesh.end_times)[0]
+        gaps = propagator.distance(ends, np.roll(mesh.nodes, -1, axis=0))
         fits = gaps.max() < 1e-3 and gaps.mean() < max(1e-4 / len(gaps), 1e3 * settings.rtol)
     else:
         (rate,), (jacobian,) = propagator.linearise(nodes)
-        beside = propagator.advance(nodes + 1e-4 * np.diag(propagator.units), 0.0, 0.0)[1]
+        beside = propagator.advance(nodes + 1e-4 * np.diag(propagator.scales), 0.0, 0.0)[1]
         fits = (
             np.abs(rate)
             <= np.fmax(
-                1e-6 * np.abs(jacobian) @ propagator.units, np.nan_to_num(np.abs(beside - rate)).max(axis=0) / 100
+                1e-6 * np.abs(jacobian) @ propagator.scales, np.nan_to_num(np.abs(beside - rate)).max(axis=0) / 100
             )
         ).all()
     if not fits:
@@ -72,4 +72,4 @@ def loop_of(model: Model, settings: Settings, given: Invariant) -> tuple[Propaga
             f"Model '{model.name}' does not follow this {'orbit' if given.period else 'equilibrium'}. "
             "Pass the model with the parameters that it was found for."
         )
-    return propagator, loop
+    return propagator, mesh

@@ -33,7 +33,7 @@ def section_for(system: System, section: Section | None) -> Section | None:
 
 
 @dataclass(frozen=True)
-class Returns:
+class SectionReturns:
     """Members' returns to a section, or without one their states at whole forcing periods."""
 
     system: System

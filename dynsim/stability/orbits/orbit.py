@@ -10,8 +10,8 @@ import numpy as np
 from dynsim.core.errors import warn
 from dynsim.core.system import ABSENT
 from dynsim.numerics.multipliers import DOUBTFUL, across_flow, log_eigenvalues, margin, multipliers_from
-from dynsim.stability.orbits.shooting import Loop, Unconverged, closed
-from dynsim.stability.variational.propagator import Legs, Propagator
+from dynsim.stability.orbits.shooting import ShootingMesh, Unconverged, closed
+from dynsim.stability.variational.propagator import Propagator, Segments
 from dynsim.stability.wording import format_multipliers
 
 _POINTS = 2048
@@ -67,19 +67,19 @@ def verdict(orbit: PeriodicOrbit) -> str:
     return "unstable" if orbit.log_multipliers.real.max() > margin(orbit.trivial_error) else "neutral"
 
 
-def analyse(propagator: Propagator, loop: Loop) -> PeriodicOrbit | None:
+def analyse(propagator: Propagator, mesh: ShootingMesh) -> PeriodicOrbit | None:
     """The points, monodromy matrix and multipliers of a converged loop, unless its derivative is not finite."""
-    orbit = _analysed(propagator, loop)
+    orbit = _analysed(propagator, mesh)
     if orbit is None or not (thin := _thin_states(propagator, orbit)).any():
         return orbit
     model, names = propagator.model, np.array(orbit.states)[thin].tolist()
     positive = tuple(name for name in model.states if name in (*model.positive, *names))
     finer = Propagator(
-        dataclasses.replace(model, positive=positive), propagator.settings, np.where(thin, 1, propagator.units)
+        dataclasses.replace(model, positive=positive), propagator.settings, np.where(thin, 1, propagator.scales)
     )
-    nodes = np.where(thin, np.log(np.maximum(np.abs(loop.nodes), 1e-30 * propagator.units)), loop.nodes)
+    nodes = np.where(thin, np.log(np.maximum(np.abs(mesh.nodes), 1e-30 * propagator.scales)), mesh.nodes)
     with contextlib.suppress(Unconverged):
-        if (exact := _analysed(finer, closed(finer, loop._replace(nodes=nodes)))) and exact.log_points is not None:
+        if (exact := _analysed(finer, closed(finer, mesh._replace(nodes=nodes)))) and exact.log_points is not None:
             return dataclasses.replace(exact, log_points=np.where(thin, exact.points, exact.log_points))
     warn(f"'{names[0]}' comes so close to 0 on an orbit that the orbit may be inaccurate. Declare it `positive`.")
     return orbit
@@ -88,7 +88,7 @@ def analyse(propagator: Propagator, loop: Loop) -> PeriodicOrbit | None:
 def _thin_states(propagator: Propagator, orbit: PeriodicOrbit) -> np.ndarray:
     """Undeclared populations that fall so low that only their logarithms keep the orbit accurate."""
     system, least, greatest = propagator.system, orbit.points.min(axis=0), orbit.points.max(axis=0)
-    thin = system.plain & (greatest > 1e-6 * propagator.units) & (np.abs(least) < 1e-4 * greatest)
+    thin = system.plain & (greatest > 1e-6 * propagator.scales) & (np.abs(least) < 1e-4 * greatest)
     thin &= not (system.is_map or system.per_capita)
     for index in np.flatnonzero(thin):
         on_face = np.where(np.arange(system.size) == index, 0, orbit.points[::64])
@@ -97,42 +97,42 @@ def _thin_states(propagator: Propagator, orbit: PeriodicOrbit) -> np.ndarray:
     return thin
 
 
-def _analysed(propagator: Propagator, loop: Loop) -> PeriodicOrbit | None:
-    system, units = propagator.system, propagator.units
-    loop, legs = well_conditioned(propagator, loop)
-    if not np.isfinite(legs.matrices).all():
+def _analysed(propagator: Propagator, mesh: ShootingMesh) -> PeriodicOrbit | None:
+    system, scales = propagator.system, propagator.scales
+    mesh, segments = well_conditioned(propagator, mesh)
+    if not np.isfinite(segments.matrices).all():
         return None
-    scaled, trivial_error = legs.matrices * units / units[:, None], 0.0
+    scaled, trivial_error = segments.matrices * scales / scales[:, None], 0.0
     if system.is_autonomous_flow:
-        scaled, trivial_error = across_flow(scaled, legs.slopes / units)
+        scaled, trivial_error = across_flow(scaled, segments.slopes / scales)
     logs = log_eigenvalues(scaled, resolution=0.0 if system.is_map else 1e-10)
 
     if system.is_map:
-        times = np.arange(loop.period)
+        times = np.arange(mesh.period)
     else:
         # Every multiple of a forcing period is among the times.
-        laps = 1 if system.is_autonomous_flow else round(loop.period / propagator.traits.period)
-        times = np.linspace(0, loop.period, laps * -(-_POINTS // laps), endpoint=False)
-    z = system.wrapped(loop.at(propagator, times)[0])
-    logs_at_start = np.where(np.array(system.logarithmic) & (loop.nodes[0] > ABSENT / 2), loop.nodes[0], 0)
+        laps = 1 if system.is_autonomous_flow else round(mesh.period / propagator.traits.period)
+        times = np.linspace(0, mesh.period, laps * -(-_POINTS // laps), endpoint=False)
+    z = system.wrapped(mesh.at(propagator, times)[0])
+    logs_at_start = np.where(np.array(system.logarithmic) & (mesh.nodes[0] > ABSENT / 2), mesh.nodes[0], 0)
     with np.errstate(over="ignore", invalid="ignore"):
-        product = functools.reduce(lambda total, matrix: matrix @ total, legs.matrices)
+        product = functools.reduce(lambda total, matrix: matrix @ total, segments.matrices)
         monodromy = np.where(product == 0, 0, product * np.exp(logs_at_start[:, None] - logs_at_start))
-    period = round(loop.period) if system.is_map else float(loop.period)
+    period = round(mesh.period) if system.is_map else float(mesh.period)
     points, log_points = system.to_values(z), system.to_values(z, log=True)
     return PeriodicOrbit(system.states, period, points, times, monodromy, logs, trivial_error, {}, log_points)
 
 
-def well_conditioned(propagator: Propagator, loop: Loop) -> tuple[Loop, Legs]:
+def well_conditioned(propagator: Propagator, mesh: ShootingMesh) -> tuple[ShootingMesh, Segments]:
     """The loop in segments short enough that none of their matrices loses a direction to rounding."""
     while True:
-        legs, lengths = loop.legs(propagator), loop.end_times - loop.times
-        scaled = np.nan_to_num(legs.matrices * propagator.units / propagator.units[:, None], posinf=0, neginf=0)
+        segments, lengths = mesh.segments(propagator), mesh.end_times - mesh.times
+        scaled = np.nan_to_num(segments.matrices * propagator.scales / propagator.scales[:, None], posinf=0, neginf=0)
         singular = np.linalg.svd(scaled, compute_uv=False)
         poor = ~(singular[:, -1] * _WORST_CONDITION > np.maximum(singular[:, 0], 1e-3))
         poor &= lengths > (1 if propagator.system.is_map else 0)
-        if not poor.any() or not np.isfinite(legs.ends).all() or len(loop.times) + 2 * poor.sum() > _MOST_SEGMENTS:
-            return loop, legs
-        thirds = (loop.times[poor, None] + lengths[poor, None] * np.array([1 / 3, 2 / 3])).ravel()
-        times = np.union1d(loop.times, np.floor(thirds) if propagator.system.is_map else thirds)
-        loop = Loop(loop.at(propagator, times)[0], times, loop.period)
+        if not poor.any() or not np.isfinite(segments.ends).all() or len(mesh.times) + 2 * poor.sum() > _MOST_SEGMENTS:
+            return mesh, segments
+        thirds = (mesh.times[poor, None] + lengths[poor, None] * np.array([1 / 3, 2 / 3])).ravel()
+        times = np.union1d(mesh.times, np.floor(thirds) if propagator.system.is_map else thirds)
+        mesh = ShootingMesh(mesh.at(propagator, times)[0], times, mesh.period)

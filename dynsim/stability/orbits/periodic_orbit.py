@@ -24,7 +24,7 @@ from dynsim.stability.orbits.guesses import whole_periods
 from dynsim.stability.orbits.orbit import PeriodicOrbit, analyse
 from dynsim.stability.orbits.recurrence import Path, paths, returns
 from dynsim.stability.orbits.reversal import reversed_flow
-from dynsim.stability.orbits.shooting import Loop, Unconverged, closed, is_point
+from dynsim.stability.orbits.shooting import ShootingMesh, Unconverged, closed, is_point
 from dynsim.stability.variational.propagator import Propagator
 
 _PATH_LENGTHS = (1024, 32_768)
@@ -32,7 +32,7 @@ _MOST_UNKNOWNS = 900
 _NEAR = 0.1
 """An orbit that passes this close to the guess, in units, ends the search for a nearer one."""
 
-Attempt = tuple[Propagator, Loop]
+Attempt = tuple[Propagator, ShootingMesh]
 
 
 @verb
@@ -63,7 +63,7 @@ def periodic_orbit(
             period = float(whole_periods(system, period, traits_of(model).period))
             require_memory(32.0 * system.size * period / traits_of(model).period, "Give a shorter `period`.")
 
-    search = _Search(nodes[0])
+    search = _Attempts(nodes[0])
     with progress_bar("Converging", None, shown=settings.progress):
         if period is not None and len(nodes) > 1:
             search.try_until_closed(_along(model, settings, nodes, shares, period))
@@ -72,8 +72,8 @@ def periodic_orbit(
             if not system.is_map and min(search.closed, default=np.inf) > _NEAR:
                 search.try_until_closed(_attempts(reversed_flow(model), settings, nodes[0], period), forwards=model)
         for distance in sorted(search.closed):
-            propagator, loop = search.closed[distance]
-            if (orbit := analyse(propagator, loop)) is not None:
+            propagator, mesh = search.closed[distance]
+            if (orbit := analyse(propagator, mesh)) is not None:
                 return dataclasses.replace(
                     orbit, attrs=provenance("periodic_orbit", model, settings, propagator.choice)
                 )
@@ -93,7 +93,7 @@ def _nodes(system: System, guess: Mapping[str, float] | ArrayLike | Invariant) -
     return system.to_coordinates(np.array(states)), np.arange(len(states)) / len(states)
 
 
-class _Search:
+class _Attempts:
     """What has come of the attempts so far."""
 
     def __init__(self, start: np.ndarray) -> None:
@@ -107,21 +107,21 @@ class _Search:
         """Take `attempts` in turn. If they run backwards in time, `forwards` is the model itself."""
         for propagator, guess in attempts:
             try:
-                loop = closed(propagator, guess)
+                mesh = closed(propagator, guess)
             except Unconverged as failure:
                 self.residuals.append(failure.residual)
                 continue
-            if propagator.system.is_autonomous_flow and is_point(propagator, loop):
+            if propagator.system.is_autonomous_flow and is_point(propagator, mesh):
                 self.at_rest = True
                 continue
-            spacing = min(propagator.traits.period, loop.period) / (512 if propagator.system.is_autonomous_flow else 1)
-            points = loop.at(propagator, spacing * np.arange(round(loop.period / spacing)))[0]
+            spacing = min(propagator.traits.period, mesh.period) / (512 if propagator.system.is_autonomous_flow else 1)
+            points = mesh.at(propagator, spacing * np.arange(round(mesh.period / spacing)))[0]
             # The first orbit's units serve for both, so that their distances compare.
             ruler = next(iter(self.closed.values()), (propagator,))[0]
             distance = float(np.nanmin(ruler.distance(points, self.start)))
             if forwards is not None:
-                propagator, loop = Propagator(forwards, propagator.settings, propagator.units), loop.reversed()
-            self.closed.setdefault(distance, (propagator, loop))
+                propagator, mesh = Propagator(forwards, propagator.settings, propagator.scales), mesh.reversed()
+            self.closed.setdefault(distance, (propagator, mesh))
             return
 
     def failure(self) -> str:
@@ -143,7 +143,7 @@ def _along(model: Model, settings: Settings, nodes: np.ndarray, shares: np.ndarr
     times = (shares - shares[0] * system.is_autonomous_flow) * period
     times, kept = np.unique(np.floor(times + 1e-6) if system.is_map else times, return_index=True)
     every = -(-len(times) // max(_MOST_UNKNOWNS // system.size // (1 if system.is_map else 4), 12))
-    yield Propagator.along(model, settings, nodes), Loop(nodes[kept][::every], times[::every], period)
+    yield Propagator.along(model, settings, nodes), ShootingMesh(nodes[kept][::every], times[::every], period)
 
 
 def _attempts(model: Model, settings: Settings, start: np.ndarray, period: float | None) -> Iterator[Attempt]:
@@ -159,7 +159,7 @@ def _attempts(model: Model, settings: Settings, start: np.ndarray, period: float
         propagator = Propagator.along(model, settings, np.vstack([start, early]))
         slope = propagator.advance(start[None], 0.0, 0.0)[1]
         path = Path(np.append(0, path.t), np.vstack([start, path.z]), np.vstack([slope, path.slope]))
-        weights = (start > ABSENT / 2) / propagator.units
+        weights = (start > ABSENT / 2) / propagator.scales
         found = [guess.time for guess in returns(system, path, weights)]
         if period is None:
             durations = found if system.is_autonomous_flow else [*found[:1], forcing, *found[1:]]
@@ -168,10 +168,10 @@ def _attempts(model: Model, settings: Settings, start: np.ndarray, period: float
         for duration in durations:
             if not np.isclose(tried, duration, rtol=1e-3, atol=0).any():
                 tried.append(duration)
-                yield propagator, Loop.along(propagator, start, duration)
+                yield propagator, ShootingMesh.along(propagator, start, duration)
         if len(path.t) <= length:
             return
         # A stable orbit draws the trajectory nearer than the guess was.
         for guess in returns(system, path.reversed(), weights)[:1]:
             if guess.miss < 0.05 and (period is None or 0.5 < guess.time / period < 2):
-                yield propagator, Loop.along(propagator, path.z[-1], guess.time)
+                yield propagator, ShootingMesh.along(propagator, path.z[-1], guess.time)

@@ -7,7 +7,7 @@ import numpy as np
 from dynsim.core.system import System
 from dynsim.engine.equations import Equations
 from dynsim.engine.job import Member
-from dynsim.engine.observers import Trail
+from dynsim.engine.observers import StepRecorder
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
 from dynsim.numerics.hermite import hermite
@@ -34,7 +34,7 @@ def paths(
     system: System, settings: Settings, params: dict[str, np.ndarray], z: np.ndarray, skip: int, count: int
 ) -> list[Path]:
     """Up to `count` points of each trajectory from `z` after `skip` steps: fewer if it ends early."""
-    task = Task(Equations(system), Trail(system), settings, params, {"skip": skip, "count": count}, count)
+    task = Task(Equations(system), StepRecorder(system), settings, params, {"skip": skip, "count": count}, count)
     reports, records, _ = task.collect(Member(np.zeros(len(z)), z))
     kept = (rows[: int(found)] for rows, found in zip(records, reports["found"], strict=True))
     return [Path(rows[:, 0], *np.split(rows[:, 1:], 2, axis=1)) for rows in kept]

@@ -21,11 +21,11 @@ from dynsim.engine.settings import Options, Settings
 from dynsim.numerics.multipliers import graded_log_eigenvalues
 from dynsim.runs.provenance import provenance
 from dynsim.stability.orbits.given import refinement_settings
-from dynsim.stability.orbits.guesses import Returns, section_for
+from dynsim.stability.orbits.guesses import SectionReturns, section_for
 from dynsim.stability.orbits.orbit import PeriodicOrbit, analyse
 from dynsim.stability.orbits.reversal import reversed_flow
-from dynsim.stability.orbits.shooting import Loop, Unconverged, closed, is_point, same_orbit
-from dynsim.stability.orbits.single_shooting import Laps
+from dynsim.stability.orbits.shooting import ShootingMesh, Unconverged, closed, is_point, same_orbit
+from dynsim.stability.orbits.single_shooting import SingleShooting
 from dynsim.stability.variational.propagator import Propagator
 
 _SCOUTS, _FURTHER_RETURNS, _GUESSES, _ROUNDS = 1024, 16, 256, 6
@@ -52,13 +52,15 @@ def periodic_orbits(
     new. That is a search, not a proof that no other orbit exists.
     """
     region = Region.of(model, box)
-    system, surveys = region.system, [Survey(model, region, section, crossings, options)]
+    system, surveys = region.system, [OrbitSearch(model, region, section, crossings, options)]
     orbits = surveys[0].run()
     # The default section is blind where its own state is missing or has no maxima, and the next state's takes over.
     for index in range(1, system.size - 1) if section is None and system.is_autonomous_flow else ():
         met = any(survey.met_section and not survey.missing for survey in surveys)
         if not system.turns[index] and (not met or region.reaches_zero[:index].all()):
-            surveys.append(Survey(model, region, Section.maxima(model.states[index]), crossings, options, index * met))
+            surveys.append(
+                OrbitSearch(model, region, Section.maxima(model.states[index]), crossings, options, index * met)
+            )
             orbits = _in_order(orbits + surveys[-1].run())
     if section is not None and not surveys[0].met_section:
         warn(f"No trajectory came back to the section ({describe_section(section)}). Choose another `section`.")
@@ -74,7 +76,7 @@ def _in_order(orbits: list[PeriodicOrbit]) -> list[PeriodicOrbit]:
     return sorted(orbits, key=lambda orbit: (float(f"{orbit.period:.7g}"), *orbit.points.mean(axis=0).round(6)))
 
 
-class Survey:
+class OrbitSearch:
     """A search for one model's orbits, among those that lack its first `missing` states."""
 
     def __init__(
@@ -88,9 +90,9 @@ class Survey:
             refinement_settings("periodic_orbits", model, options).with_origin(region.origin),
         )
         self.patience = self.settings.max_steps if options.get("max_steps") else _STEPS_PER_RETURN
-        self.units = region.system.units(region.widths / 2, trusted=True)
+        self.scales = region.system.scales(region.widths / 2, trusted=True)
         self.forwards = _Direction(self, model)
-        self.known: list[Loop] = []
+        self.known: list[ShootingMesh] = []
         self.orbits: list[PeriodicOrbit] = []
         self.missing, self.met_family, self.met_section = missing, False, False
 
@@ -103,8 +105,8 @@ class Survey:
             for number in range(_ROUNDS):
                 count = len(self.orbits)
                 for direction in directions:
-                    for loop in direction.new_loops(self._starts(number), number):
-                        self._keep(loop if direction is self.forwards else loop.reversed())
+                    for mesh in direction.new_loops(self._starts(number), number):
+                        self._keep(mesh if direction is self.forwards else mesh.reversed())
                 if number and len(self.orbits) == count:
                     break
             else:
@@ -118,13 +120,13 @@ class Survey:
         missing[:, : self.missing] = True
         return self.region.system.to_coordinates(np.where(missing, 0, y))
 
-    def _keep(self, loop: Loop) -> None:
+    def _keep(self, mesh: ShootingMesh) -> None:
         propagator = self.forwards.propagator
-        if any(same_orbit(propagator, known, loop) for known in self.known):
+        if any(same_orbit(propagator, known, mesh) for known in self.known):
             return
-        self.known.append(loop)
-        crossings = len(self.forwards.section_points(loop))
-        orbit = analyse(propagator, loop) if 1 <= crossings <= self.crossings else None
+        self.known.append(mesh)
+        crossings = len(self.forwards.section_points(mesh))
+        orbit = analyse(propagator, mesh) if 1 <= crossings <= self.crossings else None
         if orbit is not None and self.region.distance(orbit.points).min() < 1e-9:
             attributes = provenance("periodic_orbits", self.model, self.settings, propagator.choice)
             attributes |= {"crossings": crossings} | (
@@ -136,10 +138,10 @@ class Survey:
 class _Direction:
     """The search in one direction of time."""
 
-    def __init__(self, survey: Survey, model: Model) -> None:
+    def __init__(self, survey: OrbitSearch, model: Model) -> None:
         self.survey, self.model, self.system = survey, model, System.of(model)
-        self.propagator = Propagator(model, survey.settings, survey.units)
-        self.returns = Returns(
+        self.propagator = Propagator(model, survey.settings, survey.scales)
+        self.returns = SectionReturns(
             self.system, self._settings(1e-8, 64), self.propagator.params, survey.section, survey.patience
         )
         self.visited = np.empty((0, self.system.size))
@@ -148,17 +150,17 @@ class _Direction:
     def _settings(self, rtol: float, returns: int) -> Settings:
         """The survey's settings at a tolerance that is enough for guesses."""
         settings, budget = self.survey.settings, self.survey.patience * (returns + self.survey.crossings)
-        return dataclasses.replace(settings, rtol=max(settings.rtol, rtol), max_steps=budget).with_units(
-            self.survey.units
+        return dataclasses.replace(settings, rtol=max(settings.rtol, rtol), max_steps=budget).with_scales(
+            self.survey.scales
         )
 
-    def new_loops(self, starts: np.ndarray, number: int) -> list[Loop]:
+    def new_loops(self, starts: np.ndarray, number: int) -> list[ShootingMesh]:
         z, periods = self._guesses(starts, number)
         if not len(z):
             return []
         self.survey.met_section = True
         members = Member(np.zeros(len(z)), z)
-        found = Laps(self.model, self._settings(1e-10, 1), self.propagator.params, members, periods).closed()
+        found = SingleShooting(self.model, self._settings(1e-10, 1), self.propagator.params, members, periods).closed()
         rows = np.flatnonzero(found.status == Status.OK)
         isolated = (np.abs(graded_log_eigenvalues(found.growth[rows], found.mixing[rows])) > 1e-4).all(axis=1)
         self.survey.met_family |= not isolated.all()
@@ -172,12 +174,12 @@ class _Direction:
                 continue
             self.visited = np.vstack([self.visited, point])
             try:
-                loop = closed(self.propagator, Loop.along(self.propagator, start, period))
+                mesh = closed(self.propagator, ShootingMesh.along(self.propagator, start, period))
             except Unconverged:
                 continue
-            if not (self.system.is_autonomous_flow and is_point(self.propagator, loop)):
-                self.visited = np.vstack([self.visited, self.section_points(loop)])
-                loops.append(loop)
+            if not (self.system.is_autonomous_flow and is_point(self.propagator, mesh)):
+                self.visited = np.vstack([self.visited, self.section_points(mesh)])
+                loops.append(mesh)
         return loops
 
     def _guesses(self, starts: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
@@ -191,21 +193,23 @@ class _Direction:
             misses = self.propagator.distance(z[:, laps:], z[:, :-laps]).ravel()
             near = np.flatnonzero(misses < 1e6)
             near = near[np.argsort(misses[near])]
-            cells = np.floor(np.clip(points[near] / self.survey.units, -1e6, 1e6) * (32 << number) + generator.random())
+            cells = np.floor(
+                np.clip(points[near] / self.survey.scales, -1e6, 1e6) * (32 << number) + generator.random()
+            )
             distinct = near[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
             chosen = np.append(distinct[:quota], generator.permutation(distinct[quota:])[:quota])
             states.append(points[chosen])
             periods.append(durations[chosen])
         return np.concatenate(states), np.concatenate(periods)
 
-    def section_points(self, loop: Loop) -> np.ndarray:
+    def section_points(self, mesh: ShootingMesh) -> np.ndarray:
         """Where the loop meets the section. Each crossing is approached over a short stretch of it."""
         propagator = self.propagator
         if self.survey.section is None:
-            return loop.at(
-                propagator, propagator.traits.period * np.arange(round(loop.period / propagator.traits.period))
+            return mesh.at(
+                propagator, propagator.traits.period * np.arange(round(mesh.period / propagator.traits.period))
             )[0]
         # The loop may start on the section, where a crossing would not count.
-        begins = (np.arange(32) + 0.382) * (loop.period / 32)
-        times, z, _ = self.returns.of(Member(np.zeros(32), loop.at(propagator, begins)[0]), self.survey.crossings + 1)
-        return z[times <= loop.period / 32]
+        begins = (np.arange(32) + 0.382) * (mesh.period / 32)
+        times, z, _ = self.returns.of(Member(np.zeros(32), mesh.at(propagator, begins)[0]), self.survey.crossings + 1)
+        return z[times <= mesh.period / 32]

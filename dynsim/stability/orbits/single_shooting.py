@@ -13,7 +13,7 @@ from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import ABSENT, System
 from dynsim.engine.equations import Context
-from dynsim.engine.job import Member, Observer, Sight, Step
+from dynsim.engine.job import Member, Observation, Observer, Step
 from dynsim.engine.methods.method import Point
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
@@ -24,7 +24,7 @@ from dynsim.stability.variational.scales import metrics
 _ITERATIONS = 40
 
 
-class _Watch(NamedTuple):
+class _MonodromyState(NamedTuple):
     end: Time
     first: State
     growth: Array
@@ -32,7 +32,7 @@ class _Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Lap(Observer):
+class _MonodromyObserver(Observer):
     """The derivative over each member's own period, as Q exp(growth) T Q0ᵀ with T unit triangular.
 
     The factors keep a tiny multiplier, which their product would lose.
@@ -40,48 +40,50 @@ class _Lap(Observer):
 
     frame: Frame
 
-    def start(self, point: Point, own: Time, context: Context) -> _Watch:
+    def start(self, point: Point, own: Time, context: Context) -> _MonodromyState:
         size = self.frame.count
-        return _Watch(own, point.z, jnp.zeros(size), jnp.eye(size)[np.triu_indices(size, 1)])
+        return _MonodromyState(own, point.z, jnp.zeros(size), jnp.eye(size)[np.triu_indices(size, 1)])
 
-    def _triangle(self, watch: _Watch) -> Array:
-        return jnp.eye(self.frame.count).at[np.triu_indices(self.frame.count, 1)].set(watch.triangle)
+    def _triangle(self, observer_state: _MonodromyState) -> Array:
+        return jnp.eye(self.frame.count).at[np.triu_indices(self.frame.count, 1)].set(observer_state.triangle)
 
-    def target(self, t: Time, watch: _Watch, context: Context) -> Time:
-        return watch.end
+    def target(self, t: Time, observer_state: _MonodromyState, context: Context) -> Time:
+        return observer_state.end
 
-    def observe(self, step: Step, watch: _Watch, context: Context) -> Sight:
+    def observe(self, step: Step, observer_state: _MonodromyState, context: Context) -> Observation:
         renewal, above = (
-            self.frame.renewed(step.after, context, final=step.landed),
+            self.frame.reorthonormalised(step.after, context, final=step.landed),
             np.triu_indices(self.frame.count, 1),
         )
         diagonal = jnp.diagonal(renewal.triangle)
         entries = (
-            renewal.triangle[above] / diagonal[above[0]] * jnp.exp(watch.growth[above[1]] - watch.growth[above[0]])
+            renewal.triangle[above]
+            / diagonal[above[0]]
+            * jnp.exp(observer_state.growth[above[1]] - observer_state.growth[above[0]])
         )
-        triangle = self._triangle(watch._replace(triangle=entries)) @ self._triangle(watch)
-        later = watch._replace(growth=watch.growth + jnp.log(diagonal), triangle=triangle[above])
-        return Sight(later, done=step.landed, after=renewal.point)
+        triangle = self._triangle(observer_state._replace(triangle=entries)) @ self._triangle(observer_state)
+        later = observer_state._replace(growth=observer_state.growth + jnp.log(diagonal), triangle=triangle[above])
+        return Observation(later, done=step.landed, after=renewal.point)
 
-    def report(self, point: Point, watch: _Watch, context: Context) -> dict[str, Array]:
-        (start, first), (end, last), units = (
-            self.frame.split(watch.first),
+    def report(self, point: Point, observer_state: _MonodromyState, context: Context) -> dict[str, Array]:
+        (start, first), (end, last), scales = (
+            self.frame.split(observer_state.first),
             self.frame.split(point.z),
-            context.constants.units,
+            context.constants.scales,
         )
-        first, last, triangle = first / units, last / units, self._triangle(watch)
+        first, last, triangle = first / scales, last / scales, self._triangle(observer_state)
         reports = {
-            "gap": self.frame.system.shortest(end - start) / units,
-            "matrix": last.T @ (jnp.exp(watch.growth)[:, None] * triangle) @ first,
-            "growth": watch.growth,
+            "gap": self.frame.system.shortest(end - start) / scales,
+            "matrix": last.T @ (jnp.exp(observer_state.growth)[:, None] * triangle) @ first,
+            "growth": observer_state.growth,
             "mixing": triangle @ first @ last.T,
         }
         if not self.frame.along_flow:
             return reports
-        return reports | {"heading": first[0], "drift": self.frame.split(point.slope)[0] / units * watch.end}
+        return reports | {"heading": first[0], "drift": self.frame.split(point.slope)[0] / scales * observer_state.end}
 
 
-class Closed(NamedTuple):
+class ShootingResult(NamedTuple):
     """Orbits whose multipliers are the eigenvalues of exp(growth) × mixing. Only the `OK` rows mean anything."""
 
     z: np.ndarray
@@ -92,7 +94,7 @@ class Closed(NamedTuple):
     status: np.ndarray
 
 
-class Laps:
+class SingleShooting:
     """The periodic orbits nearest to some members' states. An unforced flow's `periods` are guesses too."""
 
     def __init__(
@@ -100,12 +102,12 @@ class Laps:
     ) -> None:
         self.system, self.periods = System.of(model), periods
         frame = Frame(self.system, self.system.size, switches(model), self.system.is_autonomous_flow)
-        self.task = Task(frame, _Lap(frame), settings, params)
+        self.task = Task(frame, _MonodromyObserver(frame), settings, params)
         self.members = members._replace(own=periods, constants=metrics(model, settings, params, members, periods))
         self.accuracy = max(10 * settings.rtol, 1e-12)
         self._reports: dict[str, np.ndarray] = {}
 
-    def closed(self, iterations: int = _ITERATIONS, most_growth: float = np.inf) -> Closed:
+    def closed(self, iterations: int = _ITERATIONS, most_growth: float = np.inf) -> ShootingResult:
         """A member is given up at once if its largest multiplier's modulus starts above `most_growth`."""
         z, periods, free = np.array(self.members.z), self.periods.copy(), self.system.is_autonomous_flow
         reports, _, self.choice = self.task.collect(self.members)
@@ -127,13 +129,13 @@ class Laps:
         growth, mixing = reports["growth"], reports["mixing"]
         status[(status == Status.OK) & ~np.isfinite(mixing).all(axis=(1, 2))] = Status.FAILED
         if not free:
-            return Closed(z, periods, growth, mixing, np.zeros(len(z)), status)
+            return ShootingResult(z, periods, growth, mixing, np.zeros(len(z)), status)
         at_rest = ~(np.linalg.norm(reports["drift"], axis=1) > 1e4 * self.accuracy)
         status[(status == Status.OK) & at_rest] = Status.UNDECIDED
         with np.errstate(all="ignore"):
             carried = np.einsum("mij,mj->mi", reports["matrix"], reports["heading"])
             errors = np.linalg.norm(carried - reports["heading"], axis=1)
-        return Closed(z, periods, growth[:, 1:], mixing[:, 1:, 1:], errors, status)
+        return ShootingResult(z, periods, growth[:, 1:], mixing[:, 1:, 1:], errors, status)
 
     def _fades(self, residuals: np.ndarray, drifts: np.ndarray | None) -> np.ndarray:
         """Which open members only seem closed, on their way to a weak focus or to infinity. `drifts` are the first."""
@@ -176,6 +178,6 @@ class Laps:
         rows, size = self._open[members], self.system.size
         excess = np.maximum(np.abs(steps[:, :size]).max(axis=1), 4 * np.abs(steps[:, size:]).sum(axis=1))
         steps = steps * (damping / np.maximum(excess, 1))[:, None]
-        trial = x + steps * np.column_stack([self.members.constants.units[rows], x[:, size:]])
+        trial = x + steps * np.column_stack([self.members.constants.scales[rows], x[:, size:]])
         stretch = trial[:, size:] / self.periods[rows, None]
         return np.where(((stretch < 1 / 4) | (stretch > 4)).any(axis=1, keepdims=True), np.nan, trial)

@@ -16,11 +16,11 @@ from dynsim.engine.settings import Options
 from dynsim.runs.provenance import provenance
 from dynsim.simulation.known_orbits import Invariant
 from dynsim.stability.equilibria.equilibrium import Equilibrium, unit_eigenvectors
-from dynsim.stability.orbits.given import loop_of, refinement_settings
+from dynsim.stability.orbits.given import mesh_of, refinement_settings
 from dynsim.stability.orbits.orbit import PeriodicOrbit, analyse
 from dynsim.stability.orbits.recurrence import paths
 from dynsim.stability.orbits.reversal import reversed_flow
-from dynsim.stability.orbits.shooting import Loop
+from dynsim.stability.orbits.shooting import ShootingMesh
 from dynsim.stability.planar.curves import padded, planar_region, within_one_turn, without_idle_breaks
 from dynsim.stability.planar.strands import UNFINISHED, Preimages, along_path, by_iteration, is_complete, trimmed
 from dynsim.stability.variational.propagator import Propagator
@@ -45,8 +45,8 @@ def manifolds(
     """
     region, settings = planar_region("manifolds", model, box), refinement_settings("manifolds", model, options)
     length = real_number(length, "`length`", positive=True)
-    propagator, loop = loop_of(model, settings, saddle)
-    if not is_saddle(saddle) or (loop.period and region.system.is_autonomous_flow):
+    propagator, mesh = mesh_of(model, settings, saddle)
+    if not is_saddle(saddle) or (mesh.period and region.system.is_autonomous_flow):
         raise DynsimError(f"Only a saddle has both manifolds, and this is none: {saddle!r}. Pick one of kind 'saddle'.")
     # Branches may run off to infinity.
     with np.errstate(over="ignore", invalid="ignore"):
@@ -54,7 +54,7 @@ def manifolds(
             assert isinstance(saddle, Equilibrium)
             states, (unstable, stable) = saddle.state[None], _trajectories(model, propagator, region, saddle, length)
         else:
-            states, (unstable, stable) = _iterates(propagator, region, loop, length)
+            states, (unstable, stable) = _iterates(propagator, region, mesh, length)
         curves = [
             without_idle_breaks(within_one_turn(region, trimmed(region, c, length))) for c in (*stable, *unstable)
         ]
@@ -110,15 +110,15 @@ def _trajectories(
 
 
 def _iterates(
-    propagator: Propagator, region: Region, loop: Loop, length: float
+    propagator: Propagator, region: Region, mesh: ShootingMesh, length: float
 ) -> tuple[np.ndarray, list[list[np.ndarray]]]:
     """The saddle's points under a map, or at whole forcing periods, and their unstable and stable branches."""
     system, forcing = region.system, propagator.traits.period
-    if (orbit := analyse(propagator, loop)) is None:
+    if (orbit := analyse(propagator, mesh)) is None:
         raise DynsimError(f"{system.owner} has no finite derivative along this orbit, so it has no manifolds.")
     # A map is followed from iterate to iterate, and a flow from period to period.
-    stride, laps = 1.0 if system.is_map else forcing, round(loop.period / forcing)
-    states = system.to_values(loop.at(propagator, stride * np.arange(round(loop.period / stride)))[0])
+    stride, laps = 1.0 if system.is_map else forcing, round(mesh.period / forcing)
+    states = system.to_values(mesh.at(propagator, stride * np.arange(round(mesh.period / stride)))[0])
     branches, vectors = [], unit_eigenvectors(orbit.monodromy, True).T
     for way, log, vector in zip((1, -1), orbit.log_multipliers, vectors, strict=True):
         # With a negative multiplier, a branch maps to itself only every second time round.

@@ -12,7 +12,7 @@ from dynsim.core.regions import Region
 from dynsim.core.tracing.traits import traits_of
 from dynsim.core.verbs import verb
 from dynsim.runs.provenance import model_attributes
-from dynsim.stability.equilibria.equations import Stationary
+from dynsim.stability.equilibria.equations import EquilibriumEquations
 from dynsim.stability.planar.curves import padded, planar_region, without_idle_breaks
 
 _NODES = 384
@@ -30,7 +30,9 @@ def nullclines(model: Model, box: Ranges | None = None) -> xr.Dataset:
     if model.period is not None:
         raise DynsimError(f"Model '{model.name}' is forced, so its nullclines move. Write the unforced model for them.")
     traits_of(model)
-    equations = Stationary(region.system, {name: np.asarray(v) for name, v in model.params.items()}, region.widths)
+    equations = EquilibriumEquations(
+        region.system, {name: np.asarray(v) for name, v in model.params.items()}, region.widths
+    )
     curves = []
     for index in range(2):
         pieces = _zero_curves(region, lambda y, index=index: equations.residuals(y)[0][:, index])  # type: ignore[misc]
@@ -70,7 +72,7 @@ def _zero_curves(region: Region, rate: Callable[[np.ndarray], np.ndarray]) -> np
     return points
 
 
-def _edges_at_rest(equations: Stationary, region: Region, index: int) -> list[np.ndarray]:
+def _edges_at_rest(equations: EquilibriumEquations, region: Region, index: int) -> list[np.ndarray]:
     """The edges of the box along which the state `index` is at rest, as a population is at 0."""
     shares, found = np.linspace(0, 1, 65), []
     for fixed, end in np.ndindex(2, 2):

@@ -17,7 +17,7 @@ from dynsim.simulation.known_orbits import Invariant
 from dynsim.stability.equilibria.equilibrium import Equilibrium
 from dynsim.stability.equilibria.search import equilibria
 from dynsim.stability.orbits.orbit import PeriodicOrbit
-from dynsim.stability.orbits.search import Survey
+from dynsim.stability.orbits.search import OrbitSearch
 from dynsim.stability.planar.curves import planar_region
 from dynsim.stability.planar.manifolds import is_saddle, manifolds
 from dynsim.stability.planar.nullclines import nullclines
@@ -58,7 +58,10 @@ def portrait(model: Model, box: Ranges | None = None, **options: Unpack[Options]
     """
     region = planar_region("portrait", model, box)
     check_option_names("portrait", region.system, options, Options)
-    system, survey = region.system, Survey(model, region, None, 3 if region.system.is_autonomous_flow else 2, options)
+    system, survey = (
+        region.system,
+        OrbitSearch(model, region, None, 3 if region.system.is_autonomous_flow else 2, options),
+    )
     points, orbits = equilibria(model, box, **options), survey.run()
     cycles = [orbit for orbit in orbits if (np.ptp(orbit.points, axis=0) > 1e-8 * region.widths).any()]
     fixed = [cycle for cycle in cycles if cycle.attrs["crossings"] == 1 and not system.is_autonomous_flow]
@@ -73,14 +76,14 @@ def portrait(model: Model, box: Ranges | None = None, **options: Unpack[Options]
     return Portrait(motion.assign_coords(variable=list(model.states)), curves, points, cycles, separatrices, attributes)
 
 
-def _field(region: Region, survey: Survey) -> xr.Dataset:
+def _field(region: Region, survey: OrbitSearch) -> xr.Dataset:
     states = np.stack(np.meshgrid(*np.linspace(region.low, region.high, _FIELD_NODES).T), axis=-1)
     params, dimensions = survey.forwards.propagator.params, ("row", "column", "variable")
     rates = derivatives(region.system, 0.0, states.reshape(-1, 2), params, {}, per_capita=np.zeros(1, bool))[0]
     return xr.Dataset({"state": (dimensions, states), "rate": (dimensions, rates.reshape(states.shape))})
 
 
-def _iterates(region: Region, survey: Survey) -> xr.Dataset:
+def _iterates(region: Region, survey: OrbitSearch) -> xr.Dataset:
     starts, returns = region.system.to_coordinates(region.scattered(_STARTS, 0)), survey.forwards.returns
     returns = dataclasses.replace(returns, settings=returns.settings.with_steps(4 * returns.settings.max_steps))
     z = returns.of(Member(np.zeros(_STARTS), starts), _ITERATES)[1]

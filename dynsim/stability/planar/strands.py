@@ -114,23 +114,23 @@ class Preimages:
 
     system: System
     params: dict[str, np.ndarray]
-    units: np.ndarray
+    scales: np.ndarray
     t: float
     targets: Rows
 
     def near(self, guess: np.ndarray) -> Rows:
         ends = newton(self, np.tile(guess, (len(self.targets), 1)), 1e-13, 30)
-        reached = ends.residual <= 1e-9 * (1 + np.abs(self.targets / self.units).max(axis=1))
+        reached = ends.residual <= 1e-9 * (1 + np.abs(self.targets / self.scales).max(axis=1))
         return np.where(reached[:, None] & ~(np.array(self.system.logarithmic) & (ends.x < 0)), ends.x, np.nan)
 
     def linearised(self, x: Rows, members: np.ndarray) -> tuple[Rows, Matrices]:
         values, jacobians = derivatives(self.system, self.t, x, self.params, {}, per_capita=np.zeros(1, bool))
-        return self.system.shortest(values - self.targets[members]) / self.units, jacobians * self.units / self.units[
-            :, None
-        ]
+        return self.system.shortest(
+            values - self.targets[members]
+        ) / self.scales, jacobians * self.scales / self.scales[:, None]
 
     def inverted(self, matrices: Matrices) -> Matrices:
         return truncated_inverse(matrices, 1e-13)
 
     def moved(self, x: Rows, steps: Rows, damping: np.ndarray, members: np.ndarray) -> Rows:
-        return x + damping[:, None] * steps * self.units
+        return x + damping[:, None] * steps * self.scales

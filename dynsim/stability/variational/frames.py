@@ -25,12 +25,12 @@ SWITCHING_RTOL = 1e-10
 class Metric(NamedTuple):
     """How one member's tangents are measured."""
 
-    units: ArrayLike
+    scales: ArrayLike
     by_size: ArrayLike
     """Above 0 for a positive state whose tangent is its size and not its logarithm."""
 
 
-class Renewal(NamedTuple):
+class QRStep(NamedTuple):
     """A step's end with its frame orthonormal again: the old vector j is the sum of triangle[i, j] × the new i."""
 
     point: Point
@@ -62,14 +62,14 @@ class Frame(Equations):
         return joint[: self.system.size], joint[self.system.size :].reshape(self.count, self.system.size)
 
     def first_scales(self, start: State, origin: State, constants: Metric) -> AtolScale:
-        return AtolScale(jnp.asarray(constants.units), jnp.asarray(constants.units))
+        return AtolScale(jnp.asarray(constants.scales), jnp.asarray(constants.scales))
 
     def begin(self, t: Time, z: State, context: Context) -> State:
-        units, vectors = context.constants.units, self._generic(z)
+        scales, vectors = context.constants.scales, self._generic(z)
         if self.along_flow:
-            heading = self.system.field(z, context.params)(t, z) / units
+            heading = self.system.field(z, context.params)(t, z) / scales
             vectors = self._mended(jnp.concatenate([heading[None], vectors[1:]]))[0]
-        return jnp.append(z, vectors * units)
+        return jnp.append(z, vectors * scales)
 
     def field(self, start: State, context: Context) -> Field:
         def evaluate(t: Time, joint: State) -> State:
@@ -80,15 +80,15 @@ class Frame(Equations):
 
     def tolerance(self, before: State, after: State, context: Context) -> State:
         own = super().tolerance(self.split(before)[0], self.split(after)[0], context)
-        return jnp.concatenate([own, *[context.rtol * context.constants.units] * self.count])
+        return jnp.concatenate([own, *[context.rtol * context.constants.scales] * self.count])
 
-    def renewed(self, point: Point, context: Context, *, final: ArrayLike = False) -> Renewal:
+    def reorthonormalised(self, point: Point, context: Context, *, final: ArrayLike = False) -> QRStep:
         """Gram-Schmidt on the tangents at `point`. Unless it is `final`, that waits while one straddles a jump."""
-        (z, vectors), (slope, changes), units = self.split(point.z), self.split(point.slope), context.constants.units
-        inverse = 1 / units
+        (z, vectors), (slope, changes), scales = self.split(point.z), self.split(point.slope), context.constants.scales
+        inverse = 1 / scales
         if self.system.is_map:
             basis, triangle, collapsed = self._mended(vectors * inverse)
-            return Renewal(point._replace(z=jnp.append(z, basis * units)), triangle, collapsed)
+            return QRStep(point._replace(z=jnp.append(z, basis * scales)), triangle, collapsed)
         # The tangents' slopes are linear in them, and so take the same row operations.
         rows, triangle = _gram_schmidt(jnp.concatenate([vectors, changes], axis=1), jnp.square(inverse))
         joint, changes = jnp.append(z, rows[:, : len(z)]), rows[:, len(z) :]
@@ -97,7 +97,7 @@ class Frame(Equations):
             waits = (straddles[0] | straddles[1]) & ~jnp.asarray(final)
             joint, changes = jnp.where(waits, point.z, joint), jnp.where(waits, self.split(point.slope)[1], changes)
             triangle = jnp.where(waits, jnp.eye(self.count, dtype=z.dtype), triangle)
-        return Renewal(Point(point.t, joint, jnp.append(slope, changes)), triangle, jnp.zeros(self.count, bool))
+        return QRStep(Point(point.t, joint, jnp.append(slope, changes)), triangle, jnp.zeros(self.count, bool))
 
     def _rates(self, t: Time, start: State, joint: State, context: Context) -> tuple[State, Vectors, Array]:
         """The rates of the state and of the tangents, and whether one of these straddles a jump."""
@@ -112,8 +112,8 @@ class Frame(Equations):
         differences = jnp.where(moving, (beside - value) / reach, changes)
         # Each state is judged by its own rates, lest a fast one hide the jump of a slow one.
         excess, smooth = (
-            jnp.abs(differences - changes) / metric.units,
-            (jnp.abs(changes) + jnp.abs(value)) / metric.units,
+            jnp.abs(differences - changes) / metric.scales,
+            (jnp.abs(changes) + jnp.abs(value)) / metric.scales,
         )
         curvature = jnp.minimum(100 * reach, 3) * jnp.max(smooth, axis=-1, keepdims=True)
         straddles = jnp.any(excess > 3 * smooth + curvature, axis=-1)

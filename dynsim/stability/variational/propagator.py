@@ -19,7 +19,7 @@ from dynsim.engine.equations import Context, Equations
 from dynsim.engine.job import Member
 from dynsim.engine.observers import Final
 from dynsim.engine.scheduler import Task
-from dynsim.engine.selection import Choice
+from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Settings
 from dynsim.stability.variational.scales import lengths_along
 
@@ -40,13 +40,13 @@ class Variational(Equations):
         return lambda t, joint: jnp.concatenate(both(t, *jnp.split(joint, 2)))
 
     def tolerance(self, before: State, after: State, context: Context) -> State:
-        (z0, tangent0), (z1, tangent1), units = jnp.split(before, 2), jnp.split(after, 2), context.observed
-        size = jnp.max(jnp.maximum(jnp.abs(tangent0), jnp.abs(tangent1)) / units)
+        (z0, tangent0), (z1, tangent1), scales = jnp.split(before, 2), jnp.split(after, 2), context.observed
+        size = jnp.max(jnp.maximum(jnp.abs(tangent0), jnp.abs(tangent1)) / scales)
         # The floor lets a tangent that has decayed to nothing stop setting the step.
-        return jnp.concatenate([super().tolerance(z0, z1, context), 10 * context.rtol * (size + 1e-30) * units])
+        return jnp.concatenate([super().tolerance(z0, z1, context), 10 * context.rtol * (size + 1e-30) * scales])
 
 
-class Legs(NamedTuple):
+class Segments(NamedTuple):
     """Pieces of trajectory. One that could not be integrated is NaN."""
 
     ends: np.ndarray
@@ -59,53 +59,53 @@ class Legs(NamedTuple):
 class Propagator:
     """Accurate trajectories and their derivatives, for one model at one set of parameters.
 
-    `units` holds a natural length for each coordinate. States are rows of coordinates.
+    `scales` holds a natural length for each coordinate. States are rows of coordinates.
     """
 
-    def __init__(self, model: Model, settings: Settings, units: np.ndarray) -> None:
-        self.model, self.system, self.units = model, System.of(model), units
+    def __init__(self, model: Model, settings: Settings, scales: np.ndarray) -> None:
+        self.model, self.system, self.scales = model, System.of(model), scales
         self.params = {name: np.asarray(value) for name, value in model.params.items()}
         settings = dataclasses.replace(settings, precision="float64")
-        self.settings = settings.within_rounding(self.system, units).with_units(units)
+        self.settings = settings.within_rounding(self.system, scales).with_scales(scales)
         self.origin = settings.origin_of(self.system)
-        self.task = Task(Variational(self.system), Final(), self.settings, self.params, units)
+        self.task = Task(Variational(self.system), Final(), self.settings, self.params, scales)
         self.traits = traits_of(model)
 
     @classmethod
     def along(cls, model: Model, settings: Settings, z: np.ndarray, floor: np.ndarray | float = 0.0) -> "Propagator":
         """In the lengths of the orbit through the states `z`."""
-        origin, units = lengths_along(model, z, floor)
-        return cls(model, settings.with_origin(origin), units)
+        origin, scales = lengths_along(model, z, floor)
+        return cls(model, settings.with_origin(origin), scales)
 
     @functools.cached_property
-    def choice(self) -> Choice:
+    def choice(self) -> EngineChoice:
         """The engine of the last run."""
         self.advance(np.zeros((1, self.system.size)), 0.0, 0.0)
         return self.choice
 
-    def adjusted(self, units: np.ndarray, max_steps: float) -> "Propagator":
+    def adjusted(self, scales: np.ndarray, max_steps: float) -> "Propagator":
         """A copy with other units, which the absolute tolerance follows, and another step budget."""
         other = copy.copy(self)
-        other.units = units
-        other.settings = dataclasses.replace(self.settings, atol=None, max_steps=max_steps).with_units(units)
-        other.task = dataclasses.replace(self.task, settings=other.settings, observed=units)
+        other.scales = scales
+        other.settings = dataclasses.replace(self.settings, atol=None, max_steps=max_steps).with_scales(scales)
+        other.task = dataclasses.replace(self.task, settings=other.settings, observed=scales)
         return other
 
     def distance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The largest difference between states, in units."""
-        return np.abs(self.system.shortest(first - second) / self.units).max(axis=-1)
+        return np.abs(self.system.shortest(first - second) / self.scales).max(axis=-1)
 
     def advance(self, z: np.ndarray, t0: np.ndarray | float, t1: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the trajectories from `z`, and the field there."""
         ends, slopes = self._run(z, np.zeros_like(z), t0, t1)
         return ends[:, : self.system.size], slopes[:, : self.system.size]
 
-    def legs(self, z: np.ndarray, t0: np.ndarray | float, t1: np.ndarray | float) -> Legs:
+    def segments(self, z: np.ndarray, t0: np.ndarray | float, t1: np.ndarray | float) -> Segments:
         """The trajectories from `z`, with their derivatives."""
         ends, slopes, matrices, _ = self._columns(z, t0, t1)
         if self.traits.may_jump and not self.system.is_map:
             matrices = self._across_jumps(z, t0, t1, matrices)
-        return Legs(ends, slopes, matrices)
+        return Segments(ends, slopes, matrices)
 
     def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An autonomous flow's field and Jacobian at `z`."""
@@ -116,9 +116,9 @@ class Propagator:
         """Ends, slopes, and the derivatives of both. Each column of a derivative is a member of its own."""
         count, size = z.shape
         times = (np.repeat(np.broadcast_to(t, count), size) for t in (t0, t1))
-        both = self._run(np.repeat(z, size, axis=0), np.tile(np.diag(self.units), (count, 1)), *times)
+        both = self._run(np.repeat(z, size, axis=0), np.tile(np.diag(self.scales), (count, 1)), *times)
         ends, slopes = (values.reshape(count, size, 2 * size) for values in both)
-        derivatives = (values[:, :, size:].transpose(0, 2, 1) / self.units for values in (ends, slopes))
+        derivatives = (values[:, :, size:].transpose(0, 2, 1) / self.scales for values in (ends, slopes))
         return ends[:, 0, :size], slopes[:, 0, :size], *derivatives
 
     def _across_jumps(
@@ -130,8 +130,8 @@ class Propagator:
         """
         count, size = z.shape
         # An orbit may be far smaller than the units, and a nudge must be small beside the orbit.
-        spread = np.ptp(z, axis=0) / self.units
-        lengths = 1e-5 * self.units * np.where(spread > 1e-7, np.clip(spread, 1e-3, 1), 1)
+        spread = np.ptp(z, axis=0) / self.scales
+        lengths = 1e-5 * self.scales * np.where(spread > 1e-7, np.clip(spread, 1e-3, 1), 1)
         nudges = np.concatenate([np.diag(lengths), -np.diag(lengths)])
         times = (np.repeat(np.broadcast_to(t, count), 2 * size) for t in (t0, t1))
         ends, _ = self.advance((z[:, None] + nudges).reshape(-1, size), *times)
@@ -139,7 +139,7 @@ class Propagator:
         present = z > ABSENT / 2
         differenced = np.where(present[:, None] & present[..., None], (forward - backward) / (2 * lengths), smooth)
         gap, scale = (
-            np.abs(m * self.units / self.units[:, None]).max(axis=(1, 2)) for m in (differenced - smooth, smooth)
+            np.abs(m * self.scales / self.scales[:, None]).max(axis=(1, 2)) for m in (differenced - smooth, smooth)
         )
         return np.where((gap > 1e-4 * (1 + scale))[:, None, None], differenced, smooth)
 

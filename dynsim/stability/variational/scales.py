@@ -15,7 +15,7 @@ from dynsim.core.params import Time
 from dynsim.core.system import ABSENT, System, is_offset
 from dynsim.core.tracing.zeros import compiled_function
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Member, Observer, Sight, Step
+from dynsim.engine.job import Member, Observation, Observer, Step
 from dynsim.engine.methods.method import Point
 from dynsim.engine.observers import FOREVER
 from dynsim.engine.scheduler import Task
@@ -42,31 +42,31 @@ class Lengths(NamedTuple):
     """For each coordinate, what it is measured from and in."""
 
     origin: np.ndarray
-    units: np.ndarray
+    scales: np.ndarray
 
 
 @dataclass(frozen=True)
-class _Extent(Observer):
+class _RangeObserver(Observer):
     """The range of each coordinate, up to the member's own end time."""
 
     def start(self, point: Point, own: Time, context: Context) -> tuple[Time, Array, Array]:
         return own, point.z, point.z
 
-    def target(self, t: Time, watch: tuple[Time, Array, Array], context: Context) -> Time:
-        return watch[0]
+    def target(self, t: Time, observer_state: tuple[Time, Array, Array], context: Context) -> Time:
+        return observer_state[0]
 
-    def observe(self, step: Step, watch: tuple[Time, Array, Array], context: Context) -> Sight:
-        end, low, high = watch
-        return Sight((end, jnp.minimum(low, step.after.z), jnp.maximum(high, step.after.z)), done=step.landed)
+    def observe(self, step: Step, observer_state: tuple[Time, Array, Array], context: Context) -> Observation:
+        end, low, high = observer_state
+        return Observation((end, jnp.minimum(low, step.after.z), jnp.maximum(high, step.after.z)), done=step.landed)
 
-    def report(self, point: Point, watch: tuple[Time, Array, Array], context: Context) -> dict[str, Array]:
-        return {"low": watch[1], "high": watch[2]}
+    def report(self, point: Point, observer_state: tuple[Time, Array, Array], context: Context) -> dict[str, Array]:
+        return {"low": observer_state[1], "high": observer_state[2]}
 
 
 def _pilot_ranges(
     system: System, settings: Settings, params: Columns, members: Member, ends: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    pilot = Task(Equations(system), _Extent(), replace(settings, max_steps=_PILOT_STEPS, dt=None), params)
+    pilot = Task(Equations(system), _RangeObserver(), replace(settings, max_steps=_PILOT_STEPS, dt=None), params)
     reports = pilot.collect(members._replace(own=ends))[0]
     return reports["low"].astype(float), reports["high"].astype(float)
 
@@ -90,14 +90,14 @@ def lengths_of_starts(model: Model, settings: Settings, params: Columns, members
         # A pilot that runs away would otherwise give its scale to all.
         travels = np.quantile(highest - lowest, 0.25, axis=0, method="higher")
         if system.is_map:
-            travels = np.minimum(travels, 1e6 * system.units(sizes))
+            travels = np.minimum(travels, 1e6 * system.scales(sizes))
         widths = np.where(is_open, np.maximum(widths, travels), widths)
         sizes = np.where(is_open & (sizes == 0), travels, sizes)
     shifted = may_shift & is_offset(sizes - widths, sizes) & (widths > _NEGLIGIBLE * sizes)
-    units = np.where(shifted, np.maximum(widths, _FINEST * sizes), sizes)
+    scales = np.where(shifted, np.maximum(widths, _FINEST * sizes), sizes)
     own = {name: values[:_PILOTS] for name, values in (members.params or {}).items()}
-    units = _without_noise(system, params, own, z[:_PILOTS], units, ~np.isnan(box[0]), _NEGLIGIBLE)
-    return Lengths(np.where(shifted, (low + high) / 2, 0), units)
+    scales = _without_noise(system, params, own, z[:_PILOTS], scales, ~np.isnan(box[0]), _NEGLIGIBLE)
+    return Lengths(np.where(shifted, (low + high) / 2, 0), scales)
 
 
 def lengths_along(model: Model, z: np.ndarray, floor: np.ndarray | float = 0.0, share: float = _NEGLIGIBLE) -> Lengths:
@@ -116,10 +116,10 @@ def lengths_along(model: Model, z: np.ndarray, floor: np.ndarray | float = 0.0, 
     sizes = np.where(shifted, np.maximum(16 * widths, _FINEST * values), np.abs(z - origin).max(axis=0))
     sizes = np.fmax(np.where(origin != 0, np.maximum(sizes, box_widths(model) / 4), sizes), floor)
     params = {name: np.asarray(value) for name, value in model.params.items()}
-    units = _without_noise(
+    scales = _without_noise(
         system, params, {}, z[:: -(-len(z) // _PILOTS)], sizes, (origin != 0) | (np.asarray(floor) > 0), share
     )
-    return Lengths(np.where(shifted, (low + high) / 2, origin), units)
+    return Lengths(np.where(shifted, (low + high) / 2, origin), scales)
 
 
 def _without_noise(
@@ -139,10 +139,10 @@ def _without_noise(
         trusted: The states whose sizes stand as they are.
         share: A state is all but 0 below this share of the size that its coupling suggests.
     """
-    units = np.atleast_2d(np.where(system.plain, sizes, system.units(sizes))).copy()
-    suspects = system.plain & ~trusted & (units < share * units.max(axis=1, keepdims=True))
+    scales = np.atleast_2d(np.where(system.plain, sizes, system.scales(sizes))).copy()
+    suspects = system.plain & ~trusted & (scales < share * scales.max(axis=1, keepdims=True))
     if not len(rows := np.flatnonzero(suspects.any(axis=1))):
-        return system.units(sizes, trusted=True)
+        return system.scales(sizes, trusted=True)
     chosen = rows if sizes.ndim > 1 else slice(None)
     y, own = system.to_values(z[chosen]), {name: values[chosen] for name, values in own.items()}
     rates, jacobians = derivatives(system, _SOME_TIME, y, shared, own, per_capita=np.zeros(1, bool))
@@ -150,15 +150,15 @@ def _without_noise(
     terms = jacobians * np.where(suspects[rows], y, 0)[:, None]
     is_linear = np.abs(rates - terms.sum(axis=2)) <= _LINEAR * np.abs(terms).sum(axis=2)
     is_leftover = (is_linear | ~suspects[rows]).all(axis=1 if sizes.ndim > 1 else None)
-    units[rows] = np.where(np.reshape(is_leftover, (-1, 1)) & suspects[rows], 0, units[rows])
-    nudges = _NUDGE * np.where(system.logarithmic, y, units[rows])
+    scales[rows] = np.where(np.reshape(is_leftover, (-1, 1)) & suspects[rows], 0, scales[rows])
+    nudges = _NUDGE * np.where(system.logarithmic, y, scales[rows])
     couplings = np.fmax(np.abs(jacobians), np.abs(_differences(system, shared, own, y, nudges)))
     couplings = np.nan_to_num(couplings, posinf=0)
     if sizes.ndim == 1:
         couplings, y = couplings.max(axis=0, keepdims=True), y.max(axis=0, keepdims=True)
     paces = np.maximum(np.abs(np.linalg.eigvals(couplings)).max(axis=1), float(system.is_map))
     couplings *= (1 - np.eye(system.size)) / np.where(paces > 0, paces, 1)[:, None, None]
-    found, suspects = np.where(system.logarithmic, y, units[rows]), suspects[rows]
+    found, suspects = np.where(system.logarithmic, y, scales[rows]), suspects[rows]
     for _ in range(suspects.sum(axis=1).max()):
         driven = np.einsum("mij,mj->mi", couplings, found)
         effects = (couplings / np.where(suspects | (found == 0), np.inf, found)[..., None]).max(axis=1)
@@ -167,8 +167,8 @@ def _without_noise(
         if not is_noise.any():
             break
         found, suspects = np.where(is_noise, natural, found), suspects & ~is_noise
-    units[rows] = found
-    return system.units(units.reshape(sizes.shape), trusted=True)
+    scales[rows] = found
+    return system.scales(scales.reshape(sizes.shape), trusted=True)
 
 
 def _differences(system: System, shared: Columns, own: Columns, y: np.ndarray, nudges: np.ndarray) -> np.ndarray:
@@ -203,11 +203,11 @@ def metrics(
         ranges = _pilot_ranges(system, settings, params, members, ends)
         reached = np.abs(np.array(ranges) - settings.origin_of(system)).max(axis=0)
         # A member that runs away would otherwise take its scale from its flight.
-        reached = np.minimum(reached, 1e6 * system.units(np.abs(z))) if system.is_map else reached
+        reached = np.minimum(reached, 1e6 * system.scales(np.abs(z))) if system.is_map else reached
         sizes = np.where(np.isnan(widths), reached, sizes)
         sizes = _without_noise(system, params, members.params or {}, z, sizes, ~np.isnan(widths), _NEGLIGIBLE)
-    units = np.broadcast_to(system.units(sizes, trusted=True), z.shape)
+    scales = np.broadcast_to(system.scales(sizes, trusted=True), z.shape)
     if not any(system.logarithmic):
-        return Metric(units, np.broadcast_to(0.0, z.shape))
+        return Metric(scales, np.broadcast_to(0.0, z.shape))
     sized = (z <= ABSENT / 2) | by_size
-    return Metric(np.where(sized, np.nan_to_num(widths, nan=1.0), units), sized)
+    return Metric(np.where(sized, np.nan_to_num(widths, nan=1.0), scales), sized)

@@ -23,9 +23,9 @@ from dynsim.core.axes import LONG
 from dynsim.core.ensemble import Ensemble
 from dynsim.engine import devices, selection
 from dynsim.engine.program import pack_rows
-from dynsim.engine.sources import Drawn
+from dynsim.engine.sources import EnsembleSource
 from dynsim.engine.xla import backend
-from dynsim.engine.xla.loop import Loop
+from dynsim.engine.xla.loop import LaneLoop
 
 MANY = ds.sample({"y": (1, 2), "tau": (1, 2)}, n=5000)
 
@@ -105,8 +105,8 @@ def test_a_stop_is_seen_between_calls_that_block_the_host(pretend, monkeypatch):
         loop.advance = advance
         return loop
 
-    original = Loop.compiled
-    monkeypatch.setattr(Loop, "compiled", compiled)
+    original = LaneLoop.compiled
+    monkeypatch.setattr(LaneLoop, "compiled", compiled)
     pretend()
     token = devices.SINGLE_CORE.set(stop)
     with pytest.raises(CancelledError):
@@ -148,7 +148,7 @@ def test_lanes_and_chunks_follow_the_memory(pretend, chunks):
 
 @pytest.mark.parametrize("when", ["compiling", "running"])
 def test_running_out_of_memory_halves_them(pretend, monkeypatch, when):
-    owner, name = (Loop, "compiled") if when == "compiling" else (backend, "_unattended")
+    owner, name = (LaneLoop, "compiled") if when == "compiling" else (backend, "_unattended")
     original, shapes, room = getattr(owner, name), [], [300]
 
     def cramped(loop, *arguments):
@@ -181,7 +181,7 @@ def test_a_device_generates_the_members_that_the_host_does(members, place, count
     ensemble = Ensemble(lake, members)
     first = int(place * (ensemble.count - count))
     indices = np.arange(first, first + count)[::-1] if scattered else range(first, first + count)
-    source = Drawn(ensemble, indices, 0.5, *((2.0, np.ones((count, 2))) if extras else ()))
+    source = EnsembleSource(ensemble, indices, 0.5, *((2.0, np.ones((count, 2))) if extras else ()))
     rows = source.rows_on(jax.devices()[0], slice(0, count), 16)
     np.testing.assert_allclose(rows[:count], pack_rows(source.members(), count), rtol=1e-15, atol=1e-15)
     assert (rows[count:] == rows[count - 1]).all()

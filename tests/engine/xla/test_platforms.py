@@ -17,7 +17,7 @@ from dynsim.core.ensemble import Ensemble
 from dynsim.engine import scheduler, selection, sources
 from dynsim.engine.job import Observer
 from dynsim.engine.program import Program
-from dynsim.engine.xla.loop import Loop, Shape
+from dynsim.engine.xla.loop import LaneLoop, LoopShape
 
 PRECISIONS = {"cuda": "float64", "tpu": "float32"}
 DEVICE_CALLS = re.compile(r"cu(solver|blas)?_\w+|Lu\w*")
@@ -77,14 +77,14 @@ def test_no_observer_of_a_bulk_verb_is_left_out(jobs):
 def test_every_bulk_kernel_lowers(jobs, platform):
     for job, member, shared in jobs:
         program = Program(dataclasses.replace(job, precision=PRECISIONS[platform]), member, shared)
-        for traced in Loop(program, Shape(256, 1024, 16), on_cpu=False).traced():
+        for traced in LaneLoop(program, LoopShape(256, 1024, 16), on_cpu=False).traced():
             assert_self_contained(traced, platform)
 
 
 @pytest.mark.parametrize("platform", PRECISIONS)
 def test_an_implicit_solver_lowers(platform, monkeypatch):
     def lowered(job, member, shared):
-        for traced in Loop(Program(job, member, shared), Shape(256, 1024, 0), on_cpu=False).traced():
+        for traced in LaneLoop(Program(job, member, shared), LoopShape(256, 1024, 0), on_cpu=False).traced():
             assert_self_contained(traced, platform)
         raise InterruptedError
 

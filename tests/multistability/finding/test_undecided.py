@@ -6,7 +6,7 @@ import pytest
 from systems import bistable, blow_up, cubic, hopf, lotka_volterra, pendulum, square, wells
 
 import dynsim as ds
-from dynsim.multistability.finding.finder import Discovery
+from dynsim.multistability.finding.finder import AttractorFinder
 
 
 def test_a_half_stable_point_is_no_attractor():
@@ -97,7 +97,7 @@ def test_known_attractors_keep_their_order_and_need_no_scouts(model, stored, tmp
     whole = ds.basins(model, members)
     ds.save(whole, tmp_path / "whole.nc")
     known = (ds.load(tmp_path / "whole.nc") if stored else whole).attractors[::-1]
-    monkeypatch.delattr(Discovery, "explore")
+    monkeypatch.delattr(AttractorFinder, "explore")
     again = ds.basins(model, members, attractors=known)
     np.testing.assert_array_equal(again.labels, 1 - whole.labels)
     assert [attractor.number for attractor in again.attractors] == [1, 0]

@@ -13,16 +13,16 @@ RARE = -30.0
 _TESTED, _LANDMARKS = 15, 64
 
 
-class Likeness:
+class MembershipTest:
     """A piece is like the reference if it lies on it, and also spreads over it as the reference's own pieces do.
 
     Lying on it is measured against the spread of the nearest reference points, direction by direction. That
     tells apart two sheets which are much closer together than the points within each.
     """
 
-    def __init__(self, system: System, z: Float[np.ndarray, "point state"], units: np.ndarray, noise: float) -> None:
+    def __init__(self, system: System, z: Float[np.ndarray, "point state"], scales: np.ndarray, noise: float) -> None:
         """`noise` is the error of a state, in units."""
-        self.system, self.z, self.units, self.present = system, z, units, z[0] > ABSENT / 2
+        self.system, self.z, self.scales, self.present = system, z, scales, z[0] > ABSENT / 2
         self.length = int(np.clip(len(z) // 16, 64, 512))
         """The points in a piece."""
         spread = self._embedded(z).std(axis=0)
@@ -53,7 +53,7 @@ class Likeness:
         return bool(self._lie_on((self._embedded(z) / self._scales)[None])[0])
 
     def _embedded(self, z: np.ndarray) -> np.ndarray:
-        return self.system.embedded(np.where(self.present, z, 0), self.units)
+        return self.system.embedded(np.where(self.present, z, 0), self.scales)
 
     def _lie_on(self, points: np.ndarray) -> np.ndarray:
         tested = points[:, np.linspace(0, points.shape[1] - 1, _TESTED).astype(int)]

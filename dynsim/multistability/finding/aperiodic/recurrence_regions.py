@@ -5,8 +5,8 @@ They need not cover the attractor, so their number does not grow with its dimens
 
 import numpy as np
 
-from dynsim.multistability.finding.aperiodic.membership import RARE, Likeness
-from dynsim.multistability.finding.aperiodic.sampled_set import BRIEF, PATIENT, Cloud
+from dynsim.multistability.finding.aperiodic.membership import RARE, MembershipTest
+from dynsim.multistability.finding.aperiodic.sampled_set import BRIEF, PATIENT, SampledSet
 from dynsim.multistability.finding.traps import Trap
 
 _BEACONS, _SAMPLES, _WITNESSES = 4, 64, 4
@@ -24,30 +24,30 @@ are tried for each that is wanted. The last are for an attractor that all but to
 _TESTED_SIZE = 1.25
 
 
-def beacons(cloud: Cloud, others: np.ndarray) -> list[Trap]:
+def recurrence_regions(sampled_set: SampledSet, others: np.ndarray) -> list[Trap]:
     """Ellipsoids from which every tested start ends on the cloud, and which hold none of the states `others`.
 
     There are none if the cloud has no such neighbourhood.
     """
-    found = [_for_part(cloud, part, others) for part in cloud.parts]
+    found = [_for_part(sampled_set, part, others) for part in sampled_set.parts]
     return [trap for traps in found for trap in traps] if len(found[0]) > 1 else []
 
 
-def holds_any(cloud: Cloud, trap: Trap, z: np.ndarray) -> bool:
-    return bool((trap.depth(cloud.sampler.system, z) < _TESTED_SIZE).any())
+def holds_any(sampled_set: SampledSet, trap: Trap, z: np.ndarray) -> bool:
+    return bool((trap.depth(sampled_set.sampler.system, z) < _TESTED_SIZE).any())
 
 
-def _for_part(cloud: Cloud, part: Likeness, others: np.ndarray) -> list[Trap]:
+def _for_part(sampled_set: SampledSet, part: MembershipTest, others: np.ndarray) -> list[Trap]:
     generator, hopeless = np.random.default_rng(0), 0
     kept: list[Trap] = []
     for depth, (rarity, thickness, tries) in enumerate(_LEVELS):
         count = max(len(part.z) // rarity, 3 * part.neighbours // 2)
         centres = _centres(part, tries * (_BEACONS - len(kept)), generator)
         traps = [_ellipsoid(part, centre, count, thickness, RARE * (1 + depth)) for centre in centres]
-        if not (traps := [trap for trap in traps if not holds_any(cloud, trap, others)]):
+        if not (traps := [trap for trap in traps if not holds_any(sampled_set, trap, others)]):
             continue
         starts = np.array([_samples(part, trap, generator) for trap in traps])
-        safe, share = _lead_to(cloud, starts)
+        safe, share = _lead_to(sampled_set, starts)
         kept += [trap for trap, passed in zip(traps, safe, strict=True) if passed]
         hopeless += share < 0.1 and depth > 2
         if len(kept) >= _BEACONS or (len(kept) > 2 and depth) or hopeless > 1:
@@ -55,7 +55,7 @@ def _for_part(cloud: Cloud, part: Likeness, others: np.ndarray) -> list[Trap]:
     return kept[:_BEACONS]
 
 
-def _centres(part: Likeness, count: int, generator: np.random.Generator) -> np.ndarray:
+def _centres(part: MembershipTest, count: int, generator: np.random.Generator) -> np.ndarray:
     """Pairs of points that a trajectory passes soon after each other, each point far from those before it."""
     chosen: list[int] = []
     for index in range(count):
@@ -67,13 +67,13 @@ def _centres(part: Likeness, count: int, generator: np.random.Generator) -> np.n
     return part.z[chosen]
 
 
-def _spread(part: Likeness) -> np.ndarray:
+def _spread(part: MembershipTest) -> np.ndarray:
     """The set's width along each coordinate, with a floor for those in which it is flat."""
-    widths = (part.system.shortest(part.z[::16] - part.z[0]) / part.units).std(axis=0)
-    return np.maximum(widths, 1e-2 * widths.max()) * part.units
+    widths = (part.system.shortest(part.z[::16] - part.z[0]) / part.scales).std(axis=0)
+    return np.maximum(widths, 1e-2 * widths.max()) * part.scales
 
 
-def _ellipsoid(part: Likeness, centre: np.ndarray, count: int, thickness: float, ceiling: float) -> Trap:
+def _ellipsoid(part: MembershipTest, centre: np.ndarray, count: int, thickness: float, ceiling: float) -> Trap:
     """The ellipsoid of the `count` points nearest to `centre`, of a size that holds four in five of them."""
     present, spread = part.present, _spread(part)
     offsets = (part.system.shortest(part.z - centre) / spread)[:, present]
@@ -88,7 +88,7 @@ def _ellipsoid(part: Likeness, centre: np.ndarray, count: int, thickness: float,
     return Trap(moved, shape, np.where(present, np.inf, ceiling), None)
 
 
-def _samples(part: Likeness, trap: Trap, generator: np.random.Generator) -> np.ndarray:
+def _samples(part: MembershipTest, trap: Trap, generator: np.random.Generator) -> np.ndarray:
     """States in a somewhat larger ellipsoid, half of them on its surface."""
     present, starts = part.present, np.tile(trap.ceiling, (_SAMPLES, 1))
     directions = generator.normal(size=(_SAMPLES, np.count_nonzero(present)))
@@ -98,15 +98,15 @@ def _samples(part: Likeness, trap: Trap, generator: np.random.Generator) -> np.n
     return starts
 
 
-def _lead_to(cloud: Cloud, starts: np.ndarray) -> tuple[np.ndarray, float]:
+def _lead_to(sampled_set: SampledSet, starts: np.ndarray) -> tuple[np.ndarray, float]:
     """Whether all the starts in each group end on the cloud, and the share of all starts that were seen to."""
     shape = starts.shape[:2]
-    arrived, ends = cloud.follow(starts.reshape(-1, starts.shape[2]), BRIEF)
+    arrived, ends = sampled_set.follow(starts.reshape(-1, starts.shape[2]), BRIEF)
     arrived, ends = arrived.reshape(shape), ends.reshape(starts.shape)
     safe = np.isfinite(ends).all(axis=(1, 2))
     # A few witnesses spare the rest of a doomed group the long wait.
     for limit in (_WITNESSES, _SAMPLES):
         if (chosen := ~arrived & safe[:, None] & (np.cumsum(~arrived, axis=1) <= limit)).any():
-            arrived[chosen] = cloud.follow(ends[chosen], PATIENT)[0]
+            arrived[chosen] = sampled_set.follow(ends[chosen], PATIENT)[0]
             safe &= (arrived | ~chosen).all(axis=1)
     return safe, float(arrived.mean())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dynsim.multistability.finding.aperiodic.membership import Likeness, Pieces
+from dynsim.multistability.finding.aperiodic.membership import MembershipTest, Pieces
 from dynsim.multistability.finding.aperiodic.sampler import Sampler
 
 _COPIES = 128
@@ -12,7 +12,7 @@ PATIENT = (1 / 8, 1 / 4, 1 / 2, 1)
 """The waits before each of several looks at a trajectory, as shares of the horizon."""
 
 
-class Cloud:
+class SampledSet:
     """A set has several `parts` if trajectories pass between them too seldom for one run to show them all."""
 
     def __init__(self, sampler: Sampler, reference: np.ndarray) -> None:
@@ -72,5 +72,5 @@ class Cloud:
         return held
 
 
-def likeness(sampler: Sampler, reference: np.ndarray) -> Likeness:
-    return Likeness(sampler.system, reference, sampler.propagator.units, 100 * sampler.settings.rtol)
+def likeness(sampler: Sampler, reference: np.ndarray) -> MembershipTest:
+    return MembershipTest(sampler.system, reference, sampler.propagator.scales, 100 * sampler.settings.rtol)

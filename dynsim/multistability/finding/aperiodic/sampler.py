@@ -11,7 +11,7 @@ from jax import Array
 from dynsim.core.params import Time
 from dynsim.core.system import ABSENT, System
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Member, Observer, Sight, Step
+from dynsim.engine.job import Member, Observation, Observer, Step
 from dynsim.engine.methods.method import Point
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
@@ -35,16 +35,18 @@ class _Spaced(Observer):
     def start(self, point: Point, own: None, context: Context) -> Array:
         return jnp.asarray(0.0)
 
-    def target(self, t: Time, watch: Array, context: Context) -> Time:
-        ticks = context.observed["wait"] + watch * context.observed["spacing"]
+    def target(self, t: Time, observer_state: Array, context: Context) -> Time:
+        ticks = context.observed["wait"] + observer_state * context.observed["spacing"]
         return context.observed["tick"] * (ticks if self.system.is_autonomous_flow else jnp.floor(ticks))
 
-    def observe(self, step: Step, watch: Array, context: Context) -> Sight:
-        taken = watch + step.landed
-        return Sight(taken, taken >= context.observed["count"], write=step.landed, slot=watch, record=step.after.z)
+    def observe(self, step: Step, observer_state: Array, context: Context) -> Observation:
+        taken = observer_state + step.landed
+        return Observation(
+            taken, taken >= context.observed["count"], write=step.landed, slot=observer_state, record=step.after.z
+        )
 
 
-class Spectrum(NamedTuple):
+class LyapunovSpectrum(NamedTuple):
     """Lyapunov exponents, largest first, and how far from 0 each must lie to count."""
 
     exponents: np.ndarray
@@ -103,23 +105,23 @@ class Sampler:
         task = Task(Equations(self.system), _Spaced(self.system), settings, self.propagator.params, observed, count)
         records = task.collect(Member(np.zeros(len(z)), z))[1]
         sizes = np.where(
-            self.system.logarithmic, records, np.abs(records - self.propagator.origin) / self.propagator.units
+            self.system.logarithmic, records, np.abs(records - self.propagator.origin) / self.propagator.scales
         )
         records[~(sizes < np.where(self.system.logarithmic, 230, 1e30)).all(axis=(1, 2))] = np.nan
         return self.system.wrapped(records)
 
     def kicked(self, z: np.ndarray, seed: int) -> np.ndarray:
         """States nudged off whatever invariant subspace rounding may hold them in."""
-        return z + 1e-9 * self.propagator.units * np.random.default_rng(seed).normal(size=z.shape)
+        return z + 1e-9 * self.propagator.scales * np.random.default_rng(seed).normal(size=z.shape)
 
-    def spectrum(self, z: np.ndarray) -> Spectrum | None:
+    def spectrum(self, z: np.ndarray) -> LyapunovSpectrum | None:
         """The mean exponents of the trajectories from `z`, unless one of them is lost."""
         system, propagator = self.system, self.propagator
         ticks = math.ceil(self.horizon * min(1, 4 / system.size) ** 2 / 18)
         edges, switching = self.tick * ticks * np.arange(2, 19), switches(propagator.model)
         settings = self._allowing(4 * 18 * ticks)
         settings = settings.tightened(max(settings.rtol / SWITCHING_RTOL, 1)) if switching else settings
-        metric = Metric(np.broadcast_to(propagator.units, z.shape), z <= ABSENT / 2)
+        metric = Metric(np.broadcast_to(propagator.scales, z.shape), z <= ABSENT / 2)
         members = Member(np.zeros(len(z)), z, constants=metric)
         rates = growth_rates(Frame(system, system.size, switching), settings, propagator.params, members, edges)
         if np.isnan(rates).any():
@@ -130,7 +132,7 @@ class Sampler:
         margins = 4 / span + 4 * bounded.std(axis=0) / math.sqrt(len(z))
         totals = bounded.sum(axis=1)
         noise = 4 / span + 4 * totals.std() / math.sqrt(len(z))
-        return Spectrum(rates.mean(axis=0), margins, bool(abs(totals.mean()) <= noise))
+        return LyapunovSpectrum(rates.mean(axis=0), margins, bool(abs(totals.mean()) <= noise))
 
     def _allowing(self, ticks: float) -> Settings:
         return self.settings.with_steps(4 * ticks * self.steps_per_tick + _PACING_STEPS)
