@@ -15,6 +15,9 @@ jax.config.update("jax_enable_x64", True)
 if TYPE_CHECKING:
     from dynsim import models as models
     from dynsim.bifurcation.continuation.curves import bifurcation_curve as bifurcation_curve
+    from dynsim.bifurcation.continuation.results import Branch as Branch
+    from dynsim.bifurcation.continuation.results import Diagram as Diagram
+    from dynsim.bifurcation.continuation.results import SpecialPoint as SpecialPoint
     from dynsim.bifurcation.continuation.single import continuation as continuation
     from dynsim.bifurcation.diagram import bifurcation_diagram as bifurcation_diagram
     from dynsim.bifurcation.scans.orbit_diagram import orbit_diagram as orbit_diagram
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
     from dynsim.bifurcation.tracking import track_attractors as track_attractors
     from dynsim.core.errors import DynsimError as DynsimError
     from dynsim.core.errors import DynsimWarning as DynsimWarning
+    from dynsim.core.members import Members as Members
     from dynsim.core.members import grid as grid
     from dynsim.core.members import points as points
     from dynsim.core.members import sample as sample
@@ -34,9 +38,13 @@ if TYPE_CHECKING:
     from dynsim.engine.methods.rk4 import RK4 as RK4
     from dynsim.engine.methods.verner import Verner8 as Verner8
     from dynsim.fitting.fit import fit as fit
+    from dynsim.fitting.orbits import OrbitValues as OrbitValues
     from dynsim.fitting.orbits import differentiable_orbit as differentiable_orbit
+    from dynsim.fitting.result import Fit as Fit
     from dynsim.io.files import load as load
     from dynsim.io.files import save as save
+    from dynsim.multistability.attractor import Attractor as Attractor
+    from dynsim.multistability.basins.basin_map import Basins as Basins
     from dynsim.multistability.basins.verbs import attractors as attractors
     from dynsim.multistability.basins.verbs import basins as basins
     from dynsim.multistability.resilience.edges import edge_state as edge_state
@@ -50,21 +58,35 @@ if TYPE_CHECKING:
     from dynsim.stability.averages import average as average
     from dynsim.stability.averages import invasion_exponents as invasion_exponents
     from dynsim.stability.equilibria.eigenvalues import eigenvalues as eigenvalues
+    from dynsim.stability.equilibria.equilibrium import Equilibrium as Equilibrium
     from dynsim.stability.equilibria.search import equilibria as equilibria
     from dynsim.stability.lyapunov import lyapunov as lyapunov
     from dynsim.stability.orbits.floquet import floquet as floquet
+    from dynsim.stability.orbits.orbit import PeriodicOrbit as PeriodicOrbit
     from dynsim.stability.orbits.periodic_orbit import periodic_orbit as periodic_orbit
     from dynsim.stability.orbits.search import periodic_orbits as periodic_orbits
     from dynsim.stability.planar.manifolds import manifolds as manifolds
     from dynsim.stability.planar.nullclines import nullclines as nullclines
+    from dynsim.stability.planar.portrait import Portrait as Portrait
     from dynsim.stability.planar.portrait import portrait as portrait
 
 _HOMES = {
+    "Attractor": "multistability.attractor",
+    "Basins": "multistability.basins.basin_map",
+    "Branch": "bifurcation.continuation.results",
+    "Diagram": "bifurcation.continuation.results",
     "DynsimError": "core.errors",
     "DynsimWarning": "core.errors",
+    "Equilibrium": "stability.equilibria.equilibrium",
+    "Fit": "fitting.result",
+    "Members": "core.members",
     "Model": "core.model",
+    "OrbitValues": "fitting.orbits",
+    "PeriodicOrbit": "stability.orbits.orbit",
+    "Portrait": "stability.planar.portrait",
     "RK4": "engine.methods.rk4",
     "Section": "core.section",
+    "SpecialPoint": "bifurcation.continuation.results",
     "Status": "core.status",
     "Verner8": "engine.methods.verner",
     "attractors": "multistability.basins.verbs",

@@ -20,6 +20,7 @@ from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM
 from dynsim.core.checks import whole_number
 from dynsim.core.errors import warn
 from dynsim.core.members import grid
+from dynsim.core.messages import option
 from dynsim.core.model import Frozen, Model, Ranges
 from dynsim.core.regions import Region
 from dynsim.core.verbs import verb
@@ -48,24 +49,24 @@ def bifurcation_diagram(
     they have at most `crossings` maxima or forcing periods in a period. Branches are switched at Hopf points, at
     branch points, and at period doublings to the depth `doublings`.
     """
-    settings, parameter = (
-        refinement_settings("bifurcation_diagram", model, options),
-        ContinuationParameter.of(model, name, limits),
-    )
-    depth, longest = whole_number(doublings, "`doublings`", least=0), whole_number(crossings, "`crossings`", least=0)
+    settings = refinement_settings("bifurcation_diagram", model, options)
+    parameter = ContinuationParameter.of(model, name, limits)
+    depth = whole_number(doublings, option("doublings"), least=0)
+    longest = whole_number(crossings, option("crossings"), least=0)
     model = dataclasses.replace(model, box=Frozen(Region.of(model, box).ranges()))
     check_range(model, (parameter,))
-    family, atlas = Family.of(model, (parameter,), settings, np.ones((1, len(model.states)))), Atlas(depth)
+    family = Family.of(model, (parameter,), settings, np.ones((1, len(model.states))))
+    atlas = Atlas(depth)
     quiet: Options = options | {"progress": False}
     with progress_bar("Following branches", None, shown=settings.progress):
         for seeds in (_equilibria(family, atlas, quiet), _attractors(family, longest, quiet)):
             for seed in seeds:
                 atlas.sow(seed)
-    attributes = attributes_of("bifurcation_diagram", family)
-    attributes.update(parameter=name, doublings=depth)
     traces, events = atlas.shown()
+    attributes = attributes_of("bifurcation_diagram", family, traces)
+    attributes.update(parameter=name, doublings=depth)
     special = sorted((special_point(event, attributes) for event in events), key=lambda point: point.place[name])
-    diagram = Diagram([branch(trace, attributes) for trace in traces], special, attributes)
+    diagram = Diagram(branches=[branch(trace, attributes) for trace in traces], special=special, attrs=attributes)
     warn_of_failures(diagram.branches)
     _warn_of_gaps(atlas, parameter)
     return diagram
@@ -86,7 +87,9 @@ def _equilibria(family: Family, atlas: Atlas, options: Options) -> Iterator[Solu
 
 def _attractors(family: Family, longest: int, options: Options) -> Iterator[Solution]:
     """Shortest first, so that a doubled orbit is met on its own parent's branch."""
-    xs, name, system = _spread(family, _SCANNED), family.entries[0].name, family.system
+    xs = _spread(family, _SCANNED)
+    name = family.entries[0].name
+    system = family.system
     members = grid({name: np.array([family.params(x)[name] for x in xs])})
     cells = Cells(
         "bifurcation_diagram", family.model, members, _STARTS, None, options | {"rtol": None, "max_steps": _SCAN_STEPS}
@@ -98,12 +101,13 @@ def _attractors(family: Family, longest: int, options: Options) -> Iterator[Solu
     rows = np.flatnonzero((fates.kind == EQUILIBRIUM) | (fates.kind == CYCLE) & (fates.crossings <= longest))
     rows = rows[np.unique(fates.orbit[rows], return_index=True)[1]]
     for row in rows[np.argsort(fates.crossings[rows], kind="stable")]:
-        x, nodes = xs[row // _STARTS], cells.field.system.declared_coordinates(fates.z[row][None])
+        x = xs[row // _STARTS]
+        nodes = cells.field.system.declared_coordinates(fates.z[row][None])
         if fates.kind[row] == EQUILIBRIUM:
             yield solution_through(family, nodes, None, x)
         else:
             duration = fates.period[row] if system.is_autonomous_flow or system.is_map else fates.crossings[row]
-            yield orbit_through(Solution(family, nodes, np.array([duration], float), x))
+            yield orbit_through(Solution(family=family, nodes=nodes, durations=np.array([duration], float), x=x))
 
 
 def _warn_of_gaps(atlas: Atlas, parameter: ContinuationParameter) -> None:

@@ -55,7 +55,9 @@ def track_attractors(
         raise DynsimError(f"Tracking needs at least two values of '{name}'. For one, use ds.basins.")
     if name in _RESULT_NAMES:
         raise DynsimError(f"Results use the name '{name}' themselves, so it cannot vary. Rename it.")
-    parameter = ContinuationParameter(name, ParameterEntry.of(model, name), float(axis[0]), float(axis[-1]))
+    parameter = ContinuationParameter(
+        label=name, entry=ParameterEntry.of(model, name), low=float(axis[0]), high=float(axis[-1])
+    )
     members = default_members(model) if members is None else members
     first = Ensemble(model, members)
     if parameter.entry.name in first.members.given:
@@ -65,18 +67,29 @@ def track_attractors(
     starts = first.take(np.arange(0, first.count, 1 + first.count // 1024))[0]
     family = Family.of(first.model, (parameter,), refinement_settings("track_attractors", first.model, exact), starts)
     run = Run(
-        Call("track_attractors", first, nominal(first, settings), axis=(name, axis), fewest=1, most=1), options, {}
+        Call(
+            verb="track_attractors",
+            ensemble=first,
+            settings=nominal(first, settings),
+            axis=(name, axis),
+            fewest=1,
+            most=1,
+        ),
+        options,
+        {},
     )
     tracker = _Tracker(family, np.array([parameter.coordinate(value) for value in axis]))
-    models, quiet = (
-        [family.at(x[None]) for x in tracker.xs],
-        cast(Options, {k: v for k, v in options.items() if k in Options.__annotations__}),
-    )
-    values_of = _Values(models, first.members, quiet | {"progress": False})
+    models = [family.at(x[None]) for x in tracker.xs]
+    quiet = cast(Options, {k: v for k, v in options.items() if k in Options.__annotations__})
+    values_of = _Values(models=models, members=first.members, options=quiet | {"progress": False})
     with run:
         if not run.is_finished:
             # The surveys can be had in any order and anywhere. Linking them takes each value after the last.
-            reports = run.draft(Work("Surveying", {}, values_of.reports), _is_audited) if is_divided(options) else None
+            reports = (
+                run.draft(Work(label="Surveying", columns={}, compute=values_of.reports), _is_audited)
+                if is_divided(options)
+                else None
+            )
             reports = reports and [report for note in reports for report in note["reports"]]
             with progress_bar("Tracking", len(axis), shown=settings.progress) as advance:
                 for index in range(len(axis)):
@@ -119,7 +132,11 @@ class _Values:
         labeller = whole_survey(*self._prepared(index), [])
         labeller.run()
         return _AtValue(
-            labeller, labeller.counts(), status_counts(labeller.status), labeller.undecided_reason(), labeller.choice
+            labeller=labeller,
+            counts=labeller.counts(),
+            statuses=status_counts(labeller.status),
+            reason=labeller.undecided_reason(),
+            choice=labeller.choice,
         )
 
     def reports(self, indices: range, advance: Advance) -> ChunkResult:
@@ -133,11 +150,18 @@ class _Values:
         """The outcome from its report. The attractors are verified again, and the members are not run."""
         ensemble, settings = self._prepared(index)
         nothing = BasinLabeller.of_states(begun(ensemble, settings, []), np.empty((0, ensemble.system.size)))
-        whole, statuses = joined(nothing, [note]), np.array(note["statuses"])
+        whole = joined(nothing, [note])
+        statuses = np.array(note["statuses"])
         statuses[Status.UNDECIDED] += statuses[Status.OK] - whole.counts.sum()
         statuses[Status.OK] = whole.counts.sum()
         reason = explained(whole.gaps) if statuses[Status.UNDECIDED] else ""
-        return _AtValue(whole.labeller, whole.counts, statuses, reason, EngineChoice(*note["choice"]))
+        return _AtValue(
+            labeller=whole.labeller,
+            counts=whole.counts,
+            statuses=statuses,
+            reason=reason,
+            choice=EngineChoice(*note["choice"]),
+        )
 
     def _prepared(self, index: int) -> tuple[Ensemble, Settings]:
         ensemble = Ensemble(self.models[index], self.members).keeping_signs()
@@ -146,7 +170,9 @@ class _Values:
 
 class _Tracker:
     def __init__(self, family: Family, xs: np.ndarray) -> None:
-        self.family, self.xs, self.tracks = family, xs, list[Track]()
+        self.family = family
+        self.xs = xs
+        self.tracks = list[Track]()
         self.counts: list[np.ndarray] = []
         self.statuses: list[np.ndarray] = []
         self.choices: list[EngineChoice] = []
@@ -155,14 +181,17 @@ class _Tracker:
 
     def add(self, outcome: _AtValue) -> None:
         """Take the outcome at the next value."""
-        index, labeller, finds = len(self.counts), outcome.labeller, outcome.labeller.finder.finds
+        index = len(self.counts)
+        labeller = outcome.labeller
+        finds = outcome.labeller.finder.finds
         self.counts.append(outcome.counts)
         self.statuses.append(outcome.statuses)
         self.choices.append(outcome.choice)
         self.reasons[outcome.reason] = None
         reached = sorted(np.flatnonzero(self.counts[-1]).tolist(), key=lambda label: rank(finds[label].attractor))
         for label in reached:
-            find, point = finds[label], point_of(self.family, finds[label], self.xs[index])
+            find = finds[label]
+            point = point_of(self.family, finds[label], self.xs[index])
             track = next((track for track in self.tracks if point and track.holds(index, point)), None)
             if track is None:
                 track = self._predecessor(labeller, label, index)
@@ -227,9 +256,13 @@ _RESULT_NAMES = [
 
 
 def _dataset(tracker: _Tracker, axis: np.ndarray, members: int) -> xr.Dataset:
-    system, name, statuses = tracker.family.system, tracker.family.parameters[0].label, np.array(tracker.statuses)
-    shape, unknown = (len(axis), len(tracker.tracks)), statuses[:, [Status.UNDECIDED, Status.FAILED]].sum(axis=1)
-    numbers, ranges = np.full((5, *shape), np.nan), np.full((2, *shape, system.size), np.nan)
+    system = tracker.family.system
+    name = tracker.family.parameters[0].label
+    statuses = np.array(tracker.statuses)
+    shape = (len(axis), len(tracker.tracks))
+    unknown = statuses[:, [Status.UNDECIDED, Status.FAILED]].sum(axis=1)
+    numbers = np.full((5, *shape), np.nan)
+    ranges = np.full((2, *shape, system.size), np.nan)
     changes: list[list[Change]] = [[], []]
     for column, track in enumerate(tracker.tracks):
         alive = sorted(track.found.keys() | track.continued.keys())
@@ -243,7 +276,8 @@ def _dataset(tracker: _Tracker, axis: np.ndarray, members: int) -> xr.Dataset:
                 Change((axis[index] + axis[beyond]) / 2, "unlocated") if 0 <= beyond < len(axis) else Change(np.nan, "")
             )
             changes[side].append(track.changes[side] or between)
-    along, texts = (name, "attractor"), {"kind": [track.kind for track in tracker.tracks]}
+    along = (name, "attractor")
+    texts = {"kind": [track.kind for track in tracker.tracks]}
     texts |= {key: [change.cause for change in side] for key, side in zip(("birth", "death"), changes, strict=True)}
     return xr.Dataset(
         {

@@ -47,7 +47,8 @@ class Track:
             attractor = self.found[index][0].attractor
             ranges = np.array([attractor.points.min(axis=0), attractor.points.max(axis=0)])
             return attractor.period or np.nan, attractor.exponents[0], ranges
-        evaluated, solution = self.continued[index], self.continued[index].solution
+        evaluated = self.continued[index]
+        solution = self.continued[index].solution
         exponent = 0.0 if solution.has_free_period else evaluated.spectrum.values[0].real / (solution.period or 1)
         period = solution.period if self.kind == "cycle" else np.nan
         return period, exponent, solution.family.system.to_values(np.array([evaluated.low, evaluated.high]))
@@ -82,15 +83,17 @@ def point_of(family: Family, find: VerifiedAttractor, x: float) -> ContinuationP
     """An equilibrium or a cycle on its branch, if continuation can take it from just there."""
     if not isinstance(mesh := find.limit, ShootingMesh):
         return None
-    system, clock = family.system, family.forcing_period(np.array([x]))
+    system = family.system
+    clock = family.forcing_period(np.array([x]))
     if system.is_autonomous_flow:
-        nodes, durations = mesh.nodes, mesh.end_times - mesh.times
+        nodes = mesh.nodes
+        durations = mesh.end_times - mesh.times
     else:
         count = round(mesh.period) if system.is_map else 4 * round(mesh.period / clock)
         nodes = mesh.at(find.propagator, np.arange(count) * mesh.period / count)[0]
         durations = np.full(count, 1 if system.is_map else 0.25)
     nodes = find.propagator.system.declared_coordinates(nodes)
     with contextlib.suppress(Unconverged):
-        point = first_point(Solution(family, nodes, durations, np.array([x])))
+        point = first_point(Solution(family=family, nodes=nodes, durations=durations, x=np.array([x])))
         return point if is_at(point.solution, x) else None
     return None

@@ -52,11 +52,9 @@ def basins(
     from dynsim.cli.slices import basin_slice, magnified
     from dynsim.cli.summaries import run_summary
 
-    outputs, axes, window = (
-        Outputs(output, picture, as_json),
-        parsing.axes(axis_ranges),
-        parsing.boxes(inset_ranges, "--inset"),
-    )
+    outputs = Outputs(file=output, picture=picture, as_json=as_json)
+    axes = parsing.axes(axis_ranges)
+    window = parsing.boxes(inset_ranges, "--inset")
     if window and picture is None:
         raise DynsimError("--inset magnifies a part of the picture. Add --plot picture.png.")
     if resume and (store := settings.get("store")) and as_path(resume).resolve() == as_path(store).resolve():

@@ -51,7 +51,8 @@ def continue_branches(
     from dynsim.cli.summaries import model_summary
     from dynsim.core.errors import no_such
 
-    outputs, box = Outputs(output, picture, as_json), parsing.boxes(box_ranges)
+    outputs = Outputs(file=output, picture=picture, as_json=as_json)
+    box = parsing.boxes(box_ranges)
     # An axis copied from `dynsim scan` has a count, which continuation chooses for itself.
     limits = parsing.boxes([":".join(text.split(":")[:2]) for text in ranges or ()], "--range")
     if len(limits) not in (1, 2):
@@ -66,9 +67,10 @@ def continue_branches(
         raise DynsimError(f"'{over}' holds no scan. Give --over a file that `dynsim scan` saved.")
     with contextlib.redirect_stdout(sys.stderr):
         model, guess = with_assignments(find_model(reference), parsing.assignments(assignments), {})
-        (name, *_), knobs = limits, [ContinuationParameter.of(model, *item) for item in limits.items()]
+        (name, *_) = limits
+        knobs = [ContinuationParameter.of(model, *item) for item in limits.items()]
         if show is not None and show not in model.states:
-            raise DynsimError(no_such(f"Model '{model.name}'", "state", show, model.states))
+            raise no_such(f"Model '{model.name}'", "state", show, model.states)
         for knob in knobs[1:]:
             if not knob.low <= (value := knob.entry.read(model.params)) <= knob.high:
                 raise DynsimError(f"The curves start at {knob.label} = {value:g}, outside its range. --set it inside.")
@@ -82,14 +84,17 @@ def continue_branches(
             state = {key: float(value) for key, value in guess.items()}
             start = state if period is None else ds.periodic_orbit(model, state, period, **settings)
             result = found = ds.continuation(model, start, name, limits[name], **settings)
-            branches, special = [found], found.special
+            branches = [found]
+            special = found.special
         else:
             depth = 3 if doublings is None else doublings
             result = diagram = ds.bifurcation_diagram(model, name, limits[name], doublings=depth, box=box, **settings)
-            branches, special = diagram.branches, diagram.special
+            branches = diagram.branches
+            special = diagram.special
         if len(limits) == 2:
             result = diagram = curves_from(model, special, limits, settings)
-            branches, special = diagram.branches, diagram.special
+            branches = diagram.branches
+            special = diagram.special
     summary = {"branches": list(map(_branch_summary, branches)), "special": list(map(_point_summary, special))}
     outputs.deliver(
         result, repr(result), model_summary(model) | summary, states=[show] if show else None, background=background

@@ -13,7 +13,9 @@ def devices(as_json: options.AsJson = False) -> None:
     from dynsim.engine.devices import FEWEST_MEMBERS, devices_for, listing, thread_count, visible
     from dynsim.engine.simd.target import host
 
-    cpu, cores, seen = host(), thread_count(), visible()
+    cpu = host()
+    cores = thread_count()
+    seen = visible()
     accelerators = [device for device in seen if device.is_accelerator]
     lines = [f"CPU: {cores} core{'s' * (cores > 1)}, {cpu.cpu} with {cpu.name} vectors"]
     lines += [f"{d.platform.upper()} {d.handle.id}: {d.kind}, {d.memory / 1e9:.1f} GB for JAX" for d in accelerators]

@@ -30,7 +30,8 @@ def equilibria(
     from dynsim.cli.outputs import Outputs
     from dynsim.cli.summaries import equilibrium_summary, model_summary
 
-    outputs, box = Outputs(output, picture, as_json, view), parsing.boxes(box_ranges)
+    outputs = Outputs(file=output, picture=picture, as_json=as_json, view=view)
+    box = parsing.boxes(box_ranges)
     with contextlib.redirect_stdout(sys.stderr):
         model = with_parameters(find_model(reference), parsing.assignments(assignments))
         outputs.check_view(len(model.states))

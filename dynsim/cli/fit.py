@@ -58,7 +58,8 @@ def fit(
     from dynsim.cli.outputs import Outputs
     from dynsim.core.tables.table import TableSource
 
-    outputs, held = Outputs(output, picture, as_json, view, views=("series", "residuals")), parsing.listed(fixed)
+    outputs = Outputs(file=output, picture=picture, as_json=as_json, view=view, views=("series", "residuals"))
+    held = parsing.listed(fixed)
     outputs.spare(files)
     if len(set(files)) < len(files):
         raise DynsimError("The same table is given twice, which would count its values twice. Give it once.")

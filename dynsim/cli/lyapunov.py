@@ -36,7 +36,8 @@ def lyapunov(
     from dynsim.cli.outputs import Outputs
     from dynsim.cli.slices import given_members
 
-    outputs, axes = Outputs(output, picture, as_json), parsing.axes(axis_ranges)
+    outputs = Outputs(file=output, picture=picture, as_json=as_json)
+    axes = parsing.axes(axis_ranges)
     with contextlib.redirect_stdout(sys.stderr):
         model, starts = with_assignments(find_model(reference), parsing.assignments(assignments), axes)
         result = ds.lyapunov(model, given_members(model, axes, starts), time, transient, count=count, **settings)
@@ -47,8 +48,10 @@ def _summaries(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
     """The run in words and for JSON: one member's exponents with their errors, or the range of many."""
     from dynsim.cli.summaries import extent, run_summary
 
-    status, times = result["status"], {name: result.attrs[name] for name in ("t", "transient")}
-    exponents, errors = extent(result, "exponents"), extent(result, "error").greatest
+    status = result["status"]
+    times = {name: result.attrs[name] for name in ("t", "transient")}
+    exponents = extent(result, "exponents")
+    errors = extent(result, "error").greatest
     lines = [
         f"Model '{result.attrs['model']}': exponents of {exponents.members:,} of {status.size:,}, "
         f"over t = {times['t']:g} after a transient of {times['transient']:g}"
@@ -58,7 +61,9 @@ def _summaries(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
         found = {"exponents": exponents.mean, "error": errors}
         lines += [f"  {value:12.6g} ± {error:.2g}" for value, error in zip(exponents.mean, errors, strict=True)]
     elif exponents.members:
-        least, greatest, worst = exponents.least, exponents.greatest, errors
+        least = exponents.least
+        greatest = exponents.greatest
+        worst = errors
         found = {"exponents": {"min": least, "max": greatest}, "error": {"max": worst}}
         lines += [
             f"  from {a:.6g} to {b:.6g}, errors up to {e:.2g}" for a, b, e in zip(least, greatest, worst, strict=True)

@@ -38,7 +38,9 @@ def _top(version: bool = typer.Option(False, "--version", help="Print the versio
 @contextmanager
 def _logging() -> Iterator[None]:
     """Show dynsim's notices, and not the tracebacks that Dask logs on the way to an error that is explained."""
-    own, dask, handler = logging.getLogger("dynsim"), logging.getLogger("distributed.client"), logging.StreamHandler()
+    own = logging.getLogger("dynsim")
+    dask = logging.getLogger("distributed.client")
+    handler = logging.StreamHandler()
     own.setLevel(logging.INFO)
     own.addHandler(handler)
     dask.disabled = True

@@ -24,7 +24,8 @@ def measured(result: Basins, wada: Callable[[], xr.Dataset]) -> tuple[list[str],
         try:
             text, figures[name] = measure(result)
         except DynsimError as error:
-            text, figures[name] = f"No {name} measure: {error}", None
+            text = f"No {name} measure: {error}"
+            figures[name] = None
         lines.append(text)
     return lines, figures
 

@@ -24,17 +24,18 @@ def find_model(reference: str) -> Model:
     """The model named by a catalogue name, `file.py` or `file.py:name`. The file is run as Python."""
     file, colon, name = reference.rpartition(":")
     if not (colon and file.lower().endswith(".py")):
-        file, name = reference, ""
+        file = reference
+        name = ""
     if not file.lower().endswith(".py"):
         if reference not in catalogue():
-            own = " For a model of your own, give file.py or file.py:name."
-            raise DynsimError(no_such("The catalogue", "model", reference, catalogue()) + own)
+            own = "For a model of your own, give file.py or file.py:name."
+            raise no_such("The catalogue", "model", reference, catalogue(), advice=own)
         return catalogue()[reference]
     found = {key: value for key, value in vars(_run(Path(file).expanduser())).items() if isinstance(value, Model)}
     if not found:
         raise DynsimError(f"'{file}' defines no model. Decorate a function in it with @ds.flow or @ds.discrete.")
     if name and name not in found:
-        raise DynsimError(no_such(f"'{file}'", "model", name, found))
+        raise no_such(f"'{file}'", "model", name, found)
     if not name and len(set(found.values())) > 1:
         raise DynsimError(
             f"'{file}' has several models: {', '.join(found)}. Name one, as in {file}:{next(iter(found))}."
@@ -74,7 +75,7 @@ def with_assignments(
     known = [*model.states, *model.params, *(model.plane.ranges if model.plane and model.plane.chart else ())]
     for name in (*values, *axes):
         if name not in known:
-            raise DynsimError(no_such(f"Model '{model.name}'", "state or parameter", name, dict.fromkeys(known)))
+            raise no_such(f"Model '{model.name}'", "state or parameter", name, dict.fromkeys(known))
     starts = {name: value for name, value in values.items() if name not in model.params}
     for name in starts:
         if starts[name].ndim:

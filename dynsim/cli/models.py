@@ -22,9 +22,11 @@ def models(
 
     with contextlib.redirect_stdout(sys.stderr):
         chosen = list(catalogue().values()) if reference is None else [find_model(reference)]
-    lines, summary = [], []
+    lines = []
+    summary = []
     for model in chosen:
-        description, kind = ((inspect.getdoc(model.function) or "").split("\n\n")[0], "map" if model.is_map else "flow")
+        description = (inspect.getdoc(model.function) or "").split("\n\n")[0]
+        kind = "map" if model.is_map else "flow"
         values = ", ".join(f"{name}={np.asarray(value).tolist()}" for name, value in model.params.items())
         lines += [f"{model.name} ({kind}). {description}", f"  states: {', '.join(model.states)}"]
         lines += [f"  parameters: {values or 'none'}"]

@@ -39,7 +39,8 @@ def orbit(
     from dynsim.cli.summaries import model_summary, orbit_summary
     from dynsim.stability.wording import format_state
 
-    outputs, box = Outputs(output, picture, as_json, view), parsing.boxes(box_ranges)
+    outputs = Outputs(file=output, picture=picture, as_json=as_json, view=view)
+    box = parsing.boxes(box_ranges)
     with contextlib.redirect_stdout(sys.stderr):
         model, guess = with_assignments(find_model(reference), parsing.assignments(assignments), {})
         outputs.check_view(len(model.states))

@@ -33,7 +33,7 @@ class Outputs:
 
     def __post_init__(self) -> None:
         if self.view not in (None, *self.views):
-            raise DynsimError(no_such("--plot", "view", self.view, self.views))
+            raise no_such("--plot", "view", self.view, self.views)
         if self.view is not None and self.picture is None:
             raise DynsimError("--view chooses what --plot shows. Add --plot picture.png.")
         if self.file is not None:

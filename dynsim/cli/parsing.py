@@ -115,7 +115,7 @@ def spaced(text: str, what: str) -> np.ndarray:
     if not np.isfinite(high - low):
         raise DynsimError(f"{what}: the range {text!r} is too wide for a float. Narrow it.")
     if LONG <= count < 2**53:
-        return cast(np.ndarray, Even(low, high, int(count)))
+        return cast(np.ndarray, Even(first=low, last=high, size=int(count)))
     require_memory(24 * count, f"Give {what} fewer values.")
     return np.linspace(low, high, int(count))
 

@@ -29,7 +29,8 @@ def portrait(
     from dynsim.cli.outputs import Outputs
     from dynsim.cli.summaries import equilibrium_summary, model_summary, orbit_summary
 
-    outputs, box = Outputs(output, picture, as_json), parsing.boxes(box_ranges)
+    outputs = Outputs(file=output, picture=picture, as_json=as_json)
+    box = parsing.boxes(box_ranges)
     with contextlib.redirect_stdout(sys.stderr):
         model = with_parameters(find_model(reference), parsing.assignments(assignments))
         result = ds.portrait(model, box, **settings)

@@ -46,7 +46,9 @@ def scan(
     from dynsim.cli.outputs import Outputs
     from dynsim.core.regions import Region
 
-    outputs, axes, box = Outputs(output, picture, as_json), parsing.axes(axis_ranges), parsing.boxes(box_ranges)
+    outputs = Outputs(file=output, picture=picture, as_json=as_json)
+    axes = parsing.axes(axis_ranges)
+    box = parsing.boxes(box_ranges)
     if not axes:
         raise DynsimError("A scan needs a parameter to vary. Add one or two, as in --axis K=1:15:200.")
     if (track or sweep or show) and len(axes) > 1:
@@ -55,7 +57,8 @@ def scan(
         raise DynsimError("--track takes no --show, --sweep or --section. Run them separately.")
     with contextlib.redirect_stdout(sys.stderr):
         model, fixed = with_assignments(find_model(reference), parsing.assignments(assignments), axes)
-        (name, values), surface = next(iter(axes.items())), parsing.section(section)
+        (name, values) = next(iter(axes.items()))
+        surface = parsing.section(section)
         if track:
             ranges = Region.of(model, dict.fromkeys(fixed, (0.5, 1.0)) | box).ranges() | fixed
             result = ds.track_attractors(
@@ -78,7 +81,10 @@ def _behaviours(result: "xr.Dataset", axes: list[str]) -> tuple[str, dict[str, o
     from dynsim.cli.summaries import run_summary
     from dynsim.multistability.basins.basin_map import percentage
 
-    found, lines, total, places = [], [], result["status"].size, _places(result, axes)
+    found = []
+    lines = []
+    total = result["status"].size
+    places = _places(result, axes)
     for behaviour, (count, ranges) in places.items():
         found.append({"behaviour": behaviour, "share": count / total, "ranges": ranges})
         where = ", ".join(f"{axis} from {low:.6g} to {high:.6g}" for axis, (low, high) in ranges.items())
@@ -105,9 +111,11 @@ def _places(result: "xr.Dataset", axes: list[str]) -> dict[str, tuple[int, dict[
             codes, names = behaviours(slab)
         else:
             kinds, indices = np.unique(slab["kind"].values, return_inverse=True)
-            codes, names = slab["kind"].copy(data=indices), kinds.tolist()
+            codes = slab["kind"].copy(data=indices)
+            names = kinds.tolist()
         for code, behaviour in enumerate(names):
-            here, (count, ranges) = codes == code, places.get(behaviour, (0, {}))
+            here = codes == code
+            (count, ranges) = places.get(behaviour, (0, {}))
             for axis in axes:
                 values = slab[axis].values[here.any([d for d in here.dims if d != axis]).values]
                 values = np.append(values, ranges.get(axis, ()))
@@ -119,7 +127,8 @@ def _places(result: "xr.Dataset", axes: list[str]) -> dict[str, tuple[int, dict[
 def _tracks(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
     from dynsim.multistability.basins.basin_map import percentage
 
-    name, found = result.attrs["parameter"], []
+    name = result.attrs["parameter"]
+    found = []
     lines = [f"Model '{result.attrs['model']}': attractors along {name}, from {result.attrs['members']:,} starts"]
     for index in range(result.sizes["attractor"]):
         track = result.isel(attractor=index)

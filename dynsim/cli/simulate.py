@@ -50,7 +50,8 @@ def simulate(
     from dynsim.cli.slices import given_members, listed_members
     from dynsim.core.tables.table import TableSource
 
-    outputs, axes = Outputs(output, picture, as_json, view, ("series", "plane", "3d")), parsing.axes(axis_ranges)
+    outputs = Outputs(file=output, picture=picture, as_json=as_json, view=view, views=("series", "plane", "3d"))
+    axes = parsing.axes(axis_ranges)
     if table is None and (sheet or decimal):
         raise DynsimError("--sheet and --decimal belong to a table. Add --members TABLE, or leave them out.")
     t = parsing.spaced(time, "--time") if ":" in time else parsing.number(time, "--time")
@@ -82,9 +83,11 @@ def _summaries(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
     """The run in words and for JSON: one member's last state, or the range of many."""
     from dynsim.cli.summaries import extent, run_summary
 
-    status, names = result["status"], result["variable"].values.tolist()
+    status = result["status"]
+    names = result["variable"].values.tolist()
     last = result.isel(time=-1) if "time" in result.dims else result
-    (finished, *figures), end = extent(last, "state"), last["time"].item()
+    (finished, *figures) = extent(last, "state")
+    end = last["time"].item()
     lines = [f"Model '{result.attrs['model']}': {finished:,} of {status.size:,} reached t = {end:g}"]
     final: dict[str, object] = {}
     for name, least, mean, greatest in zip(names, *figures, strict=True):

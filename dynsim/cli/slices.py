@@ -42,7 +42,8 @@ def basin_slice(
     themselves. A state that is left over sits in the middle of its box.
     """
     require_memory(24.0 * whole_number(size, "--size"), "Choose a smaller --size.")
-    given, boxes = {*axes, *starts}, known_ranges(model)
+    given = {*axes, *starts}
+    boxes = known_ranges(model)
     plane = model.plane
     if plane and plane.chart and given & set(model.states) and not is_charted(model, given):
         plane = None
@@ -73,6 +74,6 @@ def magnified(members: Members, window: dict[str, tuple[float, float]]) -> Membe
     if len(axes) != 2:
         raise DynsimError(f"--inset needs a map along two axes, and this one has {len(axes)}. Leave it out.")
     for name in window.keys() - axes.keys():
-        raise DynsimError(no_such("The map", "side", name, axes))
+        raise no_such("The map", "side", name, axes)
     parts = {name: np.linspace(*interval(ends, f"--inset {name}"), len(axes[name])) for name, ends in window.items()}
     return grid(members.given | parts, members.chart)

@@ -79,7 +79,8 @@ def _with_options(command: Command, options: dict[str, tuple[object, object]]) -
 
         given = {name: arguments.pop(name) for name in options}
         if "scheduler" in given and isinstance(output := arguments["output"], str) and names_store(output):
-            given["store"], arguments["output"] = output, None
+            given["store"] = output
+            arguments["output"] = None
         with contextlib.ExitStack() as exits:
             if (address := given.pop("scheduler", None)) is not None:
                 from dynsim.runs.cluster import connected

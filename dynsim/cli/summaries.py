@@ -35,14 +35,20 @@ class Extent(NamedTuple):
 
 def extent(result: xr.Dataset, name: str) -> Extent:
     """Of each entry along a variable's last dimension, over the members that are OK."""
-    size, parts = result[name].shape[-1], []
+    size = result[name].shape[-1]
+    parts = []
     for slab in slabs(result[[name, "status"]]):
         rows = slab[name].values.reshape(-1, size)[slab["status"].values.ravel() == Status.OK].T.copy()
         parts.append(
             (rows.shape[1], rows.min(axis=1, initial=np.inf), rows.sum(axis=1), rows.max(axis=1, initial=-np.inf))
         )
     counts, least, sums, greatest = map(np.array, zip(*parts, strict=True))
-    return Extent(int(counts.sum()), least.min(axis=0), sums.sum(axis=0) / max(counts.sum(), 1), greatest.max(axis=0))
+    return Extent(
+        members=int(counts.sum()),
+        least=least.min(axis=0),
+        mean=sums.sum(axis=0) / max(counts.sum(), 1),
+        greatest=greatest.max(axis=0),
+    )
 
 
 def model_summary(model: Model) -> dict[str, object]:

@@ -29,7 +29,7 @@ class Even:
             return values
         if not (type(values) is np.ndarray and values.dtype == float and values.ndim == 1 and values.size >= LONG):
             return None
-        axis = cls(float(values[0]), float(values[-1]), values.size)
+        axis = cls(first=float(values[0]), last=float(values[-1]), size=values.size)
         parts = (slice(first, first + LONG) for first in range(0, values.size, LONG))
         return axis if np.isfinite(axis.step) and all(np.array_equal(axis[p], values[p]) for p in parts) else None
 

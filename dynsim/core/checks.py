@@ -1,10 +1,17 @@
-"""Turning what a user passed into numbers, or into an error that says what was expected."""
+"""Turning what a user passed into numbers, or into an error that says what was expected.
+
+`what` begins the error's sentence: words such as "The range of 'K'", or a verb's argument as `option("rtol")`.
+"""
 
 import reprlib
 
 import numpy as np
 
 from dynsim.core.errors import DynsimError
+from dynsim.core.messages import option
+
+_EVEN_SPACING = 1e-6
+"""The share by which spacings may differ and still be even. It allows for values that were printed and read back."""
 
 
 def real_array(value: object, what: str, *, infinite: bool = False) -> np.ndarray:
@@ -15,11 +22,11 @@ def real_array(value: object, what: str, *, infinite: bool = False) -> np.ndarra
             raise TypeError
         array = given.astype(np.float64)
     except (TypeError, ValueError, OverflowError):
-        raise DynsimError(f"{what} must be made of real numbers, but is {reprlib.repr(value)}.") from None
+        raise DynsimError(what + f" must be made of real numbers, but is {reprlib.repr(value)}.") from None
     if np.isnan(array).any() or np.ma.is_masked(value):
-        raise DynsimError(f"{what} contains NaN or a missing value. Give finite numbers.")
+        raise DynsimError(what + " contains NaN or a missing value.", remedy="Give finite numbers.")
     if not infinite and np.isinf(array).any():
-        raise DynsimError(f"{what} contains an infinity. Give finite numbers.")
+        raise DynsimError(what + " contains an infinity.", remedy="Give finite numbers.")
     array.setflags(write=False)
     return array
 
@@ -28,9 +35,9 @@ def real_number(value: object, what: str, *, positive: bool = False) -> float:
     """`value` as one finite number."""
     array = real_array(value, what)
     if array.ndim:
-        raise DynsimError(f"{what} must be one number, but has shape {array.shape}.")
+        raise DynsimError(what + f" must be one number, but has shape {array.shape}.")
     if positive and array <= 0:
-        raise DynsimError(f"{what} must be above zero, but is {float(array):g}.")
+        raise DynsimError(what + f" must be above zero, but is {float(array):g}.")
     return float(array)
 
 
@@ -38,7 +45,7 @@ def whole_number(value: object, what: str, *, least: int = 1) -> int:
     """`value` as an integer. A float such as 1e6 will do."""
     number = value if isinstance(value, int) else real_number(value, what)
     if number != int(number) or number < least:
-        raise DynsimError(f"{what} must be a whole number of at least {least}, but is {value}.")
+        raise DynsimError(what + f" must be a whole number of at least {least}, but is {value}.")
     return int(number)
 
 
@@ -46,22 +53,28 @@ def interval(value: object, what: str) -> tuple[float, float]:
     """`value` as a pair (low, high)."""
     array = real_array(value, what)
     if array.shape != (2,) or not array[0] < array[1]:
-        raise DynsimError(f"{what} must be a pair (low, high) with low < high, but is {reprlib.repr(value)}.")
+        raise DynsimError(what + f" must be a pair (low, high) with low < high, but is {reprlib.repr(value)}.")
     return float(array[0]), float(array[1])
 
 
 def is_even(values: np.ndarray) -> bool:
     """Whether the values are evenly spaced."""
-    return len(values) < 3 or bool(np.allclose(np.diff(values), values[1] - values[0], rtol=1e-6, atol=0))
+    return len(values) < 3 or bool(np.allclose(np.diff(values), values[1] - values[0], rtol=_EVEN_SPACING, atol=0))
 
 
 def confidence_level(value: object) -> float:
-    if not 0 < (confidence := real_number(value, "`confidence`")) < 1:
-        raise DynsimError(f"`confidence` is {confidence:g}. Choose it between 0 and 1, such as 0.95.")
+    confidence = real_number(value, option("confidence"))
+    if not 0 < confidence < 1:
+        raise DynsimError(
+            option("confidence") + f" is {confidence:g}.", remedy="Choose it between 0 and 1, such as 0.95."
+        )
     return confidence
 
 
 def transient_length(value: object) -> float:
-    if (transient := real_number(value, "`transient`")) < 0:
-        raise DynsimError(f"`transient` is a length of time, but is {transient:g}. Give 0 or more.")
+    transient = real_number(value, option("transient"))
+    if transient < 0:
+        raise DynsimError(
+            option("transient") + f" is a length of time, but is {transient:g}.", remedy="Give 0 or more."
+        )
     return transient

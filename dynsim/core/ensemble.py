@@ -187,7 +187,7 @@ class Ensemble:
         for name in self.members.given:
             if name not in model.states and name not in model.params:
                 known = [*model.states, *model.params]
-                raise DynsimError(no_such(self.system.owner, "state or parameter", name, known))
+                raise no_such(self.system.owner, "state or parameter", name, known)
         _require_every_state(self.system, self.members.given)
 
     def _check_shapes(self, model: Model) -> None:
@@ -234,7 +234,7 @@ def ordered_state(system: System, state: object) -> object:
         return state
     for name in state:
         if name not in system.states:
-            raise DynsimError(no_such(system.owner, "state", name, system.states))
+            raise no_such(system.owner, "state", name, system.states)
     _require_every_state(system, state)
     return [state[name] for name in system.states]
 

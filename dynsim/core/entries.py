@@ -20,11 +20,12 @@ class ParameterEntry(NamedTuple):
     @classmethod
     def of(cls, model: Model, label: object) -> "ParameterEntry":
         """The entry that `label` names, as in "K" or "A[0,1]"."""
-        owner, params = f"Model '{require_model(model).name}'", model.params
+        owner = f"Model '{require_model(model).name}'"
+        params = model.params
         indexed = re.fullmatch(r"(.+)\[(\d+(?:, *\d+)*)\]", str(label)) if str(label) not in params else None
         name, place = (indexed[1], tuple(map(int, indexed[2].split(",")))) if indexed else (str(label), ())
         if name not in params:
-            raise DynsimError(no_such(owner, "parameter", label, params))
+            raise no_such(owner, "parameter", label, params)
         shape = np.shape(params[name])
         if len(place) != len(shape) or any(index >= length for index, length in zip(place, shape, strict=True)):
             example = f"{name}[{','.join('0' * len(shape))}]" if shape else name

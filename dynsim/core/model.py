@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypedDict, Unpack
+from typing import Annotated, NamedTuple, TypedDict, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike as Values
 
 from dynsim.core.checks import interval, real_array, real_number
 from dynsim.core.errors import DynsimError, no_such
+from dynsim.core.options import with_options
 from dynsim.core.params import Params, State, Time
 
 Rule = Callable[[Time, State, Params], Array | Sequence[ArrayLike]]
@@ -70,7 +71,7 @@ class Model:
         changed = dict(self.params)
         for name, value in values.items():
             if name not in changed:
-                raise DynsimError(no_such(f"Model '{self.name}'", "parameter", name, self.params))
+                raise no_such(f"Model '{self.name}'", "parameter", name, self.params)
             changed[name] = _parameter(name, value)
             if np.ndim(changed[name]) != np.ndim(self.params[name]):
                 raise DynsimError(
@@ -94,29 +95,31 @@ class Model:
 class ModelOptions(TypedDict, total=False):
     """The options of `flow` and `discrete`."""
 
-    params: Mapping[str, Values] | None
-    """Parameter defaults, scalars or arrays."""
-    positive: bool | Sequence[str] | None
-    """States that are integrated as logarithms: `True` for all, or their names. An exact 0 stays 0."""
-    per_capita: bool
-    """The function returns y'/y (for a map, y_next/y) for the positive states. Implies `positive=True`."""
-    wrap: Mapping[str, float] | None
-    """States that are angles, each with the length of a full turn."""
-    period: Period
-    """The period of the forcing: a number or a function of `p`."""
-    box: Ranges | None
-    """The default region for searches and plots."""
-    plane: Ranges | tuple[Ranges, Chart | None] | None
-    """The default slice for basin pictures: two named ranges, or the pair (ranges, chart)."""
-    aliases: Mapping[str, str | Sequence[str]] | None
-    """Other names under which a state may come in a table."""
+    params: Annotated[Mapping[str, Values] | None, "Parameter defaults, scalars or arrays."]
+    positive: Annotated[
+        bool | Sequence[str] | None,
+        "States that are integrated as logarithms: `True` for all, or their names. An exact 0 stays 0.",
+    ]
+    per_capita: Annotated[
+        bool, "The function returns y'/y (for a map, y_next/y) for the positive states. Implies `positive=True`."
+    ]
+    wrap: Annotated[Mapping[str, float] | None, "States that are angles, each with the length of a full turn."]
+    period: Annotated[Period, "The period of the forcing: a number or a function of `p`."]
+    box: Annotated[Ranges | None, "The default region for searches and plots."]
+    plane: Annotated[
+        Ranges | tuple[Ranges, Chart | None] | None,
+        "The default slice for basin pictures: two named ranges, or the pair (ranges, chart).",
+    ]
+    aliases: Annotated[Mapping[str, str | Sequence[str]] | None, "Other names under which a state may come in a table."]
 
 
+@with_options
 def flow(states: Sequence[str], **options: Unpack[ModelOptions]) -> Callable[[Rule], Model]:
     """Decorate `f(t, y, p)`, which returns dy/dt, to make a model. `ModelOptions` lists the options."""
     return _decorator(states, options, is_map=False)
 
 
+@with_options
 def discrete(states: Sequence[str], **options: Unpack[ModelOptions]) -> Callable[[Rule], Model]:
     """Decorate `f(t, y, p)`, which returns the next state, to make a map. Its options are `flow`'s."""
     return _decorator(states, options, is_map=True)
@@ -137,7 +140,7 @@ def _decorator(states: Sequence[str], options: ModelOptions, *, is_map: bool) ->
     if callable(states):
         raise DynsimError(f'{verb} needs the names of the states: write @{verb}(states=["x", "y"]).')
     for option in options.keys() - ModelOptions.__annotations__.keys():
-        raise DynsimError(no_such(verb, "option", option, ["states", *ModelOptions.__annotations__]))
+        raise no_such(verb, "option", option, ["states", *ModelOptions.__annotations__])
     return lambda function: _build(function, _state_names(states), options, is_map)
 
 
@@ -157,11 +160,12 @@ def _build(function: Rule, states: tuple[str, ...], options: ModelOptions, is_ma
     chosen = options.get("positive")
     chosen = per_capita if chosen is None else chosen
     positive = [chosen] if isinstance(chosen, str) else states if chosen is True else list(chosen or ())
-    wrap, box = _named(options.get("wrap"), "wrap"), _named(options.get("box"), "box")
+    wrap = _named(options.get("wrap"), "wrap")
+    box = _named(options.get("box"), "box")
     aliases = _named(options.get("aliases"), "aliases")
     for key in (*positive, *wrap, *box, *aliases):
         if key not in states:
-            raise DynsimError(no_such(owner, "state", key, states))
+            raise no_such(owner, "state", key, states)
     if per_capita and not positive:
         raise DynsimError(f"{owner} is per_capita but has no positive state. Leave `positive` out.")
     for key in wrap.keys() & set(positive):
@@ -223,5 +227,5 @@ def _plane(value: object, owner: str, states: tuple[str, ...]) -> Plane | None:
         raise DynsimError('`plane` must be two named ranges, {"x": (0, 1), "y": (0, 1)}, or the pair (ranges, chart).')
     for key in ranges:
         if chart is None and key not in states:
-            raise DynsimError(no_such(owner, "state", key, states) + " Axes of your own need a chart.")
+            raise no_such(owner, "state", key, states, advice="Axes of your own need a chart.")
     return Plane(Frozen({key: interval(v, f"The range of '{key}'") for key, v in ranges.items()}), chart)

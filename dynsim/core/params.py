@@ -21,13 +21,16 @@ class Params:
     """Values by name, read as `p.K` or `p["K"]`, or unpacked in the order of their declaration."""
 
     def __init__(self, values: Mapping[str, Array], owner: str, kind: str = "parameter") -> None:
-        self._values, self._owner, self._kind = dict(values), owner, kind
+        self._values = dict(values)
+        self._owner = owner
+        self._kind = kind
         self._read: set[str] = set()
 
     def __getitem__(self, name: str | int) -> Array:
         key = list(self._values)[name] if isinstance(name, int) else name
         if key not in self._values:
-            raise _UnknownName(no_such(self._owner, self._kind, key, self._values))
+            unknown = no_such(self._owner, self._kind, key, self._values)
+            raise _UnknownName(unknown.cause, remedy=unknown.remedy)
         self._read.add(key)
         return self._values[key]
 

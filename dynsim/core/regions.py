@@ -23,12 +23,13 @@ class Region:
     @classmethod
     def of(cls, model: Model, box: Ranges | None) -> "Region":
         """The model's own box, with the ranges in `box` in place of its own."""
-        system, ranges = System.of(require_model(model)), known_ranges(model)
+        system = System.of(require_model(model))
+        ranges = known_ranges(model)
         if not isinstance(box, Mapping | None):
             raise DynsimError(f'`box` must be a dict of ranges, such as {{"{model.states[0]}": (0, 1)}}.')
         for name, limits in (box or {}).items():
             if name not in model.states:
-                raise DynsimError(no_such(system.owner, "state", name, model.states))
+                raise no_such(system.owner, "state", name, model.states)
             ranges[name] = interval(limits, f"The box of '{name}'")
             if name in model.positive and ranges[name][1] <= 0:
                 raise DynsimError(f"The box of the positive state '{name}' holds no positive value. Move it up.")
@@ -38,8 +39,9 @@ class Region:
                 f'range, as in box={{"{missing[0]}": (0, 1)}} or on the command line --box {missing[0]}=0:1.'
             )
         low, high = (np.array([ranges[name][end] for name in model.states]) for end in (0, 1))
-        floor, turns = np.maximum(low, np.where(system.logarithmic, 0, -np.inf)), np.array(system.turns)
-        return cls(system, floor, np.where(turns > 0, np.minimum(high, low + turns), high))
+        floor = np.maximum(low, np.where(system.logarithmic, 0, -np.inf))
+        turns = np.array(system.turns)
+        return cls(system=system, low=floor, high=np.where(turns > 0, np.minimum(high, low + turns), high))
 
     @property
     def widths(self) -> np.ndarray:
@@ -76,7 +78,8 @@ class Region:
         from scipy.stats import qmc  # slow to import, and only searches need it
 
         shares = qmc.Sobol(self.system.size, rng=seed).random_base2((count - 1).bit_length())[:count]
-        y, generator = self.low + shares * self.widths, np.random.default_rng(seed)
+        y = self.low + shares * self.widths
+        generator = np.random.default_rng(seed)
         small = (generator.random((count, 1)) < 0.25) & (self.low <= 0) & (self.high >= 0)
         return np.where(small, y * 10 ** np.minimum(generator.uniform(-12, 6, y.shape), 0), y)
 

@@ -41,7 +41,7 @@ class Section:
 
     def __post_init__(self) -> None:
         if not isinstance(self.direction, str) or self.direction not in _SIGNS:
-            raise DynsimError(no_such("A section", "direction", self.direction, _SIGNS))
+            raise no_such("A section", "direction", self.direction, _SIGNS)
         if not (callable(self.fn) or isinstance(self.fn, _Level | _Turning)):
             raise DynsimError("A section needs a function fn(t, y, p). For a state's level, use Section.level.")
 
@@ -95,19 +95,20 @@ def surface_of(section: Section, system: System) -> tuple[Surface, float, float]
     """The surface of `section`, its level in coordinates, and the sign of its direction (0 for both)."""
     if not isinstance(section, Section):
         raise DynsimError("`section` must be a ds.Section, such as ds.Section.level('x', 0.0, 'up').")
-    shape, sign = section.fn, _SIGNS[section.direction]
+    shape = section.fn
+    sign = _SIGNS[section.direction]
     if not isinstance(shape, _Level | _Turning):
         return Surface(system, "function", function=Snapshot.of(shape)), 0.0, sign
     if shape.name not in system.states:
-        raise DynsimError(no_such(system.owner, "state", shape.name, system.states))
+        raise no_such(system.owner, "state", shape.name, system.states)
     index = system.states.index(shape.name)
     if isinstance(shape, _Turning):
-        return Surface(system, "turning", index), 0.0, sign
+        return Surface(system=system, kind="turning", index=index), 0.0, sign
     if not system.logarithmic[index]:
-        return Surface(system, "angle" if system.turns[index] else "level", index), shape.value, sign
+        return Surface(system=system, kind="angle" if system.turns[index] else "level", index=index), shape.value, sign
     if shape.value <= 0:
         raise DynsimError(f"The positive state '{shape.name}' never crosses {shape.value:g}. Choose a level above 0.")
-    return Surface(system, "level", index), math.log(shape.value), sign
+    return Surface(system=system, kind="level", index=index), math.log(shape.value), sign
 
 
 def describe_section(section: Section) -> str:

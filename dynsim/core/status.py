@@ -4,6 +4,8 @@ from enum import IntEnum
 
 import numpy as np
 
+from dynsim.core.messages import Message
+
 
 class Status(IntEnum):
     """How a member ended. Only `OK` members have a complete result."""
@@ -34,9 +36,11 @@ def trouble(counts: np.ndarray, undecided_advice: str, shown_by: str = "The resu
     """The warning for so many members of each status. Empty if all ended well."""
     phrases = {
         Status.DIVERGED: "diverged",
-        Status.UNDECIDED: f"undecided ({undecided_advice})",
+        Status.UNDECIDED: Message("undecided (", undecided_advice, ")"),
         Status.FAILED: f"failed ({FAILURE_ADVICE})",
     }
-    found = [f"{counts[kind]:,} {phrase}" for kind, phrase in phrases.items() if counts[kind]]
+    found = [f"{counts[kind]:,} " + phrase for kind, phrase in phrases.items() if counts[kind]]
     members = "member" if counts.sum() == 1 else "members"
-    return f"Of {counts.sum():,} {members}: {'; '.join(found)}. {shown_by} which." if found else ""
+    if not found:
+        return ""
+    return Message(f"Of {counts.sum():,} {members}: ", Message("; ").join(found), ". ", shown_by, " which.")

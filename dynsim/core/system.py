@@ -30,12 +30,27 @@ _TINY, _LIFTED, _FLOOR = 0.195, 0.325, 0.65
 """Powers of the smallest float, 1e-60, 1e-100 and 1e-200 in float64: states below the first are lifted until
 the largest of them is at the second, and none is left below the third."""
 
+_ESCAPE = 1e30
+"""A plain state that is this many scales from the origin has diverged, whatever the model."""
+_LOG_ESCAPE = 230.0
+"""The same for a logarithm: e^230 is 1e100, whose cube is still a float."""
+
 _OFFSET = 16
 """A range is offset if it reaches more than this many of its own widths from 0."""
 
 Field = Callable[[Time, State], State]
 TangentField = Callable[[Time, State, State], tuple[State, State]]
 ParamValues = Mapping[str, Array]
+
+
+def is_absent(z: AnyArray) -> AnyArray:
+    """Which coordinates are the logarithm of an exact zero."""
+    return z <= ABSENT / 2
+
+
+def is_present(z: AnyArray) -> AnyArray:
+    """Which coordinates are not the logarithm of an exact zero. NaN is neither present nor absent."""
+    return z > ABSENT / 2
 
 
 @jax.jit
@@ -143,7 +158,7 @@ class System:
 
     def field(self, start: State, params: ParamValues) -> Field:
         """The coordinates' rate of change, or a map's next coordinates, on the face that `start` lies on."""
-        absent = start <= ABSENT / 2
+        absent = is_absent(start)
         lift = self._lift(start)
 
         def evaluate(t: Time, z: State) -> State:
@@ -166,8 +181,11 @@ class System:
         For a missing species, and for those in `by_size`, the tangent is a size and not a logarithm. It is NaN
         if the species that are present would bring back one that is missing.
         """
-        own, absent, lift = self.field(start, params), start <= ABSENT / 2, self._lift(start)
-        rare, sized = float(jnp.finfo(start.dtype).tiny) ** _LIFTED, absent | by_size
+        own = self.field(start, params)
+        absent = is_absent(start)
+        lift = self._lift(start)
+        rare = float(jnp.finfo(start.dtype).tiny) ** _LIFTED
+        sized = absent | by_size
 
         def rates(t: Time, z: State, added: State) -> tuple[State, State]:
             if self.is_map and not self.per_capita:
@@ -192,7 +210,8 @@ class System:
         return evaluate
 
     def _lifted(self, z: State, lift: State) -> State:
-        floor, lifted = _FLOOR * math.log(jnp.finfo(z.dtype).tiny), z + lift
+        floor = _FLOOR * math.log(jnp.finfo(z.dtype).tiny)
+        lifted = z + lift
         return self._where_logarithmic(jnp.where(lifted < floor, floor, lifted), z)
 
     def _lifted_values(self, z: State, lift: State) -> State:
@@ -208,7 +227,7 @@ class System:
         """
         fixed = jax.lax.stop_gradient(z)
         lifted = self._lifted(fixed, lift)
-        back = jnp.where(fixed > ABSENT / 2, fixed - lifted, 0)
+        back = jnp.where(is_present(fixed), fixed - lifted, 0)
         result, change = jax.jvp(
             lambda z: self.call(t, masked(self.decode(z)), params), (lifted + (z - fixed),), (back,)
         )
@@ -260,22 +279,38 @@ class System:
         """States with each angle in its first turn."""
         if not any(self.turns):
             return z
-        turns, starts = np.array(self.turns, z.dtype), np.array(self.turn_starts, z.dtype)
+        turns = np.array(self.turns, z.dtype)
+        starts = np.array(self.turn_starts, z.dtype)
         return z - turns * z.__array_namespace__().floor((z - starts) / np.where(turns > 0, turns, np.inf))
+
+    def escape_sizes(self, scales: np.ndarray) -> np.ndarray:
+        """The coordinates, measured from the origin, beyond which a member has diverged. An angle has none."""
+        plain = np.where(self.plain, _ESCAPE * np.maximum(scales, 1), np.inf)
+        return np.where(self.logarithmic, _LOG_ESCAPE, plain)
+
+    def has_escaped(self, z: State, origin: State, limits: State) -> Array:
+        """Whether a state is further than `limits` from `origin`. A logarithm may fall as far as it likes."""
+        return jnp.any(jnp.where(np.array(self.logarithmic), z, jnp.abs(z - origin)) > limits)
+
+    def is_extinct(self, z: np.ndarray, negligible: np.ndarray) -> np.ndarray:
+        """Which states are zero: a logarithm exactly, and any other state if it is smaller than `negligible`."""
+        return np.where(self.logarithmic, is_absent(z), np.abs(z) < negligible)
 
     def to_coordinates(self, y: np.ndarray) -> np.ndarray:
         """`encode` for rows of states on the host."""
-        z, logs = np.array(y, np.float64), self._logarithms
+        z = np.array(y, np.float64)
+        logs = self._logarithms
         with np.errstate(divide="ignore"):
             z[..., logs] = np.maximum(np.log(z[..., logs]), ABSENT)
         return z
 
     def to_values(self, z: np.ndarray, *, log: bool = False) -> np.ndarray:
         """`decode` for rows of states on the host. With `log`, the declared logarithms stay and zero is -inf."""
-        y, logs = np.array(z, np.float64), self._logarithms
+        y = np.array(z, np.float64)
+        logs = self._logarithms
         with np.errstate(over="ignore"):
             chosen = y[..., logs]
-            y[..., logs] = np.where(chosen <= ABSENT / 2, -np.inf, chosen) if log else np.exp(chosen)
+            y[..., logs] = np.where(is_absent(chosen), -np.inf, chosen) if log else np.exp(chosen)
             return self.declared_coordinates(y) if log and any(self.inferred) else y
 
     def declared_coordinates(self, z: np.ndarray) -> np.ndarray:
@@ -284,7 +319,8 @@ class System:
 
     def embedded(self, z: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """States in `scales`, with each angle as a cosine and a sine, so that plain distances apply."""
-        scaled, angles = z / scales, np.array(self.turns) > 0
+        scaled = z / scales
+        angles = np.array(self.turns) > 0
         return np.hstack([scaled[:, ~angles], np.cos(scaled[:, angles]), np.sin(scaled[:, angles])])
 
     def scales(self, sizes: np.ndarray, trusted: np.ndarray | bool = False) -> np.ndarray:

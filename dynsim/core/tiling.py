@@ -41,9 +41,11 @@ class Tiling:
         return tuple(slice(int(at) * length, min((int(at) + 1) * length, size)) for at, length, size in places)
 
     def members(self, number: int) -> range:
-        first, count = 0, 1
+        first = 0
+        count = 1
         for side, size in zip(self.box(number), self.shape, strict=True):
-            first, count = first * size + side.start, count * (side.stop - side.start)
+            first = first * size + side.start
+            count = count * (side.stop - side.start)
         return range(first, first + count)
 
 

@@ -3,28 +3,28 @@
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from dynsim.core.errors import DynsimError
+from dynsim.core.options import Arguments, Result, with_options
 from dynsim.core.platforms import has_float64, host_device
 from dynsim.core.snapshots import checking_once
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 
 def verb(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Mark a public function that computes with a model."""
 
+    function = with_options(function)
+
     @functools.wraps(function)
     def guarded(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         if not jax.dtypes.canonicalize_dtype(float) == np.float64:
             raise DynsimError(
-                "JAX's 64-bit mode has been turned off, and dynsim keeps time in float64. Turn it on with "
-                'jax.config.update("jax_enable_x64", True). For single precision, pass precision="float32".'
+                "JAX's 64-bit mode has been turned off, and dynsim keeps time in float64.",
+                remedy='Turn it on with jax.config.update("jax_enable_x64", True). '
+                'For single precision, pass precision="float32".',
             )
         with checking_once(), numerical_context():
             return function(*arguments, **keywords)

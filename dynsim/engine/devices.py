@@ -60,4 +60,4 @@ def listing(devices: list[Device]) -> str:
 
 def _described(handle: jax.Device) -> Device:
     memory = (handle.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
-    return Device(handle, handle.platform, handle.device_kind, memory)
+    return Device(handle=handle, platform=handle.platform, kind=handle.device_kind, memory=memory)

@@ -18,19 +18,9 @@ from dynsim.engine.equations import NOISE, AtolScale, Context, Equations, greate
 from dynsim.engine.methods.controllers import EPSILON, StepSizeController
 from dynsim.engine.methods.fixed_steps import LONGEST_STRIDE, compensated, stride
 from dynsim.engine.methods.method import ExplicitRungeKutta, Method, Point, TrialStep
+from dynsim.engine.step import Step
 
 _STALLED = -1.0
-
-
-class Step(NamedTuple):
-    """A step that passed error control."""
-
-    before: Point
-    after: Point
-    probes: list[tuple[float, State]]
-    tolerance: State
-    landed: Array
-    """Whether it ended exactly at the observer's target."""
 
 
 class Observation(NamedTuple):
@@ -145,7 +135,8 @@ class Job:
     def _field(self, start: State, context: Context) -> Field:
         if self._state_type == self.precision:
             return self.equations.field(start, context)
-        system, rounded = self.equations.system, self.equations.field(start.astype(self.precision), context)
+        system = self.equations.system
+        rounded = self.equations.field(start.astype(self.precision), context)
 
         def evaluate(t: Time, z: State) -> State:
             near = jnp.append(system.shortest(z[: system.size]), z[system.size :])
@@ -155,7 +146,8 @@ class Job:
 
     def start(self, member: Member, shared: Shared) -> Carry:
         system = self.equations.system
-        t, z = jnp.asarray(member.t), jnp.asarray(member.z, self._state_type)
+        t = jnp.asarray(member.t)
+        z = jnp.asarray(member.z, self._state_type)
         scales = self._first_scales(z, member, shared)
         context = self._context(member, scales.limit, shared)
         z = self.equations.begin(t, z, context)
@@ -166,22 +158,34 @@ class Job:
             h = jnp.asarray(shared.max_dt if self.fixed else 1.0)
         else:
             h = self._control.first_step(point, self.observer.duration(t, observer_state, context), context, shared)
-        zero, compensation = (
-            jnp.asarray(0.0),
-            jnp.zeros_like(z[: system.size]) if z.dtype == jnp.float32 and not system.is_map else None,
-        )
+        zero = jnp.asarray(0.0)
+        compensation = jnp.zeros_like(z[: system.size]) if z.dtype == jnp.float32 and not system.is_map else None
         return Carry(
-            point, h, t, h, zero, zero, zero, scales, member.params, member.constants, observer_state, compensation
+            point=point,
+            h=h,
+            t0=t,
+            h0=h,
+            steps=zero,
+            status=zero,
+            ideal=zero,
+            scales=scales,
+            params=member.params,
+            constants=member.constants,
+            observer_state=observer_state,
+            compensation=compensation,
         )
 
     def step(self, carry: Carry, shared: Shared) -> tuple[Carry, Observation]:
         """Attempt one step. The sight's `done` and `write` are final: they allow for rejection and budgets."""
-        point, context = carry.point, self._context(carry, carry.scales.limit, shared)
+        point = carry.point
+        context = self._context(carry, carry.scales.limit, shared)
         target = self.observer.target(point.t, carry.observer_state, context)
         field = self._field(point.z, context)
         field = field if self.equations.system.is_map else _shared_by_stages(field)
-        first, (carry, pausing) = carry, self._hurried(carry, target, field, shared)
-        point, remaining = carry.point, target - carry.point.t
+        first = carry
+        (carry, pausing) = self._hurried(carry, target, field, shared)
+        point = carry.point
+        remaining = target - carry.point.t
         # Rounding in the sum of fixed steps must not leave a sliver before the target.
         landed = jnp.abs(remaining) <= (1.0001 * carry.h if self.fixed else carry.h)
         t = jnp.where(landed, target, point.t + jnp.where(remaining < 0, -carry.h, carry.h))
@@ -197,19 +201,31 @@ class Job:
         error = jnp.sum(jnp.square(attempt.error / tolerance)) * (1 / len(tolerance))
         # One test of a sum is cheaper than many, and fails otherwise only at the very end of a float's range.
         finite = jnp.isfinite(jnp.sum(attempt.z + attempt.slope + (0 if self.fixed else attempt.error)))
-        step = Step(point, Point(t, attempt.z, attempt.slope), attempt.probes, tolerance, landed)
+        step = Step(
+            before=point,
+            after=Point(t=t, z=attempt.z, slope=attempt.slope),
+            probes=attempt.probes,
+            tolerance=tolerance,
+            landed=landed,
+        )
         if self.equations.system.is_map or self.fixed:
-            accepted, following, ideal, stalled = finite, carry.h, carry.ideal, ~finite
+            accepted = finite
+            following = carry.h
+            ideal = carry.ideal
+            stalled = ~finite
         else:
             accepted, following, ideal, stalled = self._control.judged(carry, step, error, finite, context, shared)
 
         if carry is not first:  # take back a run of steps that went wrong, and go on singly to find where
             again = stalled & (carry.steps > first.steps)
-            carry, stalled, ideal = choose(stalled, first, carry), stalled & ~again, jnp.where(again, 1.0, ideal)
+            carry = choose(stalled, first, carry)
+            stalled = stalled & ~again
+            ideal = jnp.where(again, 1.0, ideal)
             point = carry.point
 
         sight = self.observer.observe(step, carry.observer_state, context)
-        finished, steps = accepted & sight.done, carry.steps + (1 if pausing is None else ~pausing)
+        finished = accepted & sight.done
+        steps = carry.steps + (1 if pausing is None else ~pausing)
         status = jnp.where(finished, sight.status, jnp.where(stalled, _STALLED, Status.UNDECIDED.value))
         moved = carry._replace(
             point=choose(accepted & sight.keep, sight.after or step.after, point),
@@ -254,7 +270,9 @@ class Job:
         params = {**shared.params, **(own.params or {})}
         values = (params, shared.rtol, shared.atol * scale, shared.origin, own.constants)
         params, rtol, atol, origin, constants = jax.tree.map(lambda value: value.astype(self.precision), values)
-        return Context(params, rtol, atol, origin, shared.observed, constants)
+        return Context(
+            params=params, rtol=rtol, atol=atol, origin=origin, observed=shared.observed, constants=constants
+        )
 
     @property
     def _follows_sizes(self) -> bool:
@@ -303,7 +321,8 @@ class Job:
     def _runs_away(self, carry: Carry, context: Context) -> Array:
         """Whether a member that stalled was leaving for infinity, and not just the model's domain."""
         system = self.equations.system
-        z, slope = carry.point.z[: system.size], carry.point.slope[: system.size]
+        z = carry.point.z[: system.size]
+        slope = carry.point.slope[: system.size]
         logs = np.array(system.logarithmic)
         huge = float(jnp.finfo(self.precision).max) ** 0.25
         enormous = jnp.any(jnp.where(logs, z > np.log(huge), jnp.abs(z) > huge))

@@ -9,8 +9,9 @@ from dynsim.core.params import Time
 from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.engine.equations import Context
-from dynsim.engine.job import Observation, Observer, Step
+from dynsim.engine.job import Observation, Observer
 from dynsim.engine.methods.method import Point
+from dynsim.engine.step import Step
 
 Watch = dict[str, Array]
 FOREVER = 1e90
@@ -86,7 +87,13 @@ class Strobe(Observer):
         done = ~wanted | (found >= context.observed["count"])
         record = jnp.append(step.after.t, step.after.z)
         return Observation(
-            observer_state | {"found": found}, done, status, True, step.landed & wanted, observer_state["found"], record
+            observer_state=observer_state | {"found": found},
+            done=done,
+            status=status,
+            keep=True,
+            write=step.landed & wanted,
+            slot=observer_state["found"],
+            record=record,
         )
 
     def report(self, point: Point, observer_state: Watch, context: Context) -> dict[str, Array]:

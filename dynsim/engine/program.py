@@ -28,7 +28,7 @@ class RowLayout:
         leaves, structure = jax.tree.flatten(tree)
         shapes = tuple(np.shape(leaf)[batched:] for leaf in leaves)
         dtypes = tuple(np.dtype(leaf.dtype if isinstance(leaf, Array) else float) for leaf in leaves)
-        return cls(structure, shapes, dtypes)
+        return cls(tree=structure, shapes=shapes, dtypes=dtypes)
 
     @property
     def width(self) -> int:
@@ -36,7 +36,8 @@ class RowLayout:
 
     def unpack(self, rows: Array | np.ndarray) -> PyTree:
         """The tree in one row, or the tree of batches in a matrix of rows."""
-        leaves, start = [], 0
+        leaves = []
+        start = 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             stop = start + math.prod(shape)
             leaves.append(rows[..., start:stop].reshape((*rows.shape[:-1], *shape)).astype(dtype, copy=False))
@@ -80,7 +81,8 @@ class Program:
         def vector(layout: RowLayout) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((layout.width,), jnp.float64)
 
-        self.member, self.shared = member, shared
+        self.member = member
+        self.shared = shared
         with full_precision():
             self.start = jax.make_jaxpr(start)(vector(member), vector(shared))
             self.step = jax.make_jaxpr(step)(vector(self.carry), vector(shared))

@@ -50,7 +50,8 @@ class Task:
         shared = self._shared()
         code = compiled(self._job, RowLayout.of(source.members(slice(0, 1)), batched=True), RowLayout.of(shared))
         runner, choice = code.runner(self.settings.engine, source, self.slots)
-        common, given = pack_rows(shared, 1)[0], SINGLE_CORE.get()
+        common = pack_rows(shared, 1)[0]
+        given = SINGLE_CORE.get()
         stop = np.zeros(1, np.uint8) if given is None else given
 
         def work(chunk: slice) -> None:
@@ -81,7 +82,13 @@ class Task:
     @functools.cached_property
     def _job(self) -> Job:
         method = method_for(self.equations.system, self.settings.solver, fixed=self.settings.dt is not None)
-        return Job(self.equations, method, self.observer, self.settings.precision, self.settings.dt is not None)
+        return Job(
+            equations=self.equations,
+            method=method,
+            observer=self.observer,
+            precision=self.settings.precision,
+            fixed=self.settings.dt is not None,
+        )
 
     def _shared(self) -> Shared:
         settings = self.settings

@@ -46,7 +46,8 @@ class Compiled:
     """One traced job, and its code for each engine that has been asked for."""
 
     def __init__(self, job: Job, member: RowLayout, shared: RowLayout) -> None:
-        self.job, self.program = job, Program(job, member, shared)
+        self.job = job
+        self.program = Program(job, member, shared)
         self._xla = XlaBackend(self.program)
 
     @functools.cached_property
@@ -89,7 +90,8 @@ class Compiled:
             return EngineChoice("simd", "requested")
         if not self._simd.target.has_fma:
             return EngineChoice("xla", "this CPU has no fused multiply-add")
-        operations, effort = self._simd.operations, self._simd.effort
+        operations = self._simd.operations
+        effort = self._simd.effort
         if effort > _ALWAYS_WORTH_COMPILING and count < effort / 3:
             return EngineChoice("xla", f"too few members to repay compiling a step of {operations:,} scalar operations")
         return EngineChoice("simd", f"a CPU with {self._simd.target.name} vectors, and every primitive is supported")

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, TypedDict
+from typing import TYPE_CHECKING, Annotated, Literal, TypedDict
 
 import diffrax
 import jax
@@ -12,7 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dynsim.core.checks import real_array, real_number, whole_number
-from dynsim.core.errors import DynsimError, no_such, suggestion
+from dynsim.core.errors import DynsimError, suggestion
+from dynsim.core.messages import option
+from dynsim.core.options import check_option_names
 from dynsim.core.paths import PathLike
 from dynsim.core.system import System
 from dynsim.engine.methods.method import terms_for
@@ -32,31 +34,29 @@ _LEAST_RTOL = {"float64": 1e-15, "float32": 1e-6}
 class Options(TypedDict, total=False):
     """Keyword arguments of every verb that integrates. `None` stands for the default."""
 
-    solver: diffrax.AbstractSolver | None
-    """A diffrax solver. The default is `diffrax.Dopri8()`; try `diffrax.Kvaerno5()` for a stiff model."""
-    rtol: float | None
-    """The relative error allowed in a step: 1e-8, or 1e-5 in float32."""
-    atol: ArrayLike | None
-    """The absolute error allowed in a step, for all states or for each. Positive states do not need it."""
-    engine: Engine | None
-    precision: Precision | None
-    progress: bool | None
-    """Show a progress bar on standard error."""
-    max_steps: int | None
-    """The steps that one member may attempt before it is undecided."""
-    max_dt: float | None
-    """The longest step. Set it below the length of any pulse that a step could jump over."""
+    solver: Annotated[
+        diffrax.AbstractSolver | None, "A diffrax solver. The default is Dopri8(); try Kvaerno5() for a stiff model."
+    ]
+    rtol: Annotated[float | None, "The relative error allowed in a step: 1e-8, or 1e-5 in float32."]
+    atol: Annotated[
+        ArrayLike | None,
+        "The absolute error allowed in a step, for all states or for each. Positive states do not need it.",
+    ]
+    engine: Annotated[Engine | None, "What runs the step: 'simd' on a CPU, 'xla' on any device, or by default 'auto'."]
+    precision: Annotated[Precision | None, "'float64', the default, or 'float32'."]
+    progress: Annotated[bool | None, "Show a progress bar on standard error."]
+    max_steps: Annotated[int | None, "The steps that one member may attempt before it is undecided."]
+    max_dt: Annotated[
+        float | None, "The longest step. Set it below the length of any pulse that a step could jump over."
+    ]
 
 
 class Placement(TypedDict, total=False):
     """Keyword arguments of every verb that takes many members."""
 
-    store: PathLike | None
-    """A Zarr folder that the result streams to, and from which the same call resumes."""
-    client: "Client | None"
-    """The Dask cluster to run on."""
-    chunk_size: int | None
-    """The most members in one piece of work for a store or a cluster."""
+    store: Annotated[PathLike | None, "A Zarr folder that the result streams to, and from which the same call resumes."]
+    client: Annotated["Client | None", "The Dask cluster to run on."]
+    chunk_size: Annotated[int | None, "The most members in one piece of work for a store or a cluster."]
 
 
 class BulkOptions(Options, Placement, total=False):
@@ -66,8 +66,7 @@ class BulkOptions(Options, Placement, total=False):
 class SteppedOptions(BulkOptions, total=False):
     """Of the verbs that only integrate, and verify nothing."""
 
-    dt: float | None
-    """Take steps of this length, with no error control."""
+    dt: Annotated[float | None, "Take steps of this length, with no error control."]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +97,11 @@ class Settings:
         known: type = Options,
     ) -> "Settings":
         """Check `options` against those `known`. `max_steps` and `rtol` are the verb's own defaults."""
-        check_option_names(verb, system, options, known)
+        check_option_names(verb, options, known.__annotations__, system.param_names)
         given = {name: value for name, value in options.items() if value is not None}
         precision = _choice("precision", given.get("precision", "float64"), list(_DEFAULT_RTOL))
         default_rtol = rtol if rtol is not None and precision == "float64" else _DEFAULT_RTOL[precision]
-        rtol = real_number(given.get("rtol", default_rtol), "`rtol`")
+        rtol = real_number(given.get("rtol", default_rtol), option("rtol"))
         if not _LEAST_RTOL[precision] <= rtol < 1:
             raise DynsimError(
                 f"`rtol` is {rtol:g}. In {precision}, choose it between {_LEAST_RTOL[precision]:g} and 1."
@@ -114,8 +113,8 @@ class Settings:
             engine=_choice("engine", given.get("engine", "auto"), ["auto", "simd", "xla"]),
             precision=precision,
             progress=bool(given.get("progress")),
-            max_steps=whole_number(given["max_steps"], "`max_steps`") if "max_steps" in given else max_steps,
-            max_dt=real_number(given["max_dt"], "`max_dt`", positive=True) if "max_dt" in given else math.inf,
+            max_steps=whole_number(given["max_steps"], option("max_steps")) if "max_steps" in given else max_steps,
+            max_dt=real_number(given["max_dt"], option("max_dt"), positive=True) if "max_dt" in given else math.inf,
             dt=_fixed_step(given, system) if "dt" in given else None,
         )
 
@@ -160,24 +159,12 @@ class Settings:
         return self.tightened(self.rtol / rounding) if rounding > self.rtol else self
 
 
-def check_option_names(verb: str, system: System, options: Mapping[str, object], known: type) -> None:
-    for name in options.keys() - known.__annotations__.keys():
-        hint = f" To set a parameter, write model.with_params({name}=...)." * (name in system.param_names)
-        hint = hint or " To set parameters, use model.with_params." * (name == "params")
-        if name in SteppedOptions.__annotations__.keys() - Options.__annotations__.keys() and not hint:
-            if options[name] is None:
-                continue
-            why = "needs error control" if name == "dt" else "is small enough to run in one piece"
-            raise DynsimError(f"ds.{verb} {why}, so it takes no `{name}`. Leave that out.")
-        raise DynsimError(no_such(f"ds.{verb}", "option", name, known.__annotations__) + hint)
-
-
 def _fixed_step(given: Mapping[str, object], system: System) -> float:
     if system.is_map:
         raise DynsimError(f"{system.owner} is a map, whose steps are its iterates. Leave out `dt`.")
     for name in given.keys() & {"rtol", "atol", "max_dt"}:
         raise DynsimError(f"`dt` fixes the steps, so `{name}` would have no effect. Keep one of them.")
-    return real_number(given["dt"], "`dt`", positive=True)
+    return real_number(given["dt"], option("dt"), positive=True)
 
 
 def _choice(option: str, value: object, choices: list[str]) -> str:
@@ -188,7 +175,7 @@ def _choice(option: str, value: object, choices: list[str]) -> str:
 
 
 def _atol(value: object, system: System) -> np.ndarray:
-    atol = real_array(value, "`atol`")
+    atol = real_array(value, option("atol"))
     if atol.shape not in ((), (system.size,)) or (atol < 0).any():
         raise DynsimError(f"`atol` must be one number, or one for each of the {system.size} states, and not negative.")
     return np.broadcast_to(atol, system.size)

@@ -82,11 +82,13 @@ class EnsembleSource:
             np.arange(chosen.start, chosen.stop) if isinstance(chosen, range) else chosen
         )
         own = None if self.end is None else np.full(len(chosen), self.end)
-        z, constants = self.ensemble.system.to_coordinates(starts), jax.tree.map(lambda v: v[chunk], self.constants)
-        return Member(np.full(len(chosen), self.t0), z, params, own, constants)
+        z = self.ensemble.system.to_coordinates(starts)
+        constants = jax.tree.map(lambda v: v[chunk], self.constants)
+        return Member(t=np.full(len(chosen), self.t0), z=z, params=params, own=own, constants=constants)
 
     def rows_on(self, device: jax.Device, chunk: slice, capacity: int) -> Array:
-        ensemble, chosen = self.ensemble, self.indices[chunk]
+        ensemble = self.ensemble
+        chosen = self.indices[chunk]
         if not isinstance(ensemble.members, Grid | Sample):
             return jax.device_put(padded_rows(self.members(chunk), len(chosen), capacity), device)
         if device not in self._resident:
@@ -99,7 +101,11 @@ class EnsembleSource:
             indices = jax.device_put(np.pad(chosen, (0, capacity - len(chosen)), mode="edge"), device)
         chart = None if ensemble.chart is None else Snapshot.of(ensemble.chart)
         plan = _Generator(
-            ensemble.system, type(ensemble.members).generated, tuple(ensemble.varying), chart, ensemble.axes
+            system=ensemble.system,
+            generated=type(ensemble.members).generated,
+            varying=tuple(ensemble.varying),
+            chart=chart,
+            axes=ensemble.axes,
         )
         rows = generated_rows(plan, indices, *self._resident[device])
         if self.constants is None:
@@ -133,6 +139,8 @@ def generated_rows(
             y = jnp.stack([values[name] for name in system.states])
         else:
             y = chart_function(plan.chart, plan.axes, system)(values)
-        return pack_traced(Member(t0, system.encode(y), {n: own[n] for n in own if n in system.param_names}, end))
+        return pack_traced(
+            Member(t=t0, z=system.encode(y), params={n: own[n] for n in own if n in system.param_names}, own=end)
+        )
 
     return jax.vmap(row)(dict(zip(plan.varying, plan.generated(recipe, indices), strict=True)), indices)

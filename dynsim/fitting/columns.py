@@ -52,13 +52,16 @@ def layout_of(table: Table, spellings: Spellings, choices: Choices) -> ColumnLay
     experiment = given.get("experiment")
     if "experiment" not in choices and (groups := _with_role(table, free, _ROLES["experiment"])):
         experiment = _only(table, groups, "experiment")
-    free, everywhere = [column for column in free if column != experiment], np.arange(len(table.rows))
+    free = [column for column in free if column != experiment]
+    everywhere = np.arange(len(table.rows))
     numeric = [column for column in free if table.holds_values(column) and not table.holds_dates(column)]
     if labels is not None:
         named = _with_role(table, numeric, _ROLES["value"])
         value = given["value"] if "value" in given else _only(table, named or numeric, "value")
         places = {name: Place(value, rows) for name, rows in _long(table, labels, wanted, choices).items()}
-        return ColumnLayout(time, experiment, places, [column for column in free if column != value])
+        return ColumnLayout(
+            time=time, experiment=experiment, places=places, spare=[column for column in free if column != value]
+        )
     if not any(table.labels) and not found and len(numeric) == len(wanted):
         found = dict(zip(wanted, numeric, strict=True))
     if time in found.values():
@@ -66,7 +69,12 @@ def layout_of(table: Table, spellings: Spellings, choices: Choices) -> ColumnLay
     unused = [table.labels[column] or str(column + 1) for column in numeric if column not in found.values()]
     _check_leftovers(table, wanted, list(found), unused, is_settled=bool(choices.keys() & spellings.keys()))
     places = {name: Place(column, everywhere) for name, column in found.items()}
-    return ColumnLayout(time, experiment, places, [column for column in free if column not in found.values()])
+    return ColumnLayout(
+        time=time,
+        experiment=experiment,
+        places=places,
+        spare=[column for column in free if column not in found.values()],
+    )
 
 
 def names_its_time(table: Table, spellings: Spellings, choices: Choices) -> bool:
@@ -120,7 +128,8 @@ def _rises(table: Table, column: int) -> bool:
 def _is_ordered(table: Table, column: int) -> bool:
     """Whether an unfamiliar column looks like a clock: in order, or evenly spaced once sorted, or without a header."""
     values = table.numbers(column)
-    steps, gaps = np.diff(values), np.diff(np.unique(values))
+    steps = np.diff(values)
+    gaps = np.diff(np.unique(values))
     is_even = len(gaps) > 0 and np.mean(np.isclose(gaps, np.median(gaps), rtol=0.2)) > 0.7
     return bool(not any(table.labels) or is_even or max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.85)
 
@@ -151,7 +160,8 @@ def _label_column(table: Table, wanted: Spellings, choices: Choices) -> int | No
 
 def _long(table: Table, column: int, wanted: Spellings, choices: Choices) -> dict[str, np.ndarray]:
     cells = np.array(table.columns[column], object)
-    labels, found = list(dict.fromkeys(cells)), {}
+    labels = list(dict.fromkeys(cells))
+    found = {}
     for row in (table.columns[column].index(label) for label in labels if is_missing(label)):
         raise DynsimError(f"{table.place(row, column)} is empty. Say in every row what was counted.")
     for name in wanted:
@@ -181,7 +191,8 @@ def _check_leftovers(table: Table, wanted: Spellings, found: list[str], unused: 
                 f'If so, pass columns={{"{name}": "{label}"}}; if it was not observed, columns={{"{name}": None}}.'
             )
     if not found:
-        name, label = next(iter(wanted), "x"), next(iter(unused), "...")
+        name = next(iter(wanted), "x")
+        label = next(iter(unused), "...")
         raise DynsimError(
             f"Nothing in {table.name} is named like the states {', '.join(wanted)}. {table.listing()} "
             f'Say which is which, as in columns={{"{name}": "{label}"}}.'

@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 
 from dynsim.core.mending.factorisations import in_safe_batches
 from dynsim.core.params import State
-from dynsim.core.system import ABSENT, ParamValues
+from dynsim.core.system import ParamValues, is_absent
 from dynsim.engine.job import choose
 from dynsim.fitting.problem import FitData, FitProblem
 from dynsim.fitting.tiles import in_tiles
@@ -38,8 +38,10 @@ class Guess(NamedTuple):
 
 def node_rows(data: FitData) -> np.ndarray:
     """The rows that become nodes: the first ones, thinned for as long as neighbours stay much alike."""
-    (experiments, length), values = data.times.shape, np.where(data.seen, data.observed, np.nan)
-    most, stride = max(_MOST_NODES // experiments, 12), 1
+    (experiments, length) = data.times.shape
+    values = np.where(data.seen, data.observed, np.nan)
+    most = max(_MOST_NODES // experiments, 12)
+    stride = 1
 
     def unlikeness(lag: int) -> float:
         squares = np.square(values[:, lag:] - values[:, :-lag])
@@ -55,11 +57,13 @@ def _objective(
     problem: FitProblem, data: FitData, widths: np.ndarray, matching: bool, guess: Guess, weight: Array
 ) -> Array:
     """With `matching`, the trapezoidal rule stands in for the solver. That is crude, but cannot fail or turn stiff."""
-    system, populations = problem.system, np.array(problem.populations)
+    system = problem.system
+    populations = np.array(problem.populations)
 
     def one(nodes: Array, times: Array, own: ParamValues, known: State, is_known: Array) -> tuple[Array, Array]:
-        params, z = problem.params(guess.u, own, data), problem.state(nodes, data)
-        z = jnp.where(is_known & ((np.arange(len(z)) == 0)[:, None] | (known <= ABSENT / 2)), known, z)
+        params = problem.params(guess.u, own, data)
+        z = problem.state(nodes, data)
+        z = jnp.where(is_known & ((np.arange(len(z)) == 0)[:, None] | is_absent(known)), known, z)
         sizes = jnp.where(populations, jax.lax.stop_gradient(jnp.abs(z)) + 1e-6 * data.units, data.units)
         if matching:
             rates = jax.vmap(lambda t, z: system.field(z, params)(t, z))(times, z)
@@ -126,11 +130,15 @@ def _descend(
         is_finite = jnp.isfinite(value + sum(part.sum() for part in (*gradient, *moved)))
         back = now._replace(guess=now.good, caution=now.caution / 2)
         return choose(
-            is_finite, _Descent(moved, now.guess, value, state, jnp.minimum(1.2 * now.caution, 1)), back
+            is_finite,
+            _Descent(guess=moved, good=now.guess, value=value, state=state, caution=jnp.minimum(1.2 * now.caution, 1)),
+            back,
         ), None
 
     def run(guess: Guess) -> tuple[Guess, Array]:
-        first = _Descent(guess, guess, jnp.asarray(jnp.inf), optimizer.init(guess), jnp.asarray(1.0))
+        first = _Descent(
+            guess=guess, good=guess, value=jnp.asarray(jnp.inf), state=optimizer.init(guess), caution=jnp.asarray(1.0)
+        )
         last = jax.lax.scan(step, first, jnp.asarray(weights))[0]
         return last.good, last.value
 
@@ -153,7 +161,8 @@ def explored(
 ) -> tuple[Guess, np.ndarray]:
     """Where each start ends, and its objective there. `data` has the nodes' rows, and `widths` the states' spreads."""
     rough = data.limits._replace(rtol=np.asarray(1e-3), atol=None, max_steps=_SEGMENT_STEPS, first_step=0.5)
-    data, is_map = data._replace(limits=rough), problem.system.is_map
+    data = data._replace(limits=rough)
+    is_map = problem.system.is_map
 
     def stage(
         guesses: Guess, method: optax.GradientTransformation, matching: bool, weights: np.ndarray, share: float
@@ -168,7 +177,8 @@ def explored(
     weights = np.geomspace(0.1, 3, _MATCHING_ITERATIONS)
     matched = stage(guesses, _adam(0.1, len(weights)), not is_map, weights, 0.5)[0]
     leaders, owners = np.unique(_leaders(matched), return_inverse=True)
-    distinct, share = Guess(*(part[leaders] for part in matched)), 0.5 * len(owners) / len(leaders)
+    distinct = Guess(*(part[leaders] for part in matched))
+    share = 0.5 * len(owners) / len(leaders)
     ends = stage(distinct, optimizer or _adam(0.03, iterations), False, np.geomspace(3, 10, iterations), share)
     return jax.tree.map(lambda part: part[owners], ends)
 
@@ -178,7 +188,9 @@ def _leaders(guesses: Guess) -> np.ndarray:
     places = np.hstack([guesses.u, guesses.nodes.reshape(len(guesses.nodes), -1)])
     leaders = waiting = np.arange(len(places))
     while len(waiting):
-        first, waiting = waiting[0], waiting[1:].copy()
+        first = waiting[0]
+        waiting = waiting[1:].copy()
         is_near = np.abs(places[waiting] - places[first]).max(axis=1) < _SAME_PLACE
-        leaders[waiting[is_near]], waiting = first, waiting[~is_near]
+        leaders[waiting[is_near]] = first
+        waiting = waiting[~is_near]
     return leaders

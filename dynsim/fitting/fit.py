@@ -13,6 +13,7 @@ import pandas as pd
 from dynsim.core.checks import real_number, whole_number
 from dynsim.core.entries import ParameterEntry, assigned
 from dynsim.core.errors import DynsimError, warn
+from dynsim.core.messages import option
 from dynsim.core.model import Model, require_model
 from dynsim.core.room import require_memory
 from dynsim.core.system import System
@@ -71,7 +72,9 @@ def fit(
     by multiple shooting, and the best are then polished. `bootstrap` refits that many resampled data sets.
     """
     model = _with_values(require_model(model), fixed if isinstance(fixed, Mapping) else {})
-    system, jaxpr, quiet = System.of(model), traced(model), options | {"progress": False}
+    system = System.of(model)
+    jaxpr = traced(model)
+    quiet = options | {"progress": False}
     observe = checked_observables(model, observe)
     spellings = {name: (name, *model.aliases.get(name, ())) for name in model.states} | {n: (n,) for n in observe}
     observations = observations_of(data, spellings, columns or {}, time_unit, in_steps=model.is_map)
@@ -92,13 +95,16 @@ def fit(
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise DynsimError("`optimizer` must be an optax optimiser, such as optax.adam(0.03).")
     plan = SearchPlan(
-        whole_number(starts, "`starts`"), optimizer, whole_number(iterations, "`iterations`"), settings.progress
+        starts=whole_number(starts, option("starts")),
+        optimizer=optimizer,
+        iterations=whole_number(iterations, option("iterations")),
+        progress=settings.progress,
     )
-    if 0 < (bootstrap := whole_number(bootstrap, "`bootstrap`", least=0)) < _FEWEST_REPLICAS:
+    if 0 < (bootstrap := whole_number(bootstrap, option("bootstrap"), least=0)) < _FEWEST_REPLICAS:
         raise DynsimError(
             f"`bootstrap` is a number of refits. A 95% interval needs {_FEWEST_REPLICAS} or more: try 200."
         )
-    generator = np.random.default_rng(whole_number(seed, "`seed`", least=0))
+    generator = np.random.default_rng(whole_number(seed, option("seed"), least=0))
 
     setup = Setup.of(model, observations, Loss.of(loss, observations), observe, (entries, scales), known, settings)
     report = Report(setup, observations)
@@ -107,7 +113,8 @@ def fit(
             f"There are {len(report.labels)} unknowns, the starts among them, and {len(observations.records)} values. "
             "A fit needs at least one unknown, and a value for each: change `free`, `fixed` or `start`."
         )
-    cells, remedy = 8.0 * observations.values.size, "Use fewer experiments, starts or bootstrap fits."
+    cells = 8.0 * observations.values.size
+    remedy = "Use fewer experiments, starts or bootstrap fits."
     require_memory(cells * (64 * len(report.is_free) + 4 * bootstrap) + 3e3 * plan.starts * system.size, remedy)
     warn_of_jumps(system, jaxpr)
     minima = search(setup, guess, plan, generator)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dynsim.core.errors import DynsimError, no_such
+from dynsim.core.messages import either, option
 from dynsim.core.snapshots import Snapshot
 from dynsim.fitting.observations import Observations
 
@@ -32,7 +33,9 @@ class Loss:
         if callable(loss):
             return _own(loss, np.nan_to_num(observations.values[0], nan=1.0))
         if not isinstance(loss, str) or loss.lower() not in _NAMES:
-            raise DynsimError(no_such("`loss`", "choice", loss, _NAMES) + " It may also be a function.")
+            raise no_such(
+                option("loss"), "choice", loss, _NAMES, advice=either(python="It may also be a function.", shell="")
+            )
         if loss.lower() == "log":
             observations.refuse(
                 values <= 0,
@@ -50,7 +53,8 @@ class Loss:
 
     def residuals(self, predicted: ArrayLike, observed: ArrayLike) -> Array:
         """For Poisson counts, their squares add up to the deviance. For the user's own loss, plain differences."""
-        predicted, observed = jnp.asarray(predicted), jnp.asarray(observed)
+        predicted = jnp.asarray(predicted)
+        observed = jnp.asarray(observed)
         if not self.is_logarithmic:
             return predicted - observed
         gap = predicted - jnp.log(jnp.where(observed > 0, observed, 1))
@@ -80,7 +84,8 @@ class Loss:
 
 
 def _own(function: LossFunction, observed: np.ndarray) -> Loss:
-    snapshot, predicted = Snapshot.of(function), 1.1 * observed + 0.1 * np.abs(observed).mean()
+    snapshot = Snapshot.of(function)
+    predicted = 1.1 * observed + 0.1 * np.abs(observed).mean()
     name = getattr(function, "__name__", "own").strip("<>")
     with snapshot.calling("The loss"):
         result = np.asarray(jax.jit(function)(predicted, observed), float)

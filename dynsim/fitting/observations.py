@@ -49,17 +49,21 @@ def observations_of(
         raise DynsimError('`columns` must be a dict, such as {"hare": "Hares", "time": "Year"}.')
     owners = {word: name for name, words in spellings.items() for word in words} | {name: name for name in spellings}
     for name in choices.keys() - {*owners, *ROLES}:
-        raise DynsimError(no_such("`columns`", "key", name, [*spellings, *ROLES]))
+        raise no_such("`columns`", "key", name, [*spellings, *ROLES])
     if unit is not None and unit not in _SECONDS:
-        raise DynsimError(no_such("`time_unit`", "choice", unit, _SECONDS))
+        raise no_such("`time_unit`", "choice", unit, _SECONDS)
     choices = {owners.get(name, name): choice for name, choice in choices.items()}
     expected = [*owners, *HEADER_WORDS, *(str(choice) for choice in choices.values())]
-    parts, label, placed, unused = [], "", set[str](), list[str]()
+    parts = []
+    label = ""
+    placed = set[str]()
+    unused = list[str]()
     is_monthly = False
     for name, source in _sources(data).items():
         table = _upright(Table.of(source, expected), expected)
         if not names_its_time(table, spellings, choices) and (joined := with_joined_date(table)) is not table:
-            table, is_monthly = joined, joined.labels[-1] == YEAR_AND_MONTH
+            table = joined
+            is_monthly = joined.labels[-1] == YEAR_AND_MONTH
         layout = layout_of(table, spellings, choices)
         parts.append(_records(table, layout, name))
         if layout.experiment is None and "experiment" not in choices:
@@ -99,11 +103,13 @@ def _sources(data: object) -> dict[str, object]:
 
 def _upright(table: Table, expected: list[str]) -> Table:
     """A table that has a row for each quantity, with the times in its first, is turned."""
-    names, wanted = table.columns[0], set(map(key, expected))
+    names = table.columns[0]
+    wanted = set(map(key, expected))
     is_turned = not any(table.labels) and len(set(names)) == len(names) > 1 and not any(map(is_value, names))
     if not (is_turned and wanted & set(map(key, names)) and len(table.columns) > 3):
         return table
-    columns, places = [list(row) for row in zip(*table.columns[1:], strict=True)], range(2, len(table.columns) + 1)
+    columns = [list(row) for row in zip(*table.columns[1:], strict=True)]
+    places = range(2, len(table.columns) + 1)
     name = f"{table.name} (with rows and columns exchanged)"
     return dataclasses.replace(
         table, name=name, labels=[names[0] or "time", *names[1:]], columns=columns, rows=[*places]
@@ -206,4 +212,12 @@ def _arranged(records: pd.DataFrame, quantities: list[str], label: str, unused: 
         raise DynsimError(
             f"{f'Experiment {str(name)!r}' if name else 'The table'} has only one time. A fit needs at least two."
         )
-    return Observations(quantities, experiments, times, values, label, unused, records.sort_index())
+    return Observations(
+        quantities=quantities,
+        experiments=experiments,
+        times=times,
+        values=values,
+        time_label=label,
+        unused=unused,
+        records=records.sort_index(),
+    )

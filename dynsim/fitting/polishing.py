@@ -48,13 +48,16 @@ class _Stage(NamedTuple):
 @eqx.filter_jit
 def _minimise(problem: FitProblem, by_loss: bool, data: FitData, stages: _Stage) -> tuple[Polished, Array]:
     """Levenberg-Marquardt on the residuals or, `by_loss`, BFGS on the user's own loss. Also gives the derivatives."""
-    loss, size = problem.loss, jnp.sqrt(jnp.mean(data.spreads**2))
+    loss = problem.loss
+    size = jnp.sqrt(jnp.mean(data.spreads**2))
 
     def run(stage: _Stage) -> tuple[Polished, Array]:
         ends = jnp.take(data.times, stage.rows - 1, axis=1, mode="clip")[:, None]
-        seen, tether = data.seen & (data.times <= ends)[..., None], _TETHER * (stage.rows < data.times.shape[1])
+        seen = data.seen & (data.times <= ends)[..., None]
+        tether = _TETHER * (stage.rows < data.times.shape[1])
         off, exact = (loss.total(stage.observed + shift, stage.observed, seen) for shift in (size, 0))
-        unit, shortened = jnp.abs(off - exact), data._replace(times=cast(np.ndarray, jnp.minimum(data.times, ends)))
+        unit = jnp.abs(off - exact)
+        shortened = data._replace(times=cast(np.ndarray, jnp.minimum(data.times, ends)))
 
         def residuals(predicted: Array) -> Array:
             values = jnp.where(seen, loss.residuals(jnp.where(seen, predicted, 1), stage.observed), 0).ravel() / size
@@ -106,9 +109,10 @@ def _staged(problem: FitProblem, data: FitData, stages: _Stage, *, by_loss: bool
 
 def grown(problem: FitProblem, data: FitData, x: np.ndarray) -> np.ndarray:
     """The unknowns after fitting the first few rows, then twice as many, and so on up to half of them."""
-    length, observed = data.times.shape[1], np.broadcast_to(data.observed, (len(x), *data.observed.shape))
+    length = data.times.shape[1]
+    observed = np.broadcast_to(data.observed, (len(x), *data.observed.shape))
     for halvings in range(min(int(np.log2(max(length / _FIRST_ROWS, 1))), 6), 0, -1):
-        x = _staged(problem, data, _Stage(x, observed, np.full(len(x), length >> halvings))).x
+        x = _staged(problem, data, _Stage(x=x, observed=observed, rows=np.full(len(x), length >> halvings))).x
     return x
 
 
@@ -118,7 +122,7 @@ def polished(problem: FitProblem, data: FitData, x: np.ndarray, observed: np.nda
     Otherwise a start is given up when it has no prospect of catching up with the best.
     """
     each = np.broadcast_to(data.observed, (len(x), *data.observed.shape)) if observed is None else observed
-    stages = _Stage(x, each, np.full(len(x), data.times.shape[1]))
+    stages = _Stage(x=x, observed=each, rows=np.full(len(x), data.times.shape[1]))
     result = _staged(problem, data, stages)
     if by_loss := problem.loss.own is not None:
         result = _staged(problem, data, stages._replace(x=result.x), by_loss=True)
@@ -127,7 +131,9 @@ def polished(problem: FitProblem, data: FitData, x: np.ndarray, observed: np.nda
         if not len(rows := np.flatnonzero(is_open & ~result.converged)):
             break
         before = result.loss[rows]
-        later = _staged(problem, data, _Stage(result.x[rows], each[rows], stages.rows[rows]), by_loss=by_loss)
+        later = _staged(
+            problem, data, _Stage(x=result.x[rows], observed=each[rows], rows=stages.rows[rows]), by_loss=by_loss
+        )
         for values, new in zip(result, later, strict=True):
             values[rows] = new
         is_open[rows] = later.loss < before - 1e-9 * np.abs(before)
@@ -138,6 +144,6 @@ def polished(problem: FitProblem, data: FitData, x: np.ndarray, observed: np.nda
 
 def derivative_at(problem: FitProblem, data: FitData, x: np.ndarray) -> np.ndarray:
     """Of the predictions, at a minimum."""
-    stage = _Stage(x[None], data.observed[None], np.full(1, data.times.shape[1]))
+    stage = _Stage(x=x[None], observed=data.observed[None], rows=np.full(1, data.times.shape[1]))
     by_loss = problem.loss.own is not None
     return in_tiles(lambda tile: _minimise(problem, by_loss, data, tile)[1], stage, _TILE)[0]

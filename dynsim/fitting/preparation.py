@@ -34,16 +34,14 @@ def known_values(
         raise DynsimError('`start` is a dict such as {"prey": 30}, and `experiments` has one such for each experiment.')
     own = {str(name): values for name, values in (experiments or {}).items()}
     for name in own.keys() - set(names):
-        raise DynsimError(no_such("The data set", "experiment", name, filter(None, names)))
+        raise no_such("The data set", "experiment", name, filter(None, names))
     for name in (start or {}).keys() - set(model.states):
-        raise DynsimError(no_such(f"Model '{model.name}'", "state", name, model.states))
+        raise no_such(f"Model '{model.name}'", "state", name, model.states)
     for experiment, values in own.items():
         if not isinstance(values, Mapping):
             raise DynsimError(f"Give experiment '{experiment}' a dict of the states and parameters that are known.")
         for name in values.keys() - {*model.states, *model.params}:
-            raise DynsimError(
-                no_such(f"Model '{model.name}'", "state or parameter", name, [*model.states, *model.params])
-            )
+            raise no_such(f"Model '{model.name}'", "state or parameter", name, [*model.states, *model.params])
     for name in (name for name in model.params if any(name in values for values in own.values())):
         for experiment in (experiment for experiment in names if name not in own.get(experiment, {})):
             raise DynsimError(
@@ -72,7 +70,8 @@ class Setup(NamedTuple):
         known: list[Known],
         settings: Settings,
     ) -> "Setup":
-        system, seen = System.of(model), np.isfinite(observations.values)
+        system = System.of(model)
+        seen = np.isfinite(observations.values)
         outputs = tuple(
             Snapshot.of(observe[q]) if q in observe else model.states.index(q) for q in observations.quantities
         )
@@ -86,7 +85,14 @@ class Setup(NamedTuple):
         gap = _longest_gap(observations) if model.is_map else 0
         is_explicit = isinstance(settings.solver, diffrax.AbstractERK) and not factorising_work(traced(model))
         problem = FitProblem(
-            system, tuple(free[0]), outputs, tuple(populations.tolist()), loss, settings.solver, gap, is_explicit
+            system=system,
+            entries=tuple(free[0]),
+            outputs=outputs,
+            populations=tuple(populations.tolist()),
+            loss=loss,
+            solver=settings.solver,
+            longest_gap=gap,
+            is_explicit=is_explicit,
         )
         nodes, units = _nodes(model, observations, states, populations | np.array(system.logarithmic))
         starts = np.array([[_start(model, name, values) for name in model.states] for values in known])
@@ -96,9 +102,16 @@ class Setup(NamedTuple):
                 "Give it a start above 0, or none."
             )
         models = [model.with_params(**{k: v for k, v in values.items() if k in model.params}) for values in known]
-        observed, units = np.where(seen, observations.values, 1), np.where(system.plain, units, system.scales(units))
+        observed = np.where(seen, observations.values, 1)
+        units = np.where(system.plain, units, system.scales(units))
         atol = ATOL_SHARE * settings.rtol * units if settings.atol is None else settings.atol
-        limits = Limits(np.asarray(settings.rtol), atol, np.asarray(settings.max_dt), int(settings.max_steps), 1e-3)
+        limits = Limits(
+            rtol=np.asarray(settings.rtol),
+            atol=atol,
+            max_dt=np.asarray(settings.max_dt),
+            max_steps=int(settings.max_steps),
+            first_step=1e-3,
+        )
         data = FitData(
             times=observations.times,
             observed=observed,
@@ -111,7 +124,7 @@ class Setup(NamedTuple):
             spreads=_spreads(loss, observed, seen),
             limits=limits,
         )
-        return cls(problem, data, nodes / np.where(populations, 1, units), is_observed)
+        return cls(problem=problem, data=data, nodes=nodes / np.where(populations, 1, units), is_observed=is_observed)
 
     @property
     def widths(self) -> np.ndarray:
@@ -120,7 +133,8 @@ class Setup(NamedTuple):
 
     def guesses(self, u: np.ndarray, rows: np.ndarray, count: int, generator: np.random.Generator) -> Guess:
         """The first is the user's own. The others lie ever further from it, up to a few decades."""
-        reach, scales = np.append(0, np.geomspace(0.5, 3, count - 1)), self.data.scales
+        reach = np.append(0, np.geomspace(0.5, 3, count - 1))
+        scales = self.data.scales
         drawn = u + reach[:, None] * generator.normal(size=(count, len(u)))
         is_between = np.isfinite(scales.low) & np.isfinite(scales.high) & (np.arange(count) % 2 == 1)[:, None]
         levels = np.minimum(reach, 1.5)[:, None, None, None] * generator.normal(size=(count, 1, 1, self.nodes.shape[2]))
@@ -149,7 +163,8 @@ def _nodes(
     model: Model, observations: Observations, states: np.ndarray, in_logs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each state at each row, as a logarithm or a value, and its typical size."""
-    nodes, units = np.empty_like(states), np.ones(len(model.states))
+    nodes = np.empty_like(states)
+    units = np.ones(len(model.states))
     for index, name in enumerate(model.states):
         values = states[..., index]
         sizes = np.abs(values[np.abs(values) > 0])
@@ -158,7 +173,8 @@ def _nodes(
         units[index] = sizes.mean() if sizes.size else (high - low) / 2
         typical = units[index] if in_logs[index] else np.nanmean(values) if sizes.size else (low + high) / 2
         if in_logs[index]:
-            values, typical = np.log(np.maximum(values, sizes.min(initial=typical) / 2)), np.log(typical)
+            values = np.log(np.maximum(values, sizes.min(initial=typical) / 2))
+            typical = np.log(typical)
         for times, own, row in zip(observations.times, values, nodes[..., index], strict=True):
             seen = np.isfinite(own)
             row[:] = np.interp(times, times[seen], own[seen]) if seen.any() else typical

@@ -80,7 +80,8 @@ class FitProblem:
 
     def predicted(self, t: Time, z: State, params: ParamValues, *, log: bool) -> Array:
         """The quantities at one state."""
-        y, values = self.system.decode(z), []
+        y = self.system.decode(z)
+        values = []
         for output in self.outputs:
             if isinstance(output, int) and log and self.system.logarithmic[output]:
                 values.append(z[output])
@@ -117,7 +118,8 @@ class FitProblem:
 
         No experiment depends on another's start, so one tangent serves the same state in all of them.
         """
-        count, experiments = len(self.entries), len(data.times)
+        count = len(self.entries)
+        experiments = len(data.times)
 
         def one(change: Array, w: Array, times: Array, own: ParamValues, known: State, is_known: Array) -> Array:
             params = self.params(x[:count] + change[:count], own, data)

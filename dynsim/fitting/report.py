@@ -25,14 +25,17 @@ class Report:
     """The unknowns that users see: `x` without the starts that are known."""
 
     def __init__(self, setup: Setup, observations: Observations) -> None:
-        self.setup, self.observations, (problem, data) = setup, observations, setup[:2]
+        self.setup = setup
+        self.observations = observations
+        (problem, data) = setup[:2]
         self.is_free = np.append(np.ones(len(problem.entries), bool), ~data.is_known)
         experiments, states = np.nonzero(~data.is_known)
         is_log = (np.array(problem.populations) | np.array(problem.system.logarithmic))[states]
         self._is_linear = np.append(np.zeros(len(problem.entries), bool), ~is_log)
         own = np.where(is_log, 0, -np.inf), np.full(len(states), np.inf), data.units[states]
         self.scales = Scales(*map(np.append, data.scales, own))
-        self.labels, self.places = list(map(label_of, problem.entries)), [tuple(entry) for entry in problem.entries]
+        self.labels = list(map(label_of, problem.entries))
+        self.places = [tuple(entry) for entry in problem.entries]
         for experiment, name in zip(
             experiments.tolist(), np.array(problem.system.states)[states].tolist(), strict=True
         ):
@@ -49,8 +52,10 @@ class Report:
     def estimates(
         self, minima: Minima, guess: np.ndarray, bootstrap: int, generator: np.random.Generator
     ) -> xr.Dataset:
-        (problem, data, nodes, _), best = self.setup, minima.found.rows(0)
-        u, derivative = self._coordinates(best.x), derivative_at(problem, data, best.x)[..., self.is_free]
+        (problem, data, nodes, _) = self.setup
+        best = minima.found.rows(0)
+        u = self._coordinates(best.x)
+        derivative = derivative_at(problem, data, best.x)[..., self.is_free]
         found = uncertainty(problem.loss, data, best.predicted, derivative * np.where(self._is_linear, np.cosh(u), 1))
         if not best.converged:
             warn(
@@ -101,9 +106,13 @@ class Report:
 
     def curves(self, model: Model, x: np.ndarray, predicted: np.ndarray, options: Options) -> xr.Dataset:
         """The data, the model's values beside them, and the model's values at many times in between."""
-        (problem, data, _, _), observations, count = self.setup, self.observations, len(self.setup.problem.entries)
+        (problem, data, _, _) = self.setup
+        observations = self.observations
+        count = len(self.setup.problem.entries)
         times = np.linspace(data.times[:, 0], data.times[:, -1], max(_CURVE, 4 * data.times.shape[1])).T
-        times, states, curves = times.round() if model.is_map else times, [], []
+        times = times.round() if model.is_map else times
+        states = []
+        curves = []
         for index, w in enumerate(x[count:].reshape(len(times), -1)):
             own = {name: jax.numpy.asarray(values[index]) for name, values in data.params.items()}
             params = problem.params(jax.numpy.asarray(x[:count]), own, data)
@@ -114,7 +123,8 @@ class Report:
                 states.append(simulate(model.with_params(**params), member, distinct, **options).state.values[inverse])
             quantities = jax.vmap(lambda t, z, params=params: problem.predicted(t, z, params, log=False))
             curves.append(jax.jit(quantities)(times[index], problem.system.to_coordinates(states[-1])))
-        rows, points = ("experiment", "row"), ("experiment", "point")
+        rows = ("experiment", "row")
+        points = ("experiment", "point")
         variables = {
             "time": (rows, observations.times),
             "observed": ((*rows, "quantity"), observations.values),

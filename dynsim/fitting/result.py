@@ -95,8 +95,10 @@ class Fit:
     def limits(self, confidence: float = 0.95) -> np.ndarray:
         """`intervals` as two rows, with a column for each of the `table`'s unknowns."""
         confidence = confidence_level(confidence)
-        tails, table = np.array([1 - confidence, 1 + confidence]) / 2, self.table
-        scales, errors = Scales(*(table[name].values for name in Scales._fields)), table["coordinate_error"].values
+        tails = np.array([1 - confidence, 1 + confidence]) / 2
+        table = self.table
+        scales = Scales(*(table[name].values for name in Scales._fields))
+        errors = table["coordinate_error"].values
         shifts = stdtrit(max(int(self.attrs["freedom"]), 1), tails)[:, None] * errors
         limits = np.sort(scales.values(table["coordinate"].values + shifts), axis=0)
         if table.sizes["replica"]:
@@ -121,12 +123,16 @@ class Fit:
         return {name: value if value.ndim else float(value) for name, value in values.items()}
 
     def __repr__(self) -> str:
-        table, attrs, (low, high) = self.table, self.attrs, self.limits()
-        labels, count = table["unknown"].values.tolist(), int(table["observed"].count())
+        table = self.table
+        attrs = self.attrs
+        (low, high) = self.limits()
+        labels = table["unknown"].values.tolist()
+        count = int(table["observed"].count())
         width = max(map(len, labels))
         experiments = f" in {len(self.experiments)} experiments" * (len(self.experiments) > 1)
         method = f"{table.sizes['replica']} bootstrap fits" if table.sizes["replica"] else "the standard errors"
-        quantities, doubt = ", ".join(table["quantity"].values), "" if self.converged else ", not converged"
+        quantities = ", ".join(table["quantity"].values)
+        doubt = "" if self.converged else ", not converged"
         lines = [
             f"Model '{attrs['model']}' fitted to {count:,} values of {quantities}{experiments}",
             f"Loss ({attrs['loss']}) {self.loss:.7g}{doubt}"

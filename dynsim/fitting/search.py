@@ -33,7 +33,9 @@ class Minima(NamedTuple):
 
 
 def search(setup: Setup, u: np.ndarray, plan: SearchPlan, generator: np.random.Generator) -> Minima:
-    problem, data, rows = setup.problem, setup.data, node_rows(setup.data)
+    problem = setup.problem
+    data = setup.data
+    rows = node_rows(setup.data)
     at_nodes = data._replace(times=data.times[:, rows], observed=data.observed[:, rows], seen=data.seen[:, rows])
     thinned = problem if not problem.system.is_map else _with_gap(setup, rows)
     guesses = setup.guesses(u, rows, plan.starts, generator)
@@ -42,7 +44,8 @@ def search(setup: Setup, u: np.ndarray, plan: SearchPlan, generator: np.random.G
     x = np.hstack([ends.u, np.where(data.is_known, 0, ends.nodes[:, :, 0]).reshape(plan.starts, -1)])
     leaders, sizes = _groups(x, values)
     # The user's guess also goes on as it is, in case the rows are too far apart for the exploration.
-    x, sizes = np.vstack([x[leaders], np.append(u, setup.nodes[:, 0])]), np.append(sizes, 0)
+    x = np.vstack([x[leaders], np.append(u, setup.nodes[:, 0])])
+    sizes = np.append(sizes, 0)
     with progress_bar("Polishing", None, shown=plan.progress):
         result, sizes = _finished(setup, x, sizes, generator)
     if not np.isfinite(result.loss).any():
@@ -63,7 +66,8 @@ def _finished(
     trajectories have several minima around that place, and leave residuals in runs. Then some of a group's other
     starts are polished with a nudge, and those that do better count on their own.
     """
-    problem, data = setup.problem, setup.data
+    problem = setup.problem
+    data = setup.data
     both = polished(problem, data, np.vstack([x, grown(problem, data, x)]))
     found = both.rows(both.loss.reshape(2, -1).argmin(axis=0) * len(x) + np.arange(len(x)))
     owners = np.repeat(np.arange(len(x)), np.clip(sizes - 1, 0, _NUDGED))[:_NUDGED]
@@ -82,16 +86,22 @@ def _with_gap(setup: Setup, rows: np.ndarray) -> FitProblem:
 
 def _groups(x: np.ndarray, values: np.ndarray) -> tuple[list[int], np.ndarray]:
     """The best start of each of the best groups that have come together, and the groups' sizes."""
-    waiting, leaders, sizes = np.argsort(values)[: np.isfinite(values).sum()], list[int](), list[int]()
+    waiting = np.argsort(values)[: np.isfinite(values).sum()]
+    leaders = list[int]()
+    sizes = list[int]()
     while len(waiting) and len(leaders) < _LEADERS:
         is_near = np.abs(x[waiting] - x[waiting[0]]).max(axis=1) < _TOGETHER
-        leaders, sizes, waiting = [*leaders, waiting[0]], [*sizes, is_near.sum()], waiting[~is_near]
+        leaders = [*leaders, waiting[0]]
+        sizes = [*sizes, is_near.sum()]
+        waiting = waiting[~is_near]
     return leaders, np.array(sizes, int)
 
 
 def _distinct(setup: Setup, result: Polished, sizes: np.ndarray) -> tuple[Polished, np.ndarray]:
     """Results with the same predictions are one minimum."""
-    order, seen, counts = np.argsort(result.loss), setup.data.seen, dict[int, int]()
+    order = np.argsort(result.loss)
+    seen = setup.data.seen
+    counts = dict[int, int]()
     values = np.where(seen, result.predicted, 0)
     scale = 1 if setup.problem.loss.is_logarithmic else setup.data.spreads
     for index in order[np.isfinite(result.loss[order])]:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from dynsim.core.params import State, Time
-from dynsim.core.system import ABSENT, ParamValues
+from dynsim.core.system import ParamValues, is_present
 from dynsim.engine.job import choose
 from dynsim.engine.methods.method import terms_for, with_error_estimate, with_iteration_tolerance
 from dynsim.stability.orbits.orbit import well_conditioned
@@ -50,13 +50,19 @@ class DifferentiableShooting:
         times = np.arange(float(mesh.period))
         if not propagator.system.is_map:
             times = np.arange(_SEGMENTS) * (mesh.period / _SEGMENTS)
-            coarse = well_conditioned(propagator, ShootingMesh(mesh.at(propagator, times)[0], times, mesh.period))[0]
+            coarse = well_conditioned(
+                propagator, ShootingMesh(nodes=mesh.at(propagator, times)[0], times=times, period=mesh.period)
+            )[0]
             halves = np.unique((coarse.times / mesh.period).round(12) % 0.5)
             halves = halves[np.diff(halves, append=0.5) > 1e-10]
             times = np.append(halves, halves + 0.5) * mesh.period
         nodes, slopes = mesh.at(propagator, times)
         direction = (slopes / propagator.scales).ravel()
-        return cls(propagator, ShootingMesh(nodes, times, mesh.period), direction / (np.linalg.norm(direction) or 1))
+        return cls(
+            propagator=propagator,
+            mesh=ShootingMesh(nodes=nodes, times=times, period=mesh.period),
+            direction=direction / (np.linalg.norm(direction) or 1),
+        )
 
     def _nodes(self, x: Array) -> Array:
         return self.mesh.nodes + x[:-1].reshape(self.mesh.nodes.shape) * self.propagator.scales
@@ -72,7 +78,9 @@ class DifferentiableShooting:
 
     def _leg(self, z: State, start: Time, length: Time, params: ParamValues) -> tuple[State, State, Array]:
         """A segment's end, the field there in units, and the end's derivative by the start in units."""
-        system, scales, settings = self.propagator.system, self.propagator.scales, self.propagator.settings
+        system = self.propagator.system
+        scales = self.propagator.scales
+        settings = self.propagator.settings
         both = system.tangent_field(z, params)
 
         def rates(t: Time, z: State, matrix: Array) -> tuple[State, Array]:
@@ -110,7 +118,8 @@ class DifferentiableShooting:
 
     def _legs(self, x: Array, params: ParamValues) -> tuple[Array, Array, Array]:
         stretch = 1.0 if self.propagator.system.is_map else self.period(x, params) / self.mesh.period
-        starts, lengths = stretch * self.mesh.times, stretch * (self.mesh.end_times - self.mesh.times)
+        starts = stretch * self.mesh.times
+        lengths = stretch * (self.mesh.end_times - self.mesh.times)
         return jax.vmap(self._leg, (0, 0, 0, None))(self._nodes(x), starts, lengths, params)
 
     def factors(self, x: Array, params: ParamValues) -> Array:
@@ -126,7 +135,9 @@ class DifferentiableShooting:
 
     def _equations(self, x: Array, params: ParamValues) -> tuple[Array, Array]:
         """The gaps and the phase, and their derivative by `x`. A missing species, and a forced period, stay fixed."""
-        system, (ends, slopes, matrices), count = self.propagator.system, self._legs(x, params), len(self.mesh.times)
+        system = self.propagator.system
+        (ends, slopes, matrices) = self._legs(x, params)
+        count = len(self.mesh.times)
         gaps = system.shortest(ends - jnp.roll(self._nodes(x), -1, axis=0)) / self.propagator.scales
         blocks = jnp.einsum("kij,kl->kilj", matrices, jnp.eye(count)).reshape(gaps.size, -1)
         lengths = (self.mesh.end_times - self.mesh.times)[:, None] * jnp.exp(x[-1])
@@ -134,43 +145,67 @@ class DifferentiableShooting:
             [blocks - np.roll(np.eye(gaps.size), system.size, axis=1), (slopes * lengths).ravel()]
         )
         square = jnp.vstack([square, np.append(self.direction, 0)])
-        moves = np.append(self.mesh.nodes > ABSENT / 2, system.is_autonomous_flow)
+        moves = np.append(is_present(self.mesh.nodes), system.is_autonomous_flow)
         residuals = jnp.where(moves, jnp.append(gaps, self.direction @ x[:-1]), x)
         return residuals, jnp.where(moves & moves[:, None], square, np.eye(len(x)))
 
     def _breadth(self, x: Array) -> Array:
         """How much the two halves differ. It vanishes where the orbit shrinks to a point, or to half its period."""
-        nodes, propagator = self._nodes(x), self.propagator
+        nodes = self._nodes(x)
+        propagator = self.propagator
         return jnp.abs(
             propagator.system.shortest(nodes - jnp.roll(nodes, len(nodes) // 2, 0)) / propagator.scales
         ).max()
 
     def _walked(self, params: ParamValues) -> Array:
         """Newton's method, in strides that are halved whenever it does not contract or heads for another orbit."""
-        known, accuracy = self.propagator.params, max(1e-9, 100 * self.propagator.settings.rtol)
+        known = self.propagator.params
+        accuracy = max(1e-9, 100 * self.propagator.settings.rtol)
 
         def step(walk: _Walk) -> _Walk:
             share = jnp.minimum(walk.share + walk.stride, 1)
             now = {n: jnp.where(v == known[n], v, (1 - share) * known[n] + share * v) for n, v in params.items()}
             residuals, square = self._equations(walk.x, now)
             change = jnp.linalg.solve(square, residuals)
-            x, size, count = walk.x - change, jnp.abs(change).max(), walk.iterations + 1
+            x = walk.x - change
+            size = jnp.abs(change).max()
+            count = walk.iterations + 1
             is_sound = (size < 0.6 * walk.last_change) & (self._breadth(x) + 1e-7 > 0.5 * self._breadth(walk.good))
             first = jnp.asarray(1.0)
             onward = choose(
                 size < accuracy,
-                _Walk(x, share, 2 * walk.stride, x, first, count),
+                _Walk(good=x, share=share, stride=2 * walk.stride, x=x, last_change=first, iterations=count),
                 walk._replace(x=x, last_change=size, iterations=count),
             )
             return choose(
-                is_sound, onward, _Walk(walk.good, walk.share, (share - walk.share) / 2, walk.good, first, count)
+                is_sound,
+                onward,
+                _Walk(
+                    good=walk.good,
+                    share=walk.share,
+                    stride=(share - walk.share) / 2,
+                    x=walk.good,
+                    last_change=first,
+                    iterations=count,
+                ),
             )
 
         def goes_on(walk: _Walk) -> Array:
             return (walk.share < 1) & (walk.stride > _SHORTEST_STRIDE) & (walk.iterations < _MOST_ITERATIONS)
 
         x = jnp.zeros(self.mesh.nodes.size + 1)
-        walk = jax.lax.while_loop(goes_on, step, _Walk(x, jnp.zeros(()), jnp.ones(()), x, jnp.ones(()), jnp.asarray(0)))
+        walk = jax.lax.while_loop(
+            goes_on,
+            step,
+            _Walk(
+                good=x,
+                share=jnp.zeros(()),
+                stride=jnp.ones(()),
+                x=x,
+                last_change=jnp.ones(()),
+                iterations=jnp.asarray(0),
+            ),
+        )
         return jnp.where(walk.share < 1, jnp.nan, walk.good)
 
     def root(self, params: ParamValues) -> Array:

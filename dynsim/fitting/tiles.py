@@ -26,7 +26,8 @@ def in_tiles(work: Callable[[PyTree], PyTree], rows: PyTree, size: int, *, side_
         with numerical_context():
             return jax.tree.map(np.asarray, work(jax.tree.map(lambda values: values[chosen], rows)))
 
-    parts, pool = [run(0)], ThreadPoolExecutor(thread_count() if side_by_side else 1)
+    parts = [run(0)]
+    pool = ThreadPoolExecutor(thread_count() if side_by_side else 1)
     try:
         parts += pool.map(run, range(size, count, size))
     finally:

@@ -24,21 +24,30 @@ class ParameterUncertainty(NamedTuple):
 
 def uncertainty(loss: Loss, data: FitData, predicted: np.ndarray, derivative: np.ndarray) -> ParameterUncertainty:
     """From the curvature that Gauss and Newton's method sees. The user's own loss gets Huber's sandwich."""
-    matrix, fitted, observed = derivative[data.seen], predicted[data.seen], data.observed[data.seen]
-    freedom, scores = len(matrix) - matrix.shape[1], None
+    matrix = derivative[data.seen]
+    fitted = predicted[data.seen]
+    observed = data.observed[data.seen]
+    freedom = len(matrix) - matrix.shape[1]
+    scores = None
     if loss.own is not None:
         slope = jax.grad(lambda values: loss.total(values, jnp.asarray(data.observed), jnp.asarray(data.seen)))
         scores, curvature = (
             np.asarray(part)[data.seen] for part in jax.jvp(slope, (predicted,), (np.ones_like(predicted),))
         )
-        weights, dispersion = np.maximum(curvature, 0), 1.0
+        weights = np.maximum(curvature, 0)
+        dispersion = 1.0
     elif loss.name == "poisson":
         weights = np.exp(fitted)
         dispersion = max(1.0, np.sum((observed - weights) ** 2 / np.maximum(weights, 1e-300)) / max(freedom, 1))
     else:
-        weights, dispersion = np.ones(len(matrix)), np.sum(np.asarray(loss.cells(fitted, observed))) / max(freedom, 1)
+        weights = np.ones(len(matrix))
+        dispersion = np.sum(np.asarray(loss.cells(fitted, observed))) / max(freedom, 1)
     if not weights.any():
-        return ParameterUncertainty(np.full(matrix.shape[1], np.nan), np.full((matrix.shape[1],) * 2, np.nan), np.nan)
+        return ParameterUncertainty(
+            errors=np.full(matrix.shape[1], np.nan),
+            correlations=np.full((matrix.shape[1],) * 2, np.nan),
+            dispersion=np.nan,
+        )
     weighted = np.sqrt(weights)[:, None] * matrix
     lengths = np.linalg.norm(weighted, axis=0) + 1e-300
     _, singular, right = np.linalg.svd(weighted / lengths, full_matrices=False)
@@ -53,7 +62,9 @@ def uncertainty(loss: Loss, data: FitData, predicted: np.ndarray, derivative: np
     deviations = np.sqrt(np.diag(covariance))
     with np.errstate(all="ignore"):
         errors = np.where(is_lost, np.inf, deviations / lengths if freedom > 0 else np.nan)
-        return ParameterUncertainty(errors, covariance / np.outer(deviations, deviations), float(dispersion))
+        return ParameterUncertainty(
+            errors=errors, correlations=covariance / np.outer(deviations, deviations), dispersion=float(dispersion)
+        )
 
 
 def has_runs(loss: Loss, data: FitData, predicted: np.ndarray) -> bool:
@@ -73,7 +84,9 @@ def doubts(
     labels: list[str], scales: Scales, u: np.ndarray, first: np.ndarray, found: ParameterUncertainty
 ) -> list[str]:
     """Sentences about the unknowns whose errors exceed a factor of e, or their own size. `first` is the guess."""
-    is_loose, sentences, values = found.errors > 1, [], scales.values(u)
+    is_loose = found.errors > 1
+    sentences = []
+    values = scales.values(u)
     is_between = np.isfinite(scales.low) & np.isfinite(scales.high)
     is_bounded = np.isfinite(scales.low) | np.isfinite(scales.high)
     at_bound = (found.errors > 30) & np.isfinite(found.errors) & is_bounded
@@ -107,12 +120,15 @@ def replicas(
     generator: np.random.Generator,
 ) -> np.ndarray:
     """Data sets like the real one: each quantity's residuals drawn again, or new counts with the same dispersion."""
-    result, total = np.repeat(data.observed[None], count, axis=0), data.seen.sum()
+    result = np.repeat(data.observed[None], count, axis=0)
+    total = data.seen.sum()
     for quantity in range(data.seen.shape[2]):
         seen = data.seen & (np.arange(data.seen.shape[2]) == quantity)
-        fitted, shape = predicted[seen], (count, seen.sum())
+        fitted = predicted[seen]
+        shape = (count, seen.sum())
         if loss.is_logarithmic and loss.name == "poisson":
-            means, excess = np.broadcast_to(np.exp(fitted), shape), dispersion - 1
+            means = np.broadcast_to(np.exp(fitted), shape)
+            excess = dispersion - 1
             result[:, seen] = generator.poisson(generator.gamma(means / excess, excess) if excess > 1e-9 else means)
             continue
         misses = -np.asarray(loss.residuals(fitted, data.observed[seen]))

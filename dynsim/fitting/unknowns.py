@@ -23,21 +23,29 @@ class Scales(NamedTuple):
 
     def values(self, u: AnyArray) -> AnyArray:
         xp = u.__array_namespace__()
-        has_low, has_high, u = xp.isfinite(self.low), xp.isfinite(self.high), xp.clip(u, -300, 300)
-        low, high, rise = xp.where(has_low, self.low, 0), xp.where(has_high, self.high, 0), xp.exp(u)
+        has_low = xp.isfinite(self.low)
+        has_high = xp.isfinite(self.high)
+        u = xp.clip(u, -300, 300)
+        low = xp.where(has_low, self.low, 0)
+        high = xp.where(has_high, self.high, 0)
+        rise = xp.exp(u)
         above = xp.where(has_high, low + (high - low) / (1 + xp.exp(-u)), low + rise)
         return xp.where(has_low, above, xp.where(has_high, high - rise, self.size * xp.sinh(u)))
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
-        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        has_low = np.isfinite(self.low)
+        has_high = np.isfinite(self.high)
         with np.errstate(divide="ignore", invalid="ignore"):
-            above, below = np.log(values - self.low), np.log(self.high - values)
+            above = np.log(values - self.low)
+            below = np.log(self.high - values)
             bounded = np.where(has_low, above - np.where(has_high, below, 0), below)
         return np.where(has_low | has_high, bounded, np.arcsinh(values / self.size))
 
     def slopes(self, u: np.ndarray) -> np.ndarray:
         """Of the values by the coordinates."""
-        has_low, has_high, u = np.isfinite(self.low), np.isfinite(self.high), np.clip(u, -300, 300)
+        has_low = np.isfinite(self.low)
+        has_high = np.isfinite(self.high)
+        u = np.clip(u, -300, 300)
         above = np.where(has_high, (self.high - self.low) / (2 + 2 * np.cosh(u)), np.exp(u))
         return np.where(has_low, above, np.where(has_high, -np.exp(u), self.size * np.cosh(u)))
 
@@ -85,7 +93,8 @@ def parameter_scales(
         is_positive = values > 0 if positive is None else np.full(len(values), positive)
     else:
         is_positive = np.array([entry in entries_of(model, positive, "positive") for entry in entries], bool)
-    low, high = np.where(is_positive, 0, -np.inf), np.full(len(values), np.inf)
+    low = np.where(is_positive, 0, -np.inf)
+    high = np.full(len(values), np.inf)
     if not isinstance(bounds, Mapping | None):
         raise DynsimError('`bounds` must be a dict of pairs, such as {"K": (0, 100)}.')
     for label, pair in (bounds or {}).items():
@@ -93,7 +102,7 @@ def parameter_scales(
         if not places:
             raise DynsimError(f"'{label}' has bounds, but is not free. Add it to `free`, or leave its bounds out.")
         low[places], high[places] = _limits(label, pair)
-    scales = Scales(low, high, np.where(values != 0, np.abs(values), 1.0))
+    scales = Scales(low=low, high=high, size=np.where(values != 0, np.abs(values), 1.0))
     u = scales.coordinates(values)
     return scales, np.where(np.isfinite(u), u, 0.0)
 

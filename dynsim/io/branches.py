@@ -46,7 +46,7 @@ def read(layout: str, groups: Groups, path: str = "") -> Continued:
     special = read_list("special_point", groups, path)
     if layout == "branch":
         return _read_branch(dataset, special)
-    return Diagram(read_list("branch", groups, path), special, dict(dataset.attrs))
+    return Diagram(branches=read_list("branch", groups, path), special=special, attrs=dict(dataset.attrs))
 
 
 def read_list(layout: str, groups: Groups, path: str = "") -> list:

@@ -60,7 +60,8 @@ def _frame(result: Result) -> pd.DataFrame:
             named = result.labels.copy(data=titles[result.labels.values.ravel()].reshape(result.labels.shape))
             return _dataset(xr.Dataset({"label": result.labels, "attractor": named, "status": result.status}))
         case Fit():
-            table, (low, high) = result.table, result.limits()
+            table = result.table
+            (low, high) = result.limits()
             numbers = {"estimate": table["estimate"][0], "stderr": table["stderr"], "low": low, "high": high}
             return _built([("name", table["unknown"]), *numbers.items(), ("loss", result.loss)])
         case Portrait():
@@ -114,11 +115,16 @@ def _finding(found: Finding) -> Columns:
     """A row for each of its points."""
     if isinstance(found, PeriodicOrbit):
         facts: Columns = [("period", found.period), ("stable", found.stable), ("time", found.times)]
-        name, spectrum = "multiplier", found.multipliers
+        name = "multiplier"
+        spectrum = found.multipliers
     elif isinstance(found, Equilibrium):
-        facts, name, spectrum = [("kind", found.kind), ("stable", found.stable)], "eigenvalue", found.eigenvalues + 0j
+        facts = [("kind", found.kind), ("stable", found.stable)]
+        name = "eigenvalue"
+        spectrum = found.eigenvalues + 0j
     else:
-        facts, name, spectrum = [("kind", found.kind), ("period", found.period)], "exponent", found.exponents
+        facts = [("kind", found.kind), ("period", found.period)]
+        name = "exponent"
+        spectrum = found.exponents
     return [*facts, *_spread("", found.states, found.points), *_spread(name, range(len(spectrum)), spectrum[None])]
 
 
@@ -149,7 +155,8 @@ def _dataset(dataset: xr.Dataset) -> pd.DataFrame:
     logarithms = options.get("positive", []) if dataset.attrs.get("log") else []
     columns: Columns = []
     for name in dict.fromkeys([*dimensions, *(n for n in dataset.coords if n not in _ACROSS), *dataset.data_vars]):
-        array, title = dataset[name], f"start_{name}" if name in states else str(name)
+        array = dataset[name]
+        title = f"start_{name}" if name in states else str(name)
         across = [dimension for dimension in array.dims if dimension not in sizes]
         count = math.prod(array.sizes[dimension] for dimension in across)
         require_memory(16.0 * math.prod(sizes.values()) * (len(columns) + count), "Save it as netCDF.")

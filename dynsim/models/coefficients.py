@@ -49,28 +49,33 @@ class Affine(NamedTuple):
 
 def affine_parts(model: Model, changes: Mapping[str, Values], expected: str, *, per_capita: bool) -> Affine:
     """The coefficients over one period, by adaptive quadrature. `expected` describes the models that have them."""
-    system, varied = System.of(require_model(model)), broadcast(model, changes)
+    system = System.of(require_model(model))
+    varied = broadcast(model, changes)
     refusal = DynsimError(f"This formula does not fit model '{model.name}'. It needs {expected}.")
     if system.size != 2 or system.is_map or system.per_capita != per_capita:
         raise refusal
     traits_of(model)
     shape = np.broadcast_shapes(*(values.shape for values in varied.values()))
-    rows, count = {name: values.ravel() for name, values in varied.items()}, int(np.prod(shape))
+    rows = {name: values.ravel() for name, values in varied.items()}
+    count = int(np.prod(shape))
 
     def parts(phase: Array, own: ParamValues, _: Array) -> tuple[Array, Array, Array]:
         params = {name: jnp.asarray(value) for name, value in model.params.items()} | dict(own)
         period = jnp.asarray(0.0) if system.period is None else system.forcing_period(params)
         constant, slope = jax.linearize(lambda y: system.call(phase * period, y, params), jnp.zeros(2))
-        matrix, probe = jax.vmap(slope, out_axes=1)(jnp.eye(2)), jnp.array([0.7, 1.9])
+        matrix = jax.vmap(slope, out_axes=1)(jnp.eye(2))
+        probe = jnp.array([0.7, 1.9])
         misfit = jnp.abs(system.call(phase * period, probe, params) - constant - matrix @ probe)
         is_affine = jnp.all(misfit <= 1e-12 * (jnp.abs(constant) + jnp.abs(matrix) @ probe))
         return jnp.column_stack([constant, matrix]), is_affine, period
 
-    evaluate, members = jax.jit(jax.vmap(parts, (None, 0, 0))), np.arange(count)
+    evaluate = jax.jit(jax.vmap(parts, (None, 0, 0)))
+    members = np.arange(count)
     first, _, period = map(np.asarray, evaluate(0.0, rows, members))
     if system.period is not None:
         check_period(system, period)
-    least, greatest = first.copy(), first.copy()
+    least = first.copy()
+    greatest = first.copy()
 
     def integrand(phase: float) -> np.ndarray:
         values, is_affine, _ = map(np.asarray, evaluate(float(phase), rows, members))
@@ -89,4 +94,4 @@ def affine_parts(model: Model, changes: Mapping[str, Values], expected: str, *, 
             "Vary fewer parameters at once, or smooth the coefficients' jumps."
         )
     mean, least, greatest = (values.reshape(*shape, 2, 3) for values in (mean, least, greatest))
-    return Affine(mean, least, greatest, period.reshape(shape))
+    return Affine(mean=mean, least=least, greatest=greatest, period=period.reshape(shape))

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from dynsim.core.checks import real_array
 from dynsim.core.errors import DynsimError
+from dynsim.core.messages import option
 from dynsim.core.model import Model, flow, require_model
 from dynsim.core.params import Params, State, Time
 from dynsim.models.formulas import parameters
@@ -30,7 +31,8 @@ def many_competitors(t: Time, x: State, p: Params) -> State:
 
 def competition_n(eps: ArrayLike, interactions: ArrayLike) -> Model:
     """Any number of species with x_i'/x_i = eps[i] - sum(interactions[i, j] x_j). Self-limitation is the diagonal."""
-    rates, matrix = real_array(eps, "`eps`"), real_array(interactions, "`interactions`")
+    rates = real_array(eps, option("eps"))
+    matrix = real_array(interactions, option("interactions"))
     if rates.ndim != 1 or not rates.size or matrix.shape != 2 * rates.shape:
         raise DynsimError(
             f"`eps` has shape {rates.shape} and `interactions` {matrix.shape}. Give n growth rates and an n × n matrix."
@@ -45,10 +47,12 @@ def competition_n(eps: ArrayLike, interactions: ArrayLike) -> Model:
 def competition_equilibrium(model: Model) -> np.ndarray:
     """Where every growth rate vanishes, for two species or for n. They coexist there only if it is positive."""
     if require_model(model).params.keys() == {"eps", "interactions"}:
-        rates, matrix = np.asarray(model.params["eps"]), np.asarray(model.params["interactions"])
+        rates = np.asarray(model.params["eps"])
+        matrix = np.asarray(model.params["interactions"])
     else:
         p = parameters(model, competition)
-        rates, matrix = np.array([p.eps1, p.eps2]), np.array([[p.sigma1, p.alpha1], [p.alpha2, p.sigma2]])
+        rates = np.array([p.eps1, p.eps2])
+        matrix = np.array([[p.sigma1, p.alpha1], [p.alpha2, p.sigma2]])
     if np.linalg.matrix_rank(matrix) < len(rates):
         raise DynsimError(
             "The interactions are singular, so no single such point exists. ds.equilibria finds any line."
@@ -66,7 +70,8 @@ def competition_outcome(model: Model, **params: ArrayLike) -> np.ndarray:
         raise DynsimError(
             "The four outcomes are those of competitors. Make eps and sigma positive, and no alpha negative."
         )
-    x_invades, y_invades = p.eps1 * p.sigma2 - p.alpha1 * p.eps2, p.eps2 * p.sigma1 - p.alpha2 * p.eps1
+    x_invades = p.eps1 * p.sigma2 - p.alpha1 * p.eps2
+    y_invades = p.eps2 * p.sigma1 - p.alpha2 * p.eps1
     outcomes = np.array([["bistability", "y wins"], ["x wins", "coexistence"]])[
         1 * (x_invades > 0), 1 * (y_invades > 0)
     ]

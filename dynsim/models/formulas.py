@@ -38,7 +38,7 @@ def broadcast(model: Model, values: Mapping[str, ArrayLike]) -> dict[str, np.nda
     """Values of the model's scalar parameters as arrays of one shape."""
     for name in values:
         if name not in model.params:
-            raise DynsimError(no_such(f"Model '{model.name}'", "parameter", name, model.params))
+            raise no_such(f"Model '{model.name}'", "parameter", name, model.params)
     arrays = {name: real_array(value, f"Parameter '{name}'") for name, value in values.items()}
     try:
         return dict(zip(arrays, np.broadcast_arrays(*arrays.values()), strict=True))

@@ -50,14 +50,14 @@ def allee_axis_equilibria(model: Model) -> AxisEquilibria:
     eigenvalues = np.array([[-p.a, -p.c], [p.a - p.a**2, p.a - p.c], [p.a - 1, 1 - p.c]])
     with np.errstate(divide="ignore"):
         leans = np.array([0, p.a * p.b / (p.c - p.a**2), -p.b / (2 - p.c - p.a)])
-    return AxisEquilibria(np.array([[0, 0], [p.a, 0], [1, 0]]), eigenvalues, leans)
+    return AxisEquilibria(states=np.array([[0, 0], [p.a, 0], [1, 0]]), eigenvalues=eigenvalues, leans=leans)
 
 
 def allee_coexistence(model: Model, **params: ArrayLike) -> Coexistence:
     """The fourth equilibrium at d = 0. Its predators are positive for a < c < 1."""
     p = _unharvested(model, params)
     surplus = (p.c - p.a) * (1 - p.c)
-    return Coexistence(np.array([p.c, surplus / p.b]), p.c * (1 + p.a - 2 * p.c), p.c * surplus)
+    return Coexistence(state=np.array([p.c, surplus / p.b]), trace=p.c * (1 + p.a - 2 * p.c), determinant=p.c * surplus)
 
 
 def allee_thresholds(model: Model) -> Thresholds:
@@ -66,7 +66,7 @@ def allee_thresholds(model: Model) -> Thresholds:
     if not 0 < a < 1:
         raise DynsimError(f"An Allee threshold lies between 0 and the capacity 1, but a is {a:g}. Choose it there.")
     _, lower, upper = np.sort(np.roots([4, -4 * a, (1 + a) * (a - 3), 4 * a]).real)
-    return Thresholds(float(lower), (1 + a) / 2, float(upper))
+    return Thresholds(unstable_focus=float(lower), hopf=(1 + a) / 2, stable_node=float(upper))
 
 
 def _unharvested(model: Model, params: dict[str, ArrayLike]) -> SimpleNamespace:

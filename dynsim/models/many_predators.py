@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from dynsim.core.checks import real_array
 from dynsim.core.errors import DynsimError
+from dynsim.core.messages import option
 from dynsim.core.model import Model, flow, require_model
 from dynsim.core.params import Params, State, Time
 from dynsim.models.formulas import parameters
@@ -15,7 +16,8 @@ from dynsim.models.formulas import parameters
 
 def _steady_prey(coordinates: Params, p: Params) -> State:
     """The surface s' = 0, charted by v = ln(y/x) and u = ln s."""
-    ratio, s = jnp.exp(coordinates.v), jnp.exp(coordinates.u)
+    ratio = jnp.exp(coordinates.v)
+    s = jnp.exp(coordinates.u)
     x = (1 - s) / (1 / (s + p.a1) + ratio / (s + p.a2))
     return jnp.array([x, x * ratio, s])
 
@@ -34,13 +36,15 @@ def soderbacka(t: Time, state: State, p: Params) -> State:
     Equations and Control Processes, no. 1 (2023).
     """
     x, y, s = state
-    first, second = 1 / (s + p.a1), 1 / (s + p.a2)
+    first = 1 / (s + p.a1)
+    second = 1 / (s + p.a2)
     return jnp.array([p.m1 * (s - p.lambda1) * first, p.m2 * (s - p.lambda2) * second, 1 - s - x * first - y * second])
 
 
 def many_predators(t: Time, state: State, p: Params) -> State:
     """Söderbacka's system with the predators x1, x2, ... on the prey s."""
-    x, s = state[:-1], state[-1]
+    x = state[:-1]
+    s = state[-1]
     appetites = 1 / (s + p.a)
     return jnp.append(p.m * (s - p.lambdas) * appetites, 1 - s - jnp.sum(x * appetites))
 
@@ -65,7 +69,7 @@ class AbsorbingSet(NamedTuple):
 
     def level(self, states: ArrayLike) -> np.ndarray:
         """V at a state, or at each row of states."""
-        values = real_array(states, "`states`")
+        values = real_array(states, option("states"))
         if values.shape[-1:] != (len(self.q) + 1,):
             raise DynsimError(f"`states` has shape {values.shape}. Give rows of {len(self.q)} predators and the prey.")
         return values @ np.append(1 / self.q, 1)

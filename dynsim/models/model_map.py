@@ -7,6 +7,7 @@ from scipy.special import expit
 
 from dynsim.core.checks import real_array, real_number, whole_number
 from dynsim.core.errors import DynsimError
+from dynsim.core.messages import option
 from dynsim.core.model import Model, discrete
 from dynsim.core.params import Params, State, Time
 from dynsim.models.formulas import parameters
@@ -43,12 +44,13 @@ def map_symbols(model: Model, start: ArrayLike, count: int | None = None) -> str
     The points are the first `count` of the orbit from `start`. Without `count`, they are `start` itself, such
     as a cycle's `points`.
     """
-    p, (low, high) = parameters(model, soderbacka_map), map_critical_points(model)
+    p = parameters(model, soderbacka_map)
+    (low, high) = map_critical_points(model)
     if count is None:
-        points = list(real_array(start, "`start`").ravel())
+        points = list(real_array(start, option("start")).ravel())
     else:
-        points = [real_number(np.squeeze(start), "`start`")]
-        for _ in range(whole_number(count, "`count`") - 1):
+        points = [real_number(np.squeeze(start), option("start"))]
+        for _ in range(whole_number(count, option("count")) - 1):
             points.append(p.b + points[-1] - p.k * expit(-points[-1]))
     return "".join("m" if x <= low else "p" if x >= high else "0" for x in points)
 
@@ -61,8 +63,9 @@ def map_from_flow(model: Model, eps_s: float, *, eps: float = 1.0, u0: float = 1
     its last term reversed, and adds m to K_x and K_y where it should multiply them.
     """
     p = parameters(model, soderbacka)
-    u0, K4 = real_number(u0, "`u0`", positive=True), real_number(K4, "`K4`")
-    s = np.array([real_number(eps, "`eps`") * p.lambda2, 1 - real_number(eps_s, "`eps_s`")])
+    u0 = real_number(u0, option("u0"), positive=True)
+    K4 = real_number(K4, option("K4"))
+    s = np.array([real_number(eps, option("eps")) * p.lambda2, 1 - real_number(eps_s, option("eps_s"))])
     if not 0 < s[0] < s[1] < 1:
         raise DynsimError("The prey must recover from eps * lambda2 to 1 - eps_s, within (0, 1). Choose both small.")
     if min(vars(p).values()) <= 0 or max(p.lambda1, p.lambda2) >= 1:

@@ -24,7 +24,8 @@ def mathieu(t: Time, state: State, p: Params) -> State:
 
 def hill(alpha: Coefficient, period: Period, *, params: Mapping[str, ArrayLike] | None = None) -> Model:
     """Hill's equation, y'' + alpha y = 0, for a function `alpha` of t, or of (t, p) where `p` has your `params`."""
-    stiffness, constants = as_function("alpha", alpha), {} if callable(alpha) else {"alpha": alpha}
+    stiffness = as_function("alpha", alpha)
+    constants = {} if callable(alpha) else {"alpha": alpha}
 
     def hill(t: Time, state: State, p: Params) -> State:
         """Hill's equation, with v = y'."""
@@ -38,8 +39,9 @@ def lyapunov_criterion(model: Model, **params: ArrayLike) -> Criterion:
     """T ∫ alpha dt <= 4, under which Hill's equation has only bounded solutions if alpha is nowhere negative."""
     expected = "y' = v and v' = -alpha(t) y with a `period`, as in ds.models.mathieu"
     parts = affine_parts(model, params, expected, per_capita=False)
-    fixed, form = np.array([[1, 1, 1], [1, 0, 1]], bool), [0, 0, 1, 0, 0]
+    fixed = np.array([[1, 1, 1], [1, 0, 1]], bool)
+    form = [0, 0, 1, 0, 0]
     if model.period is None or (parts.least[..., fixed] != form).any() or (parts.greatest[..., fixed] != form).any():
         raise DynsimError(f"Model '{model.name}' is not Hill's equation. Lyapunov's criterion needs {expected}.")
     value = -(parts.period**2) * parts.mean[..., 1, 1]
-    return Criterion(value, 4.0, (value > 0) & (value <= 4) & (parts.greatest[..., 1, 1] <= 0))
+    return Criterion(value=value, bound=4.0, holds=(value > 0) & (value <= 4) & (parts.greatest[..., 1, 1] <= 0))

@@ -83,13 +83,11 @@ def ortega_criterion(model: Model, **params: Values) -> Criterion:
             f"Ortega's criterion lets only a and d vary with the season, but b, c, e or f of model '{model.name}' "
             "does too. ds.floquet gives the stability of its coexistence state."
         )
-    (u, v), ((b, c), (e, f)) = (
-        _equilibrium(parts),
-        np.moveaxis(parts.mean[..., 1:] * [[-1, -1], [1, -1]], (-2, -1), (0, 1)),
-    )
+    (u, v) = _equilibrium(parts)
+    ((b, c), (e, f)) = np.moveaxis(parts.mean[..., 1:] * [[-1, -1], [1, -1]], (-2, -1), (0, 1))
     with np.errstate(invalid="ignore"):
         value = np.where((u > 0) & (v > 0), parts.period * (np.sqrt(c * e * u * v) + (b * u + f * v) / 2), np.nan)
-    return Criterion(value[()], 2.0, (value <= 2) & (np.min([b, c, e, f], axis=0) > 0))
+    return Criterion(value=value[()], bound=2.0, holds=(value <= 2) & (np.min([b, c, e, f], axis=0) > 0))
 
 
 def _coefficients(model: Model, params: Mapping[str, Values]) -> Affine:

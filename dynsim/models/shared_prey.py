@@ -23,7 +23,8 @@ from dynsim.models.formulas import parameters, quotient
 def two_predators(t: Time, state: State, p: Params) -> State:
     """Predators v1 and v2 on the prey u, scaled; at the default parameters they coexist on a cycle."""
     u, v1, v2 = state
-    first, second = p.beta1 / (1 + p.alpha1 * u), p.beta2 / (1 + p.alpha2 * u)
+    first = p.beta1 / (1 + p.alpha1 * u)
+    second = p.beta2 / (1 + p.alpha2 * u)
     return jnp.array([p.rho * (1 - u) - first * v1 - second * v2, first * u - 1, second * u - p.delta])
 
 
@@ -39,7 +40,8 @@ def two_predators(t: Time, state: State, p: Params) -> State:
 def two_predators_dimensional(t: Time, state: State, p: Params) -> State:
     """Predators P1 and P2 on the prey H, with attack rates a, handling times T, yields gamma and death rates d."""
     H, P1, P2 = state
-    first, second = p.a1 / (1 + p.a1 * p.T1 * H), p.a2 / (1 + p.a2 * p.T2 * H)
+    first = p.a1 / (1 + p.a1 * p.T1 * H)
+    second = p.a2 / (1 + p.a2 * p.T2 * H)
     prey = p.r * (1 - H / p.K) - first * P1 - second * P2
     return jnp.array([prey, p.gamma1 * first * H - p.d1, p.gamma2 * second * H - p.d2])
 
@@ -64,15 +66,17 @@ def scale_two_predators(model: Model) -> Scaling:
         alpha2=p.a2 * p.T2 * p.K,
         delta=p.d2 * time,
     )
-    return Scaling(scaled, states, time)
+    return Scaling(model=scaled, states=states, time=time)
 
 
 def unscale_two_predators(model: Model, K: float, d1: float, gamma1: float = 1.0, gamma2: float = 1.0) -> Scaling:
     """`two_predators_dimensional` with the dynamics of a `two_predators`, given the four values that scaling hides."""
-    p, (states, time) = parameters(model, two_predators), _units(K, d1, gamma1, gamma2)
+    p = parameters(model, two_predators)
+    (states, time) = _units(K, d1, gamma1, gamma2)
     if min(p.beta1, p.beta2) <= 0:
         raise DynsimError("A predator that never attacks has no handling time. Make beta1 and beta2 positive.")
-    a1, a2 = p.beta1 * d1 / states[1], p.beta2 * d1 / states[2]
+    a1 = p.beta1 * d1 / states[1]
+    a2 = p.beta2 * d1 / states[2]
     rates = {"r": p.rho * d1, "d1": d1, "d2": p.delta * d1, "a1": a1, "a2": a2}
     dimensional = two_predators_dimensional.with_params(
         K=K, T1=p.alpha1 / (a1 * K), T2=p.alpha2 / (a2 * K), gamma1=gamma1, gamma2=gamma2, **rates
@@ -80,7 +84,7 @@ def unscale_two_predators(model: Model, K: float, d1: float, gamma1: float = 1.0
     box = {
         name: (0.0, high * float(unit)) for (name, (_, high)), unit in zip(dimensional.box.items(), states, strict=True)
     }
-    return Scaling(dataclasses.replace(dimensional, box=Frozen(box)), states, time)
+    return Scaling(model=dataclasses.replace(dimensional, box=Frozen(box)), states=states, time=time)
 
 
 def _units(K: float, d1: float, gamma1: float, gamma2: float) -> tuple[np.ndarray, float]:
@@ -93,7 +97,8 @@ def break_even_prey(model: Model, **params: ArrayLike) -> np.ndarray:
     """The prey level at which each predator just holds its own, in either form of the model. Infinite if none."""
     if "K" in require_model(model).params:
         p = parameters(model, two_predators_dimensional, params)
-        first, second = p.a1 * (p.gamma1 - p.d1 * p.T1), p.a2 * (p.gamma2 - p.d2 * p.T2)
+        first = p.a1 * (p.gamma1 - p.d1 * p.T1)
+        second = p.a2 * (p.gamma2 - p.d2 * p.T2)
         return np.array([quotient(p.d1, first), quotient(p.d2, second)])
     p = parameters(model, two_predators, params)
     return np.array(
@@ -104,13 +109,15 @@ def break_even_prey(model: Model, **params: ArrayLike) -> np.ndarray:
 def hopf_thresholds(model: Model, **params: ArrayLike) -> np.ndarray:
     """The beta1 and the beta2 above which each predator, alone with the prey, cycles. Infinite for alpha <= 1."""
     p = parameters(model, two_predators, params)
-    alpha, deaths = np.array([p.alpha1, p.alpha2]), np.array([np.ones_like(p.delta), p.delta])
+    alpha = np.array([p.alpha1, p.alpha2])
+    deaths = np.array([np.ones_like(p.delta), p.delta])
     return quotient(deaths * alpha * (alpha + 1), alpha - 1)
 
 
 def two_predators_equilibria(model: Model) -> np.ndarray:
     """E0, E1 and E2 in rows: the prey alone, and with either predator. NaN for a predator that cannot live on it."""
-    p, levels = parameters(model, two_predators), break_even_prey(model)
+    p = parameters(model, two_predators)
+    levels = break_even_prey(model)
     points = np.array([[1.0, 0, 0], [np.nan] * 3, [np.nan] * 3])
     for index, (u, alpha, beta) in enumerate(zip(levels, (p.alpha1, p.alpha2), (p.beta1, p.beta2), strict=True), 1):
         if u <= 1:

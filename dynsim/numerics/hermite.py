@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Generic
 
-import jax.numpy as jnp
 from jax import Array
 
 from dynsim.numerics.arrays import AnyArray
@@ -27,16 +26,12 @@ class Cubic(Generic[AnyArray]):
 
 def hermite(start: AnyArray, change: AnyArray, first_slope: AnyArray, last_slope: AnyArray) -> Cubic[AnyArray]:
     """The cubic from `start` to `start + change`. The slopes are per whole step."""
-    return Cubic(start, first_slope, 3 * change - 2 * first_slope - last_slope, first_slope + last_slope - 2 * change)
-
-
-def root(cubic: Cubic[Array], iterations: int) -> Array:
-    """Where in [0, 1] a cubic that changes sign there is zero, by Newton's method from the chord."""
-    fraction = -cubic.constant / (cubic.linear + cubic.quadratic + cubic.cubic)
-    for _ in range(iterations):
-        better = fraction - cubic.at(fraction) / cubic.slope(fraction)
-        fraction = jnp.where((better >= 0) & (better <= 1), better, fraction)
-    return fraction
+    return Cubic(
+        constant=start,
+        linear=first_slope,
+        quadratic=3 * change - 2 * first_slope - last_slope,
+        cubic=first_slope + last_slope - 2 * change,
+    )
 
 
 def error_shape(fraction: Array | float) -> Array | float:

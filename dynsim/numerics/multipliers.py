@@ -30,13 +30,16 @@ def log_eigenvalues(
     """
     if factors.ndim == 3:
         return log_eigenvalues(factors[None], resolution)[0]
-    count, size = len(factors), factors.shape[-1]
-    logs, active = np.zeros((count, size), complex), np.arange(count if size else 0)
+    count = len(factors)
+    size = factors.shape[-1]
+    logs = np.zeros((count, size), complex)
+    active = np.arange(count if size else 0)
     basis = np.broadcast_to(np.eye(size), (count, size, size))
     for sweep in range(_MOST_SWEEPS):
         if not len(active):
             break
-        first, triangles = basis, factors[active]
+        first = basis
+        triangles = factors[active]
         for index in range(factors.shape[1]):
             basis, triangles[:, index] = np.linalg.qr(triangles[:, index] @ basis)
         diagonals = np.einsum("mkii->mki", triangles)
@@ -45,7 +48,8 @@ def log_eigenvalues(
         negligible = min(1e-13 * 3.0 ** max(sweep - 5, 0), 1e-6)
         logs[active], settled = _by_blocks(first.transpose(0, 2, 1) @ basis, triangles, negligible)
         going = ~settled | (sweep == 0)
-        active, basis = active[going], basis[going]
+        active = active[going]
+        basis = basis[going]
     return _in_order(logs)
 
 
@@ -55,7 +59,8 @@ def _by_blocks(turns: np.ndarray, triangles: np.ndarray, negligible: float) -> t
     splits = np.ones((count, size + 1), bool)
     for index in range(1, size):
         splits[:, index] = np.abs(turns[:, index:, :index]).max(axis=(1, 2)) < negligible
-    logs, settled = np.empty((count, size), complex), np.ones(count, bool)
+    logs = np.empty((count, size), complex)
+    settled = np.ones(count, bool)
     for pattern in np.unique(splits, axis=0):
         rows = (splits == pattern).all(axis=1)
         for a, b in itertools.pairwise(np.flatnonzero(pattern)):
@@ -65,12 +70,14 @@ def _by_blocks(turns: np.ndarray, triangles: np.ndarray, negligible: float) -> t
 
 
 def _block(turns: np.ndarray, triangles: np.ndarray) -> np.ndarray:
-    product, log_scale = np.eye(turns.shape[1]), np.zeros(len(turns))
+    product = np.eye(turns.shape[1])
+    log_scale = np.zeros(len(turns))
     with np.errstate(divide="ignore"):
         for index in range(triangles.shape[1]):
             product = triangles[:, index] @ product
             norms = np.abs(product).max(axis=(1, 2))
-            product, log_scale = product / np.where(norms > 0, norms, 1)[:, None, None], log_scale + np.log(norms)
+            product = product / np.where(norms > 0, norms, 1)[:, None, None]
+            log_scale = log_scale + np.log(norms)
         return np.log(np.linalg.eigvals(turns @ product).astype(complex)) + log_scale[:, None]
 
 
@@ -87,7 +94,8 @@ def graded_log_eigenvalues(
         return growth + np.log(np.einsum("mii->mi", mixing).astype(complex))
     if size == 2:
         return _planar(growth, mixing)
-    logs, middle = np.empty(growth.shape, complex), growth.mean(axis=1, keepdims=True)
+    logs = np.empty(growth.shape, complex)
+    middle = growth.mean(axis=1, keepdims=True)
     pieces = 2 ** np.ceil(np.log2(np.maximum(np.ptp(growth, axis=1) / _SPREAD_PER_FACTOR, 1))).astype(int)
     for number in np.unique(pieces):
         alike = np.flatnonzero(pieces == number)
@@ -103,13 +111,19 @@ def graded_log_eigenvalues(
 def _planar(growth: np.ndarray, mixing: np.ndarray) -> np.ndarray:
     """The larger eigenvalue from the trace, and the smaller from the determinant."""
     (a, b), (c, d) = mixing.transpose(1, 2, 0)
-    top, total, reverses = np.maximum(*growth.T), np.add(*growth.T), a * d < b * c
+    top = np.maximum(*growth.T)
+    total = np.add(*growth.T)
+    reverses = a * d < b * c
     first, second = np.exp(growth.T - top)
-    mean, square = (first * a + second * d) / 2, np.square((first * a - second * d) / 2) + first * second * b * c
-    root, real, logs = np.sqrt(np.abs(square)), square >= 0, np.empty(growth.shape, complex)
+    mean = (first * a + second * d) / 2
+    square = np.square((first * a - second * d) / 2) + first * second * b * c
+    root = np.sqrt(np.abs(square))
+    real = square >= 0
+    logs = np.empty(growth.shape, complex)
     with np.errstate(divide="ignore"):
         logs.real[:, 0] = np.maximum(np.where(real, top + np.log(np.abs(mean) + root), -np.inf), total / 2)
-    logs.real[:, 1], logs.imag[:, 0] = total - logs.real[:, 0], np.arctan2(np.where(real, 0, root), mean)
+    logs.real[:, 1] = total - logs.real[:, 0]
+    logs.imag[:, 0] = np.arctan2(np.where(real, 0, root), mean)
     logs.imag[:, 1] = np.where(real, np.where(reverses, np.pi - logs.imag[:, 0], logs.imag[:, 0]), -logs.imag[:, 0])
     return logs
 
@@ -128,7 +142,8 @@ def across_flow(matrices: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, f
 def multipliers_from(logs: np.ndarray) -> np.ndarray:
     """The multipliers, with no imaginary rounding error on the real ones."""
     with np.errstate(over="ignore", invalid="ignore"):
-        sizes, values = np.exp(logs.real), np.zeros(logs.shape, complex)
+        sizes = np.exp(logs.real)
+        values = np.zeros(logs.shape, complex)
         turning = (logs.imag != 0) & (np.abs(logs.imag) != np.pi)
         values.real = np.where(logs.imag == 0, sizes, -sizes)
         values[turning] = np.exp(logs[turning])

@@ -37,9 +37,14 @@ def newton(equation: Equation, start: Rows, tolerance: float, iterations: int) -
     A trial counts as progress if the last inverse maps its residual to a shorter step. That test, Deuflhard's,
     does not depend on the equations' scales.
     """
-    x, active, trial = start.copy(), np.arange(len(start)), start
-    lengths, residuals, damping = np.full(len(x), np.inf), np.full(len(x), np.inf), np.ones(len(x))
-    steps, inverses = np.zeros_like(x), None
+    x = start.copy()
+    active = np.arange(len(start))
+    trial = start
+    lengths = np.full(len(x), np.inf)
+    residuals = np.full(len(x), np.inf)
+    damping = np.ones(len(x))
+    steps = np.zeros_like(x)
+    inverses = None
     with np.errstate(all="ignore"):
         for _ in range(iterations):
             residual, matrices = equation.linearised(trial, active)
@@ -49,7 +54,8 @@ def newton(equation: Equation, start: Rows, tolerance: float, iterations: int) -
             else:
                 better &= np.linalg.norm(_applied(inverses[active], residual), axis=1) < lengths[active]
             taken = active[better]
-            x[taken], residuals[taken] = trial[better], np.abs(residual[better]).max(axis=1)
+            x[taken] = trial[better]
+            residuals[taken] = np.abs(residual[better]).max(axis=1)
             inverses[taken] = equation.inverted(matrices[better])
             steps[taken] = -_applied(inverses[taken], residual[better])
             lengths[taken] = np.linalg.norm(steps[taken], axis=1)
@@ -59,10 +65,11 @@ def newton(equation: Equation, start: Rows, tolerance: float, iterations: int) -
             active = active[going]
             trial = equation.moved(x[active], steps[active], damping[active], active)
             hopeful = np.isfinite(trial).all(axis=1)
-            active, trial = active[hopeful], trial[hopeful]
+            active = active[hopeful]
+            trial = trial[hopeful]
             if not len(active):
                 break
-    return Iterates(x, lengths, residuals)
+    return Iterates(x=x, step=lengths, residual=residuals)
 
 
 def _applied(matrices: Matrices, vectors: Rows) -> Rows:

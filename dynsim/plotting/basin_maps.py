@@ -52,7 +52,8 @@ def _draw_map(ax: Axes, result: Basins) -> tuple[list[str], str]:
 def _check_insets(result: Basins, insets: Sequence[Basins]) -> None:
     if len(insets) > len(_CORNERS):
         raise DynsimError(f"A map has room for {len(_CORNERS)} insets. Draw the others on axes of their own.")
-    names, known = member_axes(result.labels), {attractor.number: attractor for attractor in result.attractors}
+    names = member_axes(result.labels)
+    known = {attractor.number: attractor for attractor in result.attractors}
     for inset in insets:
         if not isinstance(inset, Basins) or member_axes(inset.labels) != names or len(names) < 2:
             raise DynsimError("An inset must be a result of ds.basins along the same two axes as the map.")
@@ -85,7 +86,8 @@ def _draw_insets(ax: Axes, insets: Sequence[Basins], names: list[str]) -> None:
 
 
 def _draw_legend(ax: Axes, result: Basins, insets: Sequence[Basins]) -> None:
-    shares, texts = result.fractions, distinct_captions(result.attractors)
+    shares = result.fractions
+    texts = distinct_captions(result.attractors)
     largest = sorted(np.argsort(-shares, kind="stable")[:MOST_LEGEND_ENTRIES])
     entries = [(colour(result.attractors[i].number), f"{i}: {texts[i]} ({percentage(shares[i])})") for i in largest]
     if len(shares) > len(largest):

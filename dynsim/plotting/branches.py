@@ -45,7 +45,8 @@ def draw_continued(ax: Axes, results: Sequence[Continued], states: Sequence[str]
     """On axes that hold a picture already, in its orientation and within its limits."""
     branches = [b for r in results for b in (r.branches if isinstance(r, Diagram) else [r]) if isinstance(b, Branch)]
     special = [point for r in results for point in ([r] if isinstance(r, SpecialPoint) else r.special)]
-    is_over, limits = ax.has_data(), (ax.get_xlim(), ax.get_ylim())
+    is_over = ax.has_data()
+    limits = (ax.get_xlim(), ax.get_ylim())
     if not (branches or special):
         label(ax, results[0].attrs["parameter"], "", f"{results[0].attrs['model']}: no branches")
         return
@@ -69,7 +70,8 @@ def _sides(
     """The names along the two axes."""
     orders = [list(branch.params) for branch in branches] or [list(point.place) for point in special]
     varied = {frozenset(names): names for names in orders}
-    (names, *others), known = varied.values(), (branches or special)[0].states
+    (names, *others) = varied.values()
+    known = (branches or special)[0].states
     params = json.loads(str((branches or special)[0].attrs["params"]))
     if others:
         raise DynsimError("These branches vary different parameters. Draw each on axes of its own.")
@@ -82,7 +84,7 @@ def _sides(
         if len(chosen) > 1:
             raise DynsimError("A branch is drawn for one state. Give `states` a single name.")
         if chosen and chosen[0] not in known:
-            raise DynsimError(no_such("The result", "state", chosen[0], known))
+            raise no_such("The result", "state", chosen[0], known)
         sides = [names[0], (chosen or known)[0]]
     if ax.has_data() and ax.get_xlabel() not in ("", sides[0]):
         raise DynsimError(
@@ -120,7 +122,9 @@ def _colour(branch: Branch, is_over: bool) -> str:
 
 
 def _draw_branch(ax: Axes, branch: Branch, across: str, up: str, *, is_over: bool) -> None:
-    x, heights, first = branch.params[across], _heights(branch, up), 0
+    x = branch.params[across]
+    heights = _heights(branch, up)
+    first = 0
     turn = model_options(branch.attrs).get("wrap", {}).get(up, np.inf)
     for verdict, run in itertools.groupby(_verdicts(branch)):
         rows = slice(first, (first := first + len(list(run))) + 1)
@@ -142,7 +146,8 @@ def _draw_point(ax: Axes, point: SpecialPoint, across: str, up: str, *, is_named
     if up in point.place:
         y = point.place[up]
     else:
-        options, values = model_options(point.attrs), point.points[:, point.states.index(up)]
+        options = model_options(point.attrs)
+        values = point.points[:, point.states.index(up)]
         y = values[0] if options["kind"] == "flow" and options["period"] is not None else values.max()
     name, marker = _MARKS[point.kind]
     ax.plot(point.place[across], y, marker, color="#F0E442", markeredgecolor="black", markersize=6.5, zorder=4)

@@ -40,10 +40,12 @@ def draw_colours(ax: Axes, members: xr.DataArray, colours: np.ndarray, names: li
 
 def draw_cells(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray) -> ScalarMappable:
     """`values[i, j]`, a number or a colour, in a cell around (x[i], y[j]). The axes may be uneven or unsorted."""
-    (x, columns), (y, rows) = np.unique(x, return_index=True), np.unique(y, return_index=True)
+    (x, columns) = np.unique(x, return_index=True)
+    (y, rows) = np.unique(y, return_index=True)
     image = values[columns][:, rows].swapaxes(0, 1)
     if is_even(x) and is_even(y):
-        (left, right), (bottom, top) = edges(x)[[0, -1]], edges(y)[[0, -1]]
+        (left, right) = edges(x)[[0, -1]]
+        (bottom, top) = edges(y)[[0, -1]]
         return ax.imshow(
             image, origin="lower", extent=(left, right, bottom, top), aspect="auto", interpolation="nearest"
         )

@@ -25,12 +25,11 @@ def draw_exponents(ax: Axes, result: xr.Dataset) -> None:
         result[name] if "exponent" in result.dims else result[name].expand_dims("exponent", -1)
         for name in ("exponents", "error")
     )
-    title, names = f"Lyapunov exponents of {result.attrs['model']}", member_axes(result["status"])
+    title = f"Lyapunov exponents of {result.attrs['model']}"
+    names = member_axes(result["status"])
     if not names:
-        numbers, values = (
-            np.arange(exponents.sizes["exponent"]),
-            exponents.values.reshape(-1, exponents.sizes["exponent"])[0],
-        )
+        numbers = np.arange(exponents.sizes["exponent"])
+        values = exponents.values.reshape(-1, exponents.sizes["exponent"])[0]
         ax.bar(
             numbers + 1,
             np.where(np.isinf(values), np.nan, values),
@@ -44,13 +43,15 @@ def draw_exponents(ax: Axes, result: xr.Dataset) -> None:
     elif len(names) == 1:
         _draw_curves(ax, exponents, result["status"], names[0], "exponent", title)
     else:
-        (values, note), (status, _) = middle_slice(exponents.isel(exponent=0)), middle_slice(result["status"])
+        (values, note) = middle_slice(exponents.isel(exponent=0))
+        (status, _) = middle_slice(result["status"])
         # An exponent within its error of 0 is drawn as 0, lest the scale stretch noise into chaos.
         doubts = 2 * middle_slice(errors.isel(exponent=0))[0].values
         shown = np.where(np.abs(values.values) <= doubts, 0, values.values)
         finite = shown[np.isfinite(shown)]
         least = float(np.abs(finite).max(initial=0)) / 100 or 1.0
-        low, high = finite.min(initial=-least), finite.max(initial=least)
+        low = finite.min(initial=-least)
+        high = finite.max(initial=least)
         scale = ScalarMappable(TwoSlopeNorm(0, low, high), _EXPONENTS)
         _draw_map(ax, status, scale.to_rgba(np.nan_to_num(shown, neginf=low).ravel()), names, {})
         ax.figure.colorbar(
@@ -62,12 +63,16 @@ def draw_exponents(ax: Axes, result: xr.Dataset) -> None:
 def draw_stability(ax: Axes, result: xr.Dataset) -> None:
     """Verdicts over two axes, with instability shaded by its strength. Along one axis, the growth of each mode."""
     if "log_multipliers" in result:
-        growth, quantity = result["log_multipliers"].real, "ln |multiplier|"
+        growth = result["log_multipliers"].real
+        quantity = "ln |multiplier|"
     elif model_options(result.attrs)["kind"] == "map":
-        growth, quantity = abs(result["eigenvalues"]) - 1, "|eigenvalue| − 1"
+        growth = abs(result["eigenvalues"]) - 1
+        quantity = "|eigenvalue| − 1"
     else:
-        growth, quantity = result["eigenvalues"].real, "real part of the eigenvalue"
-    title, names = f"Stability of {result.attrs['model']}", member_axes(result["status"])
+        growth = result["eigenvalues"].real
+        quantity = "real part of the eigenvalue"
+    title = f"Stability of {result.attrs['model']}"
+    names = member_axes(result["status"])
     if len(names) < 2:
         _draw_curves(ax, growth, result["status"], [*names, "member"][0], quantity, title)
         return
@@ -89,7 +94,8 @@ def draw_stability(ax: Axes, result: xr.Dataset) -> None:
 
 def _draw_curves(ax: Axes, values: xr.DataArray, status: xr.DataArray, along: str, quantity: str, title: str) -> None:
     x = values[along].values
-    order, rows = np.argsort(x), values.values.reshape(len(x), -1)
+    order = np.argsort(x)
+    rows = values.values.reshape(len(x), -1)
     ax.axhline(0, color="black", linewidth=0.8)
     for index, column in enumerate(rows[order].T):
         ax.plot(x[order], column, color=colour(index), marker="." if len(x) < 30 else "", linewidth=1.2)
@@ -104,6 +110,7 @@ def _draw_map(ax: Axes, status: xr.DataArray, shades: np.ndarray, names: list[st
     """A colour for each member, or its status's shade, with a legend."""
     for kind, shade in STATUS_SHADES.items():
         if (troubled := status.values.ravel() == kind).any():
-            shades[troubled], entries = to_rgba(shade), entries | {kind.name.lower(): shade}
+            shades[troubled] = to_rgba(shade)
+            entries = entries | {kind.name.lower(): shade}
     draw_colours(ax, status, (255 * shades).round().astype(np.uint8).reshape(*status.shape, 4), names)
     colour_legend(ax, list(entries.values()), list(entries))

@@ -25,15 +25,19 @@ _RESIDUALS = {
 
 def draw_fit(ax: Axes, fit: Fit, *, residuals: bool = False) -> None:
     """Points are data and lines the model; dashed, a state that was not observed. Experiments differ by marker."""
-    table, names = fit.table, fit.table["quantity"].values.tolist()
-    in_logs, is_map = fit.attrs["loss"] == "log", model_options(fit.attrs)["kind"] == "map"
+    table = fit.table
+    names = fit.table["quantity"].values.tolist()
+    in_logs = fit.attrs["loss"] == "log"
+    is_map = model_options(fit.attrs)["kind"] == "map"
     hidden = [] if residuals else [name for name in table["variable"].values.tolist() if name not in names]
     formula, residual = _RESIDUALS.get(str(fit.attrs["loss"]), _RESIDUALS["squares"])
     size = float(np.clip(60 / np.sqrt(table.sizes["row"]), 2, 6))
     for number in range(table.sizes["experiment"]):
-        own, marker = table.isel(experiment=number), _MARKERS[number % len(_MARKERS)]
+        own = table.isel(experiment=number)
+        marker = _MARKERS[number % len(_MARKERS)]
         for index in range(len(names)):
-            observed, fitted = own["observed"].values[:, index], own["fitted"].values[:, index]
+            observed = own["observed"].values[:, index]
+            fitted = own["fitted"].values[:, index]
             shown = residual(observed, fitted) if residuals else observed
             ax.plot(
                 own["time"], shown, marker, color=colour(index), markersize=size, mec="black", mew=size / 12, zorder=3
@@ -66,10 +70,12 @@ def draw_fit(ax: Axes, fit: Fit, *, residuals: bool = False) -> None:
 
 def _draw_hidden(ax: Axes, table: xr.Dataset, names: list[str], first_colour: int) -> None:
     """States of another size than the data get an axis of their own, so that they do not flatten them."""
-    values, (low, high) = table["trajectory"].sel(variable=names), ax.get_ylim()
+    values = table["trajectory"].sel(variable=names)
+    (low, high) = ax.get_ylim()
     widest = (low / 10, high * 10) if ax.get_yscale() == "log" else (2 * low - high, 2 * high - low)
     if values.min() < widest[0] or values.max() > widest[1]:
-        scale, ax = ax.get_yscale(), cast(Axes, ax.twinx())
+        scale = ax.get_yscale()
+        ax = cast(Axes, ax.twinx())
         ax.set_yscale(scale if values.min() > 0 else "linear")
         ax.set_ylabel(f"{', '.join(names[:4])} (dashed)", parse_math=False)
     for index, name in enumerate(names, first_colour):

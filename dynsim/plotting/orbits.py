@@ -92,7 +92,8 @@ def draw_orbits(ax: Axes, orbits: Sequence[Finding]) -> None:
     if not orbits:
         label(ax, "", "", "Nothing was found")
         return
-    states, shown = orbits[0].states, 3 if ax.name == "3d" else 2
+    states = orbits[0].states
+    shown = 3 if ax.name == "3d" else 2
     entries: list[tuple[Line2D, str]] = []
     for index, (orbit, text) in enumerate(zip(orbits, distinct_captions(orbits), strict=True)):
         phases = np.arange(len(orbit.points)) / len(orbit.points)
@@ -127,7 +128,9 @@ def draw_orbit_series(ax: Axes, orbits: Sequence[Finding]) -> None:
         raise DynsimError(
             "A torus or a chaotic attractor is a set of points, with no series. Plot ds.simulate from one."
         )
-    longest, model, names = max(orbit.period or 0 for orbit in orbits) or 1, orbits[0].attrs["model"], orbits[0].states
+    longest = max(orbit.period or 0 for orbit in orbits) or 1
+    model = orbits[0].attrs["model"]
+    names = orbits[0].states
     closed = [np.vstack([orbit.points, orbit.points[:1]]) if orbit.period else orbit.points[[0, 0]] for orbit in orbits]
     times = [np.linspace(0, orbit.period or longest, len(rows)) for orbit, rows in zip(orbits, closed, strict=True)]
     if len(orbits) == 1:

@@ -87,7 +87,7 @@ def _selected(result: Result, states: Sequence[str]) -> Result:
         raise DynsimError("This result has no states to choose from. Leave `states` out.")
     for name in names or [""]:
         if name not in known:
-            raise DynsimError(no_such("The result", "state", name, known))
+            raise no_such("The result", "state", name, known)
     if isinstance(result, xr.Dataset):
         return result.sel(variable=names)
     return dataclasses.replace(result, states=tuple(names), points=result.points[:, list(map(known.index, names))])

@@ -49,7 +49,8 @@ def _draw_motion(ax: Axes, motion: xr.Dataset) -> Entries:
         ax.plot(*states.reshape(-1, 2).T, ".", color="#808080", markersize=2, markeredgewidth=0, rasterized=True)
         return {"iterates of sample starts": Line2D([], [], linestyle="", marker=".", color="#808080")}
     rates = np.ma.masked_invalid(motion["rate"].values)
-    x, y = states[0, :, 0], states[:, 0, 1]
+    x = states[0, :, 0]
+    y = states[:, 0, 1]
     ax.streamplot(
         x, y, rates[..., 0], rates[..., 1], color="#B8B8B8", linewidth=0.6, arrowsize=0.8, density=1.2, zorder=1
     )

@@ -19,14 +19,17 @@ def _plane(ax: Axes, result: xr.Dataset, title: str) -> Callable[[xr.DataArray],
 
 
 def _draw_wada(ax: Axes, result: xr.Dataset) -> None:
-    places, met = _plane(ax, result, "Boundary points")(result["state"]), result["basins_met"].values
-    counts, total = np.unique(met), result["basins"].item()
+    places = _plane(ax, result, "Boundary points")(result["state"])
+    met = result["basins_met"].values
+    counts = np.unique(met)
+    total = result["basins"].item()
     handles = [ax.plot(*places[:, met == count], "o", ms=4, color=colour(5 + total - count))[0] for count in counts]
     legend(ax, handles, [f"{count} of {total} basins meet ({np.mean(met == count):.0%})" for count in counts])
 
 
 def _draw_shocks(ax: Axes, result: xr.Dataset) -> None:
-    sizes, places = result["size"].values, np.arange(result.sizes["attractor"])
+    sizes = result["size"].values
+    places = np.arange(result.sizes["attractor"])
     bars = ax.bar(places, np.nan_to_num(sizes, posinf=0), color=list(map(colour, result["number"].values)))
     ax.bar_label(bars, [f"{size:.4g}" if np.isfinite(size) else "none found" for size in sizes])
     ax.set_xticks(places, result["attractor"].values)
@@ -34,7 +37,8 @@ def _draw_shocks(ax: Axes, result: xr.Dataset) -> None:
 
 
 def _draw_edge(ax: Axes, result: xr.Dataset) -> None:
-    places, kind = _plane(ax, result, "Edge state"), result.attrs["kind"]
+    places = _plane(ax, result, "Edge state")
+    kind = result.attrs["kind"]
     (track,) = ax.plot(*places(result["track"]), ".", color="#909090", ms=4)
     marker, size, face = ("X", 10, "white") if result.sizes["point"] < 64 else (".", 3, "black")
     (edge,) = ax.plot(*places(result["state"]), marker, color="black", ms=size, mfc=face)

@@ -45,7 +45,8 @@ def draw_scan(ax: Axes, result: xr.Dataset) -> None:
     kept = list(dict.fromkeys(classes[name].dims[0] for name in sides))
     pooled = classes.transpose(*kept, ...).values.reshape(*(classes.sizes[name] for name in kept), -1)
     shares = np.stack([(pooled == code).mean(axis=-1) for code in range(len(names))], axis=-1)
-    values, title = [classes[name].values for name in sides], str(result.attrs["model"])
+    values = [classes[name].values for name in sides]
+    title = str(result.attrs["model"])
     if not sides:
         ax.bar(np.arange(len(names)), shares, color=colours, edgecolor="black", linewidth=0.5)
         ax.set_xticks([])
@@ -71,11 +72,15 @@ def _draw_shares(ax: Axes, x: np.ndarray, shares: np.ndarray, colours: list[str]
 
 def _draw_stripes(ax: Axes, x: np.ndarray, y: np.ndarray, present: np.ndarray, colours: list[str]) -> None:
     """Each cell is divided into pixels, and diagonal stripes take its classes in turn."""
-    (x, columns), (y, rows) = np.unique(x, return_index=True), np.unique(y, return_index=True)
-    present, fine, owners = present[columns][:, rows], [], []
+    (x, columns) = np.unique(x, return_index=True)
+    (y, rows) = np.unique(y, return_index=True)
+    present = present[columns][:, rows]
+    fine = []
+    owners = []
     for values in (x, y):
         count = max(_PIXELS // len(values), 1)
-        places, limits = (np.arange(len(values) * count) + 0.5) / count, edges(values)
+        places = (np.arange(len(values) * count) + 0.5) / count
+        limits = edges(values)
         is_log = limits[0] > 0 and len(values) > 2 and not is_even(values)
         fine.append(
             (np.exp if is_log else np.asarray)(
@@ -83,14 +88,17 @@ def _draw_stripes(ax: Axes, x: np.ndarray, y: np.ndarray, present: np.ndarray, c
             )
         )
         owners.append(places.astype(int))
-    order, counts, cells = np.argsort(~present, axis=-1, kind="stable"), present.sum(axis=-1), np.ix_(*owners)
+    order = np.argsort(~present, axis=-1, kind="stable")
+    counts = present.sum(axis=-1)
+    cells = np.ix_(*owners)
     stripe = np.clip(_PIXELS // (3 * max(len(x), len(y))), 4, 12)
     turns = np.add.outer(np.arange(len(fine[0])), np.arange(len(fine[1]))) // stripe % counts[cells]
     draw_cells(ax, fine[0], fine[1], (255 * to_rgba_array(colours)).round().astype(np.uint8)[order[(*cells, turns)]])
 
 
 def draw_orbit_diagram(ax: Axes, result: xr.Dataset) -> None:
-    name, value = result.attrs["parameter"], result["value"]
+    name = result.attrs["parameter"]
+    value = result["value"]
     x = result[name].broadcast_like(value).transpose(*value.dims)
     size = float(np.clip(30_000 / max(int(value.count()), 1), 0.3, 6))
     if "direction" in value.dims:
@@ -115,11 +123,13 @@ def draw_orbit_diagram(ax: Axes, result: xr.Dataset) -> None:
 
 def _draw_density(ax: Axes, axis: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """Each column's share of its points, on a logarithmic scale, so that chaos shows beside a cycle's few dots."""
-    finite, limits = np.isfinite(y), edges(axis)
+    finite = np.isfinite(y)
+    limits = edges(axis)
     # A bin smaller than a pixel could fall between two, and take a branch with it. The layout may yet shrink the axes.
     columns, rows = (max(int(0.7 * side), 16) for side in ax.bbox.size)
     limits = np.append(limits[: -1 : -(-len(axis) // columns)], limits[-1])
-    low, high = y[finite].min(), y[finite].max()
+    low = y[finite].min()
+    high = y[finite].max()
     margin = 0.03 * (high - low) or 0.5
     counts, _, levels = np.histogram2d(
         x[finite], y[finite], (limits, np.linspace(low - margin, high + margin, rows + 1))
@@ -131,9 +141,11 @@ def _draw_density(ax: Axes, axis: np.ndarray, x: np.ndarray, y: np.ndarray) -> N
 
 def draw_tracks(ax: Axes, result: xr.Dataset) -> None:
     """The basins' shares on top of each other, with a line at each birth and death that was located."""
-    name, count = result.attrs["parameter"], result.sizes["attractor"]
+    name = result.attrs["parameter"]
+    count = result.sizes["attractor"]
     shares = [*result["fraction"].fillna(0).transpose("attractor", name).values]
-    colours, texts = [colour(int(number)) for number in result["attractor"]], []
+    colours = [colour(int(number)) for number in result["attractor"]]
+    texts = []
     for track in (result.isel(attractor=index) for index in range(count)):
         period = track["period"].dropna(name).values
         texts.append(
@@ -145,7 +157,8 @@ def draw_tracks(ax: Axes, result: xr.Dataset) -> None:
                 ax.axvline(value.item(), color="black", linewidth=0.7, linestyle=":")
     for status in (Status.DIVERGED, Status.UNDECIDED):
         if result[status.name.lower()].any():
-            shares, colours = [*shares, result[status.name.lower()].values], [*colours, STATUS_SHADES[status]]
+            shares = [*shares, result[status.name.lower()].values]
+            colours = [*colours, STATUS_SHADES[status]]
             texts.append(status.name.lower())
     _draw_shares(ax, result[name].values, np.column_stack(shares), colours)
     label(ax, name, "share of the starts", str(result.attrs["model"]))

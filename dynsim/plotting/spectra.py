@@ -67,7 +67,8 @@ def _draw(
         ax.set_aspect("equal", adjustable="datalim")
     handles = []
     for index, values in enumerate(spectra):
-        far, few = circle & (np.abs(values) > _FARTHEST), len(values) < 100
+        far = circle & (np.abs(values) > _FARTHEST)
+        few = len(values) < 100
         shown = np.where(far, _FARTHEST * np.exp(1j * np.angle(values)), values)
         style = {"mec": "black", "ms": 8} if few else {"mew": 0, "ms": 3, "rasterized": True}
         handles.append(ax.plot(shown.real, shown.imag, "o", color=shades[index], **style)[0])

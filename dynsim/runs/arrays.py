@@ -40,7 +40,10 @@ class StoredArray:
     """Encodes in memory, so that the store decides when and how each file appears."""
 
     def __init__(self, key: str, dims: Sequence[object], tiling: Tiling, column: Column) -> None:
-        self.key, self.tiling, self.column, self._files = key, tiling, column, dict[str, Any]()
+        self.key = key
+        self.tiling = tiling
+        self.column = column
+        self._files = dict[str, Any]()
         is_text = np.dtype(column.dtype).kind in "OUT"
         self._array = zarr.create_array(
             MemoryStore(self._files),
@@ -68,7 +71,9 @@ class StoredArray:
 
 
 def variable_files(key: str, variable: xr.Variable) -> Files:
-    column = Column(variable.dtype, {str(name): size for name, size in variable.sizes.items()}, variable.attrs)
+    column = Column(
+        dtype=variable.dtype, further={str(name): size for name, size in variable.sizes.items()}, attrs=variable.attrs
+    )
     array = StoredArray(key, (), Tiling((), ()), column)
     return array.metadata | array.chunk(0, variable.values)
 

@@ -78,7 +78,8 @@ def spread(
     """
     if not client.nthreads():
         warn("The cluster has no workers yet. The run waits for them.")
-    call, futures = secrets.token_hex(8), []
+    call = secrets.token_hex(8)
+    futures = []
     try:
         # Scattered data would die with the worker that holds it. A task's result is made again.
         with warnings.catch_warnings():

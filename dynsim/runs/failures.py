@@ -35,8 +35,8 @@ def failure_place(ensemble: Ensemble, settings: Settings, z: np.ndarray, params:
     system = ensemble.system
     first, last = span
     settings = settings.with_steps(min(settings.max_steps, _MOST_STEPS))
-    task = Task(Equations(system), _LastPoint(), settings, ensemble.shared_params)
-    reports = task.collect(Member(np.array([first]), z, params, np.clip([last], -FOREVER, FOREVER)))[0]
+    task = Task(equations=Equations(system), observer=_LastPoint(), settings=settings, params=ensemble.shared_params)
+    reports = task.collect(Member(t=np.array([first]), z=z, params=params, own=np.clip([last], -FOREVER, FOREVER)))[0]
     if reports["status"][0] != Status.FAILED:
         return ""
     t = reports["t"][0]

@@ -24,7 +24,9 @@ _MOST_NAMED = 4
 
 def facts_of(call: Call) -> Facts:
     """The names are for messages. They are stored too, and so belong to the format."""
-    ensemble, model, members = call.ensemble, call.ensemble.model, call.ensemble.members
+    ensemble = call.ensemble
+    model = call.ensemble.model
+    members = call.ensemble.members
     facts: dict[str, object] = {"the verb": call.verb, "the model's name": model.name}
     for option in ("is_map", "states", "positive", "per_capita", "wrap", "box"):
         facts[f"the model's {option}"] = getattr(model, option)
@@ -50,7 +52,8 @@ def facts_of(call: Call) -> Facts:
 
 def differences(stored: Facts, now: Facts, stored_jax: str) -> str:
     """The first few facts that differ, in words. Empty if none does."""
-    phrases, names = [], [name for name in now | stored if stored.get(name) != now.get(name)]
+    phrases = []
+    names = [name for name in now | stored if stored.get(name) != now.get(name)]
     # These two have defaults that follow from the rest of the call.
     causes = [name for name in names if name not in ("`max_steps`", "`atol`")] or names
     for name in ["the verb"] if "the verb" in names else causes:
@@ -100,7 +103,8 @@ def _solver_text(solver: object) -> str:
 
 def _model_text(ensemble: Ensemble) -> str:
     """The function's trace, which must still be the one that is compiled, and that of any derivative of its own."""
-    system, first = ensemble.system, first_trace(ensemble.model)
+    system = ensemble.system
+    first = first_trace(ensemble.model)
     params = {name: np.zeros(np.shape(value)) for name, value in ensemble.model.params.items()}
     examples = np.float64(0), np.zeros(system.size), params
     text = _traced(lambda *arguments: system.as_written(*arguments), *examples)

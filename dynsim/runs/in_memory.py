@@ -13,7 +13,8 @@ class InMemory:
     is_shared = False
 
     def __init__(self, call: Call, tiling: Tiling) -> None:
-        self.call, self.tiling = call, tiling
+        self.call = call
+        self.tiling = tiling
         self._arrays: Arrays = {}
         self._drafts: dict[int, Arrays] = {}
 
@@ -27,10 +28,8 @@ class InMemory:
             return
         self._drafts.pop(number, None)
         for name, column in columns.items():
-            values, shape = (
-                arrays[name].reshape(len(members), *column.shape),
-                (math.prod(self.tiling.shape), *column.shape),
-            )
+            values = arrays[name].reshape(len(members), *column.shape)
+            shape = (math.prod(self.tiling.shape), *column.shape)
             if len(self.tiling) == 1:
                 self._arrays[name] = values.astype(column.dtype, copy=False)
                 continue
@@ -42,7 +41,8 @@ class InMemory:
         return self._drafts[number]
 
     def finish(self, columns: dict[str, Column], rest: xr.Dataset, groups: Groups, note: Note) -> None:
-        call, shape = self.call, self.tiling.shape
+        call = self.call
+        shape = self.tiling.shape
         variables = {
             name: xr.Variable(
                 (*call.sizes, *column.further), self._arrays[name].reshape(shape + column.shape), dict(column.attrs)

@@ -13,6 +13,7 @@ import xarray as xr
 
 from dynsim.core.checks import whole_number
 from dynsim.core.errors import DynsimError, warn
+from dynsim.core.messages import option
 from dynsim.core.room import require_disk, require_memory, require_memory_or_store
 from dynsim.core.status import Status, status_counts, trouble
 from dynsim.core.tiling import Tiling
@@ -42,13 +43,16 @@ class Run:
     """Making one checks the options and any existing store, and writes nothing. Enter it to do the work."""
 
     def __init__(self, call: Call, options: Placement, columns: Mapping[str, Column]) -> None:
-        self.call, self.path, self.client = call, options.get("store"), options.get("client")
+        self.call = call
+        self.path = options.get("store")
+        self.client = options.get("client")
         if self.client is not None:
             from dynsim.runs import cluster
 
             cluster.checked_client(self.client)
         self.sink: ResultSink = InMemory(call, self._tiling(options, _bytes(columns)))
-        self._exits, self._columns = ExitStack(), dict[str, Column]()
+        self._exits = ExitStack()
+        self._columns = dict[str, Column]()
         self._final: Note | None = None
         self._require_room(columns)
         if self.path is None:
@@ -64,7 +68,8 @@ class Run:
                     f"'{self.path}' has chunks of {math.prod(store.tiling.chunk):,} members, and is left as it was. "
                     "Leave out `chunk_size` to resume it, or delete it to start afresh with the new size."
                 )
-            self.sink, self._final = InStore(call, store), store.final_note()
+            self.sink = InStore(call, store)
+            self._final = store.final_note()
             if self.is_finished:
                 _LOG.info("'%s' is finished, so nothing is computed.", self.path)
 
@@ -74,7 +79,8 @@ class Run:
             from dynsim.runs.store import claimed
 
             store = self._exits.enter_context(claimed(self.path, self._facts, self.tiling))
-            self.sink, self._final = InStore(self.call, store), store.final_note()
+            self.sink = InStore(self.call, store)
+            self._final = store.final_note()
         return self
 
     def __exit__(self, *failure: object) -> None:
@@ -107,7 +113,8 @@ class Run:
 
     def revise(self, columns: dict[str, Column], revised: Callable[[int, Arrays], Arrays]) -> list[Note]:
         """Make every chunk of the result from its draft."""
-        self._columns, notes = columns, []
+        self._columns = columns
+        notes = []
         for number in range(len(self.tiling)):
             arrays = revised(number, self.sink.draft(number))
             notes.append(_counted(arrays, self.tiling.members(number)))
@@ -173,21 +180,25 @@ class Run:
 
     def _tiling(self, options: Placement, member_bytes: int) -> Tiling:
         """A store remembers its chunks, and they do not follow the number of workers, so that results do not either."""
-        call, shape = self.call, tuple(self.call.sizes.values())
+        call = self.call
+        shape = tuple(self.call.sizes.values())
         most = call.most or math.prod(shape)
         if not call.divisible:
             return Tiling(shape, shape)
         if (given := options.get("chunk_size")) is not None:
-            return Tiling.of(shape, whole_number(given, "`chunk_size`"))
+            return Tiling.of(shape, whole_number(given, option("chunk_size")))
         if not is_divided(options):
             return Tiling.of(shape, most)
-        wanted, room = max(math.ceil(math.prod(shape) / _CHUNKS_IN_A_RUN), call.fewest), _CHUNK_BYTES
+        wanted = max(math.ceil(math.prod(shape) / _CHUNKS_IN_A_RUN), call.fewest)
+        room = _CHUNK_BYTES
         if self.client is None and (accelerators := sum(device.is_accelerator for device in visible())):
-            wanted, room = max(wanted, _MEMBERS_PER_ACCELERATOR * accelerators), 16 * _CHUNK_BYTES
+            wanted = max(wanted, _MEMBERS_PER_ACCELERATOR * accelerators)
+            room = 16 * _CHUNK_BYTES
         return Tiling.of(shape, min(wanted, most, room // max(member_bytes, 1)))
 
     def _stage(self, stage: str, work: Work, is_current: Callable[[Note], bool] = bool) -> list[Note]:
-        sink, tiling = self.sink, self.tiling
+        sink = self.sink
+        tiling = self.tiling
         notes = {number: note for number in range(len(tiling)) if (note := sink.receipt(stage, number)) is not None}
         notes = {number: note for number, note in notes.items() if is_current(note)}
         missing = [number for number in range(len(tiling)) if number not in notes]

@@ -63,7 +63,12 @@ class Store:
             require_readable_version(path, call["format_version"])
             if facts is not None and (difference := differences(call["facts"], facts, call["jax"])):
                 raise DynsimError(f"'{path}' was made by another call, and is left as it was: {difference}. {_AFRESH}")
-            return cls(folder, str(path), call["stamp"], Tiling(tuple(call["shape"]), tuple(call["chunk"])))
+            return cls(
+                folder=folder,
+                name=str(path),
+                stamp=call["stamp"],
+                tiling=Tiling(tuple(call["shape"]), tuple(call["chunk"])),
+            )
 
     @classmethod
     def at(cls, path: PathLike) -> "Store":
@@ -131,7 +136,8 @@ class Store:
             return read_groups(self.folder, note["order"], self._require_same)
 
     def write(self, key: str, content: bytes) -> None:
-        draft, target = self.folder / OWN / f"{secrets.token_hex(8)}.part", self.folder / key
+        draft = self.folder / OWN / f"{secrets.token_hex(8)}.part"
+        target = self.folder / key
         with _writing(self.name):
             try:
                 with draft.open("wb") as file:
@@ -169,7 +175,7 @@ def claimed(path: PathLike, facts: Facts, tiling: Tiling) -> Iterator[Store]:
     new = None
     try:
         if (store := Store.found(path, facts)) is None:
-            store = new = Store(folder, str(path), secrets.token_hex(8), tiling)
+            store = new = Store(folder=folder, name=str(path), stamp=secrets.token_hex(8), tiling=tiling)
             call = {"format_version": FORMAT_VERSION, "stamp": store.stamp, "jax": jax.__version__, "facts": facts}
             store.write(_CALL, json.dumps(call | {"shape": tiling.shape, "chunk": tiling.chunk}, indent=1).encode())
         if store.final_note() is None:

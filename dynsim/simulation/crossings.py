@@ -11,9 +11,11 @@ from dynsim.core.params import State, Time
 from dynsim.core.section import Surface
 from dynsim.core.status import Status
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Observation, Observer, Step
+from dynsim.engine.job import Observation, Observer
 from dynsim.engine.methods.method import Point
-from dynsim.numerics.hermite import Cubic, error_shape, hermite, root
+from dynsim.engine.step import Step
+from dynsim.numerics.hermite import Cubic, error_shape, hermite
+from dynsim.numerics.roots import root
 
 _FEWEST_STEPS = 64
 """Simple motion allows huge steps, which a narrow feature of the section's function could hide in."""
@@ -64,8 +66,18 @@ class Crossings(Observer):
     def start(self, point: Point, own: None, context: Context) -> _CrossingState:
         tolerance = Equations(self.surface.system).tolerance(point.z, point.z, context)
         height, rate, noise = self._measure(point, tolerance, context)
-        zero, never = jnp.asarray(0.0), jnp.asarray(jnp.inf)
-        return _CrossingState(height, rate, _side(height, noise), zero, zero, never, never, zero)
+        zero = jnp.asarray(0.0)
+        never = jnp.asarray(jnp.inf)
+        return _CrossingState(
+            height=height,
+            rate=rate,
+            side=_side(height, noise),
+            due=zero,
+            found=zero,
+            aim=never,
+            longest=never,
+            waited=zero,
+        )
 
     def target(self, t: Time, observer_state: _CrossingState, context: Context) -> Time:
         longest = jnp.minimum(
@@ -78,8 +90,11 @@ class Crossings(Observer):
         return context.observed["end"] - t
 
     def observe(self, step: Step, observer_state: _CrossingState, context: Context) -> Observation:
-        before, after, wanted = step.before, step.after, context.observed
-        h, counting = after.t - before.t, before.t >= wanted["begin"]
+        before = step.before
+        after = step.after
+        wanted = context.observed
+        h = after.t - before.t
+        counting = before.t >= wanted["begin"]
         height, rate, noise = self._measure(after, step.tolerance, context)
         heights = hermite(observer_state.height, height - observer_state.height, h * observer_state.rate, h * rate)
         divisible = h > 1e-13 * jnp.abs(after.t) + 1e-280
@@ -115,8 +130,10 @@ class Crossings(Observer):
             longest=jnp.where(unclear, h / 2, observer_state.longest),
             waited=observer_state.waited + 1,
         )
-        keep, undefined = ~(unclear | inexact), counting & jnp.isnan(height + observer_state.height)
-        complete, at_end = moved.found >= wanted["count"], after.t >= wanted["end"]
+        keep = ~(unclear | inexact)
+        undefined = counting & jnp.isnan(height + observer_state.height)
+        complete = moved.found >= wanted["count"]
+        at_end = after.t >= wanted["end"]
         shortfall = jnp.where(at_end, wanted["status_at_end"], Status.UNDECIDED.value)
         return Observation(
             observer_state=jax.tree.map(lambda kept, other: jnp.where(keep, kept, other), moved, retried),
@@ -130,10 +147,12 @@ class Crossings(Observer):
 
     def _resolves(self, step: Step, heights: Cubic[Array], side: Array, noise: Array, context: Context) -> Array:
         """Whether the signs at the two ends tell everything about the crossings between them."""
-        t, h = step.before.t, step.after.t - step.before.t
+        t = step.before.t
+        h = step.after.t - step.before.t
         misfits = [jnp.abs(self._height(t + c * h, z, context) - heights.at(c)) for c, z in step.probes]
         misfit = jnp.max(jnp.array(misfits))
-        first, last = heights.linear / 3, heights.slope(jnp.asarray(1.0)) / 3
+        first = heights.linear / 3
+        last = heights.slope(jnp.asarray(1.0)) / 3
         end = heights.at(1.0)
         hull = jnp.array([heights.constant, heights.constant + first, end - last, end])
         rises = jnp.diff(hull)

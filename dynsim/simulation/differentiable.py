@@ -68,15 +68,17 @@ def path(
     If `probed`, the derivative in one arbitrary direction is integrated alongside, only to be seen by it.
     """
     rtol = jnp.asarray(limits.rtol)
-    fixed, t0 = stop_gradient(z0), stop_gradient(times[0])
-    equations, centre = Equations(system), np.array(system.origin, z0.dtype) * (limits.atol is None)
+    fixed = stop_gradient(z0)
+    t0 = stop_gradient(times[0])
+    equations = Equations(system)
+    centre = np.array(system.origin, z0.dtype) * (limits.atol is None)
     scales = equations.first_scales(fixed, jnp.asarray(centre), None)
     atol = jnp.asarray(ATOL_SHARE * rtol * scales.limit if limits.atol is None else limits.atol)
     # Dividing by the part of the tolerance that is fixed leaves diffrax one rtol and one atol to apply. It
     # would let a large logarithm or angle earn a large error, so those are measured from their start.
     origin = jnp.where(system.plain, centre, fixed)
     at_origin = jnp.asarray(centre)
-    context = Context(params, rtol, atol, at_origin, None, None)
+    context = Context(params=params, rtol=rtol, atol=atol, origin=at_origin, observed=None, constants=None)
     floor = Equations(replace(system, relative=())).tolerance(at_origin, at_origin, context).astype(z0.dtype)
     # Counting time in units of the whole span keeps diffrax's absolute thresholds on it harmless.
     span = stop_gradient(jnp.where(times[-1] == times[0], 1.0, times[-1] - times[0]))
@@ -84,7 +86,8 @@ def path(
     probe_size = (0.1 / rtol).astype(z0.dtype)
 
     def rate(fraction: Time, u: State, values: ParamValues) -> State:
-        t, z = t0 + fraction * span, origin + floor * u
+        t = t0 + fraction * span
+        z = origin + floor * u
         return (system.field(z, values)(t, z) * span / floor).astype(u.dtype)
 
     def field(fraction: Time, joint: State) -> State:
@@ -163,5 +166,6 @@ def _arbitrary(like: Array) -> Array:
 
 def _bounded(probe: State, change: State, size: Array) -> State:
     """The probe's rate, without its growth once it is beyond `size`, lest chaos make it overflow."""
-    change, scaled = jnp.where(jnp.isfinite(change), change, 0), probe / size
+    change = jnp.where(jnp.isfinite(change), change, 0)
+    scaled = probe / size
     return change - scaled * (scaled @ change) / (1 + scaled @ scaled)

@@ -31,7 +31,8 @@ def start_of_lap(model: Model, orbit: Invariant, options: SteppedOptions) -> tup
     present = np.array(system.logarithmic) & orbit.points.any(axis=0)
     index = int(orbit.points.min(axis=1, where=present, initial=1).argmax())
     index *= system.is_autonomous_flow  # whole periods of a forcing count from the start
-    start, t0 = dict(zip(system.states, orbit.points[index], strict=True)), index * orbit.period / len(orbit.points)
+    start = dict(zip(system.states, orbit.points[index], strict=True))
+    t0 = index * orbit.period / len(orbit.points)
     own = {name: value for name, value in options.items() if name not in ("store", "client", "chunk_size")}
     first, last = simulate(model, start, [t0, t0 + orbit.period], **own).state.values  # type: ignore[arg-type]
     if not np.linalg.norm(system.shortest(last - first)) <= 1e-4 * np.linalg.norm(np.ptp(orbit.points, axis=0)) + 1e-8:

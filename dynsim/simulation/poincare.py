@@ -10,6 +10,7 @@ import xarray as xr
 from dynsim.core.checks import real_number, transient_length, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
 from dynsim.core.errors import DynsimError
+from dynsim.core.messages import option
 from dynsim.core.model import Model, require_model
 from dynsim.core.section import Section, describe_section, surface_of
 from dynsim.core.status import Status
@@ -62,7 +63,7 @@ def poincare(
         if count is not None or t0 or transient or t_max is not None:
             raise DynsimError("An orbit gives the crossings of one period. Leave out count, t0, transient and `t_max`.")
         return _round_orbit(require_model(model), members, section, log, options)
-    t0 = real_number(t0, "`t0`")
+    t0 = real_number(t0, option("t0"))
     window = _window(t0, transient, t_max)
     span = (t0, window["end"])
     ensemble = guarded(Ensemble(model, members), span, options)
@@ -72,7 +73,7 @@ def poincare(
     observed |= window
     if count is None and t_max is None:
         raise DynsimError("ds.poincare needs to know when to stop. Give `count`, `t_max` or both.")
-    wanted = math.inf if count is None else whole_number(count, "`count`")
+    wanted = math.inf if count is None else whole_number(count, option("count"))
     observed |= {
         "count": wanted,
         "status_at_end": Status.OK if count is None else Status.UNDECIDED,
@@ -81,20 +82,27 @@ def poincare(
     settings = settings if t_max is None else settings.lasting(t0, t_max, options)
 
     def work(slots: int, label: str = "Finding crossings") -> Work:
-        task = Task(Equations(system), observer, settings, ensemble.shared_params, observed, slots)
+        task = Task(
+            equations=Equations(system),
+            observer=observer,
+            settings=settings,
+            params=ensemble.shared_params,
+            observed=observed,
+            slots=slots,
+        )
         along = {"crossing": slots}
         columns = {"time": Column(float, along), "state": Column(float, along | {"variable": system.size})}
         compute = functools.partial(_crossings, ensemble, task, t0, log)
-        return Work(label, columns | {"found": Column(np.int64), "status": STATUS}, compute)
+        return Work(label=label, columns=columns | {"found": Column(np.int64), "status": STATUS}, compute=compute)
 
     arguments = {"section": section, "count": count and int(wanted), "t0": t0, "transient": transient, "t_max": t_max}
     slots = _FIRST_GUESS_AT_COUNT if count is None else int(wanted)
     run = Run(
         Call(
-            "poincare",
-            ensemble,
-            settings,
-            arguments | {"log": bool(log), "max_steps": options.get("max_steps")},
+            verb="poincare",
+            ensemble=ensemble,
+            settings=settings,
+            arguments=arguments | {"log": bool(log), "max_steps": options.get("max_steps")},
             span=span,
         ),
         options,
@@ -134,20 +142,26 @@ def _round_orbit(
 
 def _crossings(ensemble: Ensemble, task: Task, t0: float, log: bool, members: range, advance: Advance) -> ChunkResult:
     """A member with more crossings than the task has slots is undecided."""
-    system, slots, count = ensemble.system, task.slots, len(members)
-    times, states = np.empty((count, slots)), np.empty((count, slots, system.size))
-    found, status = np.empty(count, np.int64), np.empty(count, np.int8)
+    system = ensemble.system
+    slots = task.slots
+    count = len(members)
+    times = np.empty((count, slots))
+    states = np.empty((count, slots, system.size))
+    found = np.empty(count, np.int64)
+    status = np.empty(count, np.int8)
 
     def sink(chunk: slice, results: Results) -> None:
-        found[chunk], status[chunk] = results.reports["found"], results.reports["status"]
+        found[chunk] = results.reports["found"]
+        status[chunk] = results.reports["status"]
         records = np.where((np.arange(slots) < found[chunk, None])[..., None], results.records, np.nan)
-        times[chunk], values = records[..., 0], system.to_values(system.wrapped(records[..., 1:]), log=log)
+        times[chunk] = records[..., 0]
+        values = system.to_values(system.wrapped(records[..., 1:]), log=log)
         states[chunk], status[chunk] = without_overflow(values, status[chunk])
 
-    choice = task.stream(EnsembleSource(ensemble, members, t0), sink, advance)
+    choice = task.stream(EnsembleSource(ensemble=ensemble, indices=members, t0=t0), sink, advance)
     status[found > slots] = Status.UNDECIDED
     arrays = {"time": times, "state": states, "found": np.minimum(found, slots), "status": status}
-    return ChunkResult(arrays, choice, {"most": int(found.max())})
+    return ChunkResult(arrays=arrays, choice=choice, note={"most": int(found.max())})
 
 
 def _most(notes: list[Note]) -> int:
@@ -170,7 +184,7 @@ def _observer(system: System, section: Section | None) -> tuple[Observer, dict[s
 
 def _window(t0: float, transient: float, t_max: float | None) -> dict[str, float]:
     begin = t0 + transient_length(transient)
-    end = math.inf if t_max is None else real_number(t_max, "`t_max`")
+    end = math.inf if t_max is None else real_number(t_max, option("t_max"))
     if end <= begin:
         raise DynsimError(f"`t_max` is {end:g}, but crossings count only from t0 + transient = {begin:g}. Raise it.")
     return {"begin": begin, "end": end}

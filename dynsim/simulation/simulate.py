@@ -48,12 +48,20 @@ def simulate(
         # Padding lets runs with similar numbers of times share their compiled code.
         padded = np.pad(times, (0, max(1024, 1 << (times.size - 1).bit_length()) - times.size), mode="edge")
         observed = {"times": padded, "count": times.size}
-        task = Task(Equations(system), Samples(), settings, ensemble.shared_params, observed, times.size)
+        task = Task(
+            equations=Equations(system),
+            observer=Samples(),
+            settings=settings,
+            params=ensemble.shared_params,
+            observed=observed,
+            slots=times.size,
+        )
     else:
-        task = Task(Equations(system), Final(), settings, ensemble.shared_params)
+        task = Task(equations=Equations(system), observer=Final(), settings=settings, params=ensemble.shared_params)
 
     def compute(members: range, advance: Advance) -> ChunkResult:
-        states, status = np.empty((len(members), *times.shape, system.size)), np.empty(len(members), np.int8)
+        states = np.empty((len(members), *times.shape, system.size))
+        status = np.empty(len(members), np.int8)
 
         def sink(chunk: slice, results: Results) -> None:
             ended = results.reports["status"]
@@ -64,14 +72,22 @@ def simulate(
                 values[:, 0] = ensemble.take(members.start + np.arange(chunk.start, chunk.stop))[0]
             states[chunk], status[chunk] = without_overflow(values, ended)
 
-        choice = task.stream(EnsembleSource(ensemble, members, t0, None if times.ndim else end), sink, advance)
+        choice = task.stream(
+            EnsembleSource(ensemble=ensemble, indices=members, t0=t0, end=None if times.ndim else end), sink, advance
+        )
         return ChunkResult({"state": states, "status": status}, choice)
 
     along = ({"time": times.size} if times.ndim else {}) | {"variable": system.size}
     return run_whole(
-        Call("simulate", ensemble, settings, {"t": times, "log": bool(log)}, span=(t0, end)),
+        Call(
+            verb="simulate",
+            ensemble=ensemble,
+            settings=settings,
+            arguments={"t": times, "log": bool(log)},
+            span=(t0, end),
+        ),
         options,
-        Work("Simulating", {"state": Column(float, along), "status": STATUS}, compute),
+        Work(label="Simulating", columns={"state": Column(float, along), "status": STATUS}, compute=compute),
         xr.Dataset(coords={"time": times.copy(), "variable": list(system.states)}, attrs={"log": int(log)}),
         OUT_OF_STEPS,
     )

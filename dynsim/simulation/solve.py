@@ -77,7 +77,12 @@ def solve(
         instants = jnp.asarray(given, jnp.float64)
         instants = instants if instants.ndim else jnp.stack([jnp.zeros(()), instants])
         atol = None if settings.atol is None else jnp.asarray(settings.atol)
-        limits = Limits(jnp.asarray(settings.rtol), atol, jnp.asarray(settings.max_dt), int(settings.max_steps))
+        limits = Limits(
+            rtol=jnp.asarray(settings.rtol),
+            atol=atol,
+            max_dt=jnp.asarray(settings.max_dt),
+            max_steps=int(settings.max_steps),
+        )
         if may_jump(jaxpr, slice(1, None)) and _is_traced((y0, values)):
             y0, values = _warning_if_differentiated(system.owner, (y0, values))
         probed = _is_traced((y0, values, instants))
@@ -126,7 +131,7 @@ def overridden(model: Model, overrides: Mapping[str, ArrayLike] | None) -> dict[
     values: dict[str, ArrayLike] = dict(model.params)
     for name, value in (overrides or {}).items():
         if name not in values:
-            raise DynsimError(no_such(f"Model '{model.name}'", "parameter", name, model.params))
+            raise no_such(f"Model '{model.name}'", "parameter", name, model.params)
         values[name] = value if _is_traced(value) else real_array(value, f"Parameter '{name}'", infinite=True)
         if jnp.asarray(values[name]).shape != np.shape(model.params[name]):
             raise DynsimError(

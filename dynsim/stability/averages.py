@@ -16,7 +16,7 @@ from dynsim.core.model import Model
 from dynsim.core.params import Params, State, Time
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.status import Status
-from dynsim.core.system import ABSENT, Field, ParamValues
+from dynsim.core.system import Field, ParamValues, is_absent
 from dynsim.core.verbs import verb
 from dynsim.engine.equations import Context, Equations
 from dynsim.engine.job import Member
@@ -50,7 +50,8 @@ class _Quadrature(Equations):
         return value.astype(z.dtype)
 
     def field(self, start: State, context: Context) -> Field:
-        size, own = self.system.size, super().field(start[: self.system.size], context)
+        size = self.system.size
+        own = super().field(start[: self.system.size], context)
         return lambda t, joint: jnp.append(own(t, joint[:size]), self.value(t, joint[:size], context.params))
 
     def tolerance(self, before: State, after: State, context: Context) -> State:
@@ -69,7 +70,8 @@ def average(model: Model, orbit: Invariant, fn: Quantity | None = None, **option
         raise DynsimError("`fn` must be a function of (t, y, p), such as lambda t, y, p: y[0] * y[1].")
     propagator, mesh = mesh_of(model, refinement_settings("average", model, options), orbit)
     equations = _Quadrature(propagator.system, Snapshot.of(fn or _states))
-    times, z = mesh.times, mesh.nodes
+    times = mesh.times
+    z = mesh.nodes
     if model.is_map:
         times = np.arange(float(mesh.period))
         z = mesh.at(propagator, times)[0]
@@ -81,8 +83,12 @@ def average(model: Model, orbit: Invariant, fn: Quantity | None = None, **option
     rows = values.reshape(len(values), -1)
     sizes = np.abs(rows).mean(axis=0)
     typical = np.where(sizes > 0, sizes, 1) * mesh.period / len(rows)
-    task = Task(equations, Final(), propagator.settings, propagator.params, typical)
-    reports = task.collect(Member(mesh.times, np.hstack([mesh.nodes, np.zeros_like(rows)]), None, mesh.end_times))[0]
+    task = Task(
+        equations=equations, observer=Final(), settings=propagator.settings, params=propagator.params, observed=typical
+    )
+    reports = task.collect(
+        Member(t=mesh.times, z=np.hstack([mesh.nodes, np.zeros_like(rows)]), params=None, own=mesh.end_times)
+    )[0]
     if (reports["status"] != Status.OK).any():
         raise DynsimError("The averaged function is NaN or unbounded somewhere on the orbit. Check its domain.")
     return (reports["z"][:, propagator.system.size :].sum(axis=0) / mesh.period).reshape(values.shape[1:])[()]
@@ -96,12 +102,13 @@ def invasion_exponents(model: Model, orbit: Invariant, **options: Unpack[Options
     Missing states that feed each other, like the stages of one species, share their dominant exponent.
     """
     propagator, mesh = mesh_of(model, refinement_settings("invasion_exponents", model, options), orbit)
-    system, scales = propagator.system, propagator.scales
+    system = propagator.system
+    scales = propagator.scales
     if mesh.period:
         matrices = well_conditioned(propagator, mesh)[1].matrices * scales / scales[:, None]
     else:
         matrices = propagator.linearise(mesh.nodes)[1] * scales / scales[:, None]
-    missing = np.where(system.plain, np.abs(mesh.nodes) < 1e-9 * scales, mesh.nodes <= ABSENT / 2).all(axis=0)
+    missing = np.where(system.plain, np.abs(mesh.nodes) < 1e-9 * scales, is_absent(mesh.nodes)).all(axis=0)
     largest = np.abs(np.nan_to_num(matrices, posinf=0, neginf=0)).max(axis=(1, 2), keepdims=True)
     feeds = (np.abs(matrices) > 1e-9 * largest).any(axis=0)
     # A plain state that is zero, but that the others would move, is no missing species.
@@ -114,7 +121,8 @@ def invasion_exponents(model: Model, orbit: Invariant, **options: Unpack[Options
         )
     if not np.isfinite(matrices[:, missing][:, :, missing]).all():
         raise DynsimError(f"{system.owner} has no finite growth per capita for a rare species here. Check it near 0.")
-    indices, exponents = np.flatnonzero(missing), {}
+    indices = np.flatnonzero(missing)
+    exponents = {}
     # Two rare species meet in terms of the second order, which are not quite zero at the sizes that stand for rare.
     coupled = (np.abs(matrices) > 1e-40 * largest).any(axis=0)
     groups = connected_components(coupled[np.ix_(indices, indices)], connection="strong")[1]

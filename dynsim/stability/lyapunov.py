@@ -13,19 +13,21 @@ from jax import Array
 from dynsim.core.checks import real_number, transient_length, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
 from dynsim.core.errors import DynsimError
+from dynsim.core.messages import option
 from dynsim.core.model import Model
 from dynsim.core.params import Time
 from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.core.verbs import verb
 from dynsim.engine.equations import Context
-from dynsim.engine.job import Member, Observation, Observer, Step
+from dynsim.engine.job import Member, Observation, Observer
 from dynsim.engine.methods.method import Point
 from dynsim.engine.progress import Advance, ignore
 from dynsim.engine.scheduler import Results, Task
 from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Settings, SteppedOptions
 from dynsim.engine.sources import EnsembleSource
+from dynsim.engine.step import Step
 from dynsim.runs.run import run_whole
 from dynsim.runs.work import STATUS, Call, ChunkResult, Column, Work
 from dynsim.simulation.bulk import checked_times
@@ -54,7 +56,10 @@ class _Growth(Observer):
 
     def start(self, point: Point, own: None, context: Context) -> _GrowthState:
         return _GrowthState(
-            jnp.asarray(0.0), jnp.zeros(self.frame.count), self._logarithms(point), self._logarithms(point)
+            stretch=jnp.asarray(0.0),
+            growth=jnp.zeros(self.frame.count),
+            highest=self._logarithms(point),
+            lowest=self._logarithms(point),
         )
 
     def target(self, t: Time, observer_state: _GrowthState, context: Context) -> Time:
@@ -66,15 +71,16 @@ class _Growth(Observer):
         return context.observed[-1] - t
 
     def observe(self, step: Step, observer_state: _GrowthState, context: Context) -> Observation:
-        renewal, now = self.frame.reorthonormalised(step.after, context), self._logarithms(step.after)
+        renewal = self.frame.reorthonormalised(step.after, context)
+        now = self._logarithms(step.after)
         growth = observer_state.growth + jnp.where(renewal.collapsed, -jnp.inf, jnp.log(jnp.diagonal(renewal.triangle)))
         so_far = _GrowthState(
-            observer_state.stretch,
-            growth,
-            jnp.maximum(observer_state.highest, now),
-            jnp.minimum(observer_state.lowest, now),
+            stretch=observer_state.stretch,
+            growth=growth,
+            highest=jnp.maximum(observer_state.highest, now),
+            lowest=jnp.minimum(observer_state.lowest, now),
         )
-        fresh = _GrowthState(observer_state.stretch + 1, jnp.zeros_like(growth), now, now)
+        fresh = _GrowthState(stretch=observer_state.stretch + 1, growth=jnp.zeros_like(growth), highest=now, lowest=now)
         return Observation(
             observer_state=jax.tree.map(lambda new, old: jnp.where(step.landed, new, old), fresh, so_far),
             done=step.landed & (observer_state.stretch >= _STRETCHES),
@@ -89,7 +95,9 @@ def growth_rates(
     frame: Frame, settings: Settings, params: dict[str, np.ndarray], members: Member, edges: np.ndarray
 ) -> np.ndarray:
     """Each tangent's mean rate of growth over the stretches between 17 `edges`. NaN for a member that is lost."""
-    records = Task(frame, _Growth(frame), settings, params, edges, len(edges)).collect(members)[1]
+    records = Task(
+        equations=frame, observer=_Growth(frame), settings=settings, params=params, observed=edges, slots=len(edges)
+    ).collect(members)[1]
     return records[:, 1:, : frame.count].sum(axis=1) / (edges[-1] - edges[0])
 
 
@@ -111,8 +119,10 @@ def lyapunov(
     """
     ensemble = Ensemble(model, members).keeping_signs(purpose="tangents")
     ensemble.reserve("exponents", "exponent", "error")
-    system, switching = ensemble.system, switches(ensemble.model)
-    edges, count = _edges(system, t, transient), system.size if count is None else whole_number(count, "`count`")
+    system = ensemble.system
+    switching = switches(ensemble.model)
+    edges = _edges(system, t, transient)
+    count = system.size if count is None else whole_number(count, option("count"))
     if count > system.size:
         raise DynsimError(f"{system.owner} has {system.size} exponents, one for each state. Lower `count`.")
     budget = math.inf if system.is_map else DEFAULT_MAX_STEPS
@@ -122,7 +132,8 @@ def lyapunov(
         raise DynsimError(
             f"{system.owner} may jump, and only error control finds the moment of a jump. Leave out `dt`."
         )
-    settings, frame = settings.lasting(0, edges[-1], options), Frame(system, count, switching)
+    settings = settings.lasting(0, edges[-1], options)
+    frame = Frame(system, count, switching)
 
     def compute(members: range, advance: Advance) -> ChunkResult:
         found = _RunningExponents(ensemble, members, frame, settings, edges)
@@ -132,14 +143,16 @@ def lyapunov(
             found.measure(again, ignore)
         return ChunkResult({"exponents": found.exponents, "error": found.errors, "status": found.status}, choice)
 
-    spectrum, times = (
-        Column(float, {"exponent": count}),
-        {"t": float(edges[-1] - edges[0]), "transient": float(edges[0])},
-    )
+    spectrum = Column(float, {"exponent": count})
+    times = {"t": float(edges[-1] - edges[0]), "transient": float(edges[0])}
     return run_whole(
-        Call("lyapunov", ensemble, settings, times | {"count": count}, most=2**20),
+        Call(verb="lyapunov", ensemble=ensemble, settings=settings, arguments=times | {"count": count}, most=2**20),
         options,
-        Work("Measuring exponents", {"exponents": spectrum, "error": spectrum, "status": STATUS}, compute),
+        Work(
+            label="Measuring exponents",
+            columns={"exponents": spectrum, "error": spectrum, "status": STATUS},
+            compute=compute,
+        ),
         xr.Dataset(attrs=times),
         OUT_OF_STEPS,
     )
@@ -151,7 +164,7 @@ def _edges(system: System, t: float | None, transient: float | None) -> np.ndarr
         raise DynsimError(
             "ds.lyapunov needs the time to average over. Give `t`, some hundreds of the model's oscillations."
         )
-    span = real_number(t, "`t`", positive=True)
+    span = real_number(t, option("t"), positive=True)
     default = span // 10 if system.is_map else span / 10
     begin = default if transient is None else transient_length(transient)
     checked_times(system, span, "`t`")
@@ -164,19 +177,27 @@ class _RunningExponents:
     """Some members' exponents, as far as they have been measured."""
 
     def __init__(self, ensemble: Ensemble, members: range, frame: Frame, settings: Settings, edges: np.ndarray) -> None:
-        self.ensemble, self.members, self.edges = ensemble, members, edges
-        self.task = Task(frame, _Growth(frame), settings, ensemble.shared_params, edges, len(edges))
+        self.ensemble = ensemble
+        self.members = members
+        self.edges = edges
+        self.task = Task(
+            equations=frame,
+            observer=_Growth(frame),
+            settings=settings,
+            params=ensemble.shared_params,
+            observed=edges,
+            slots=len(edges),
+        )
         self.exponents, self.errors = np.empty((2, len(members), frame.count))
         self.status = np.empty(len(members), np.int8)
         self.drifting = np.zeros((len(members), ensemble.system.size), bool)
 
     def measure(self, rows: np.ndarray, advance: Advance) -> EngineChoice:
-        ensemble, parts = self.ensemble, []
+        ensemble = self.ensemble
+        parts = []
         for block in np.array_split(rows, -(-len(rows) // 2**16)):
-            members, ends = (
-                EnsembleSource(ensemble, self.members.start + block).members(),
-                np.full(len(block), self.edges[-1]),
-            )
+            members = EnsembleSource(ensemble, self.members.start + block).members()
+            ends = np.full(len(block), self.edges[-1])
             parts.append(
                 metrics(ensemble.model, self.task.settings, ensemble.shared_params, members, ends, self.drifting[block])
             )
@@ -188,8 +209,10 @@ class _RunningExponents:
     def _keep(self, rows: np.ndarray, results: Results) -> None:
         self.status[rows], count = results.reports["status"], self.exponents.shape[1]
         records = np.where(self.status[rows, None, None] == Status.OK, results.records[:, 1:], np.nan)
-        growth, lengths = records[..., :count], np.diff(self.edges)
-        exponents, stretches = growth.sum(axis=1) / lengths.sum(), np.count_nonzero(lengths)
+        growth = records[..., :count]
+        lengths = np.diff(self.edges)
+        exponents = growth.sum(axis=1) / lengths.sum()
+        stretches = np.count_nonzero(lengths)
         with np.errstate(invalid="ignore", divide="ignore"):
             scatter = np.square(growth - exponents[:, None] * lengths[:, None]).sum(axis=1)
             # However steady the stretches are, a tangent's length is in doubt by a bounded factor.
@@ -210,6 +233,7 @@ def _drifting(highest: np.ndarray, lowest: np.ndarray) -> np.ndarray:
     """Whether a logarithm's range moved one way from the first half of the stretches to the second."""
     tops = [half.max(axis=1) for half in np.split(highest, 2, axis=1)]
     bottoms = [half.min(axis=1) for half in np.split(lowest, 2, axis=1)]
-    rise, width = tops[1] - tops[0], np.minimum(tops[0] - bottoms[0], tops[1] - bottoms[1])
+    rise = tops[1] - tops[0]
+    width = np.minimum(tops[0] - bottoms[0], tops[1] - bottoms[1])
     least = np.clip(width / 16, 1e-3, 0.5)
     return (np.abs(rise) > least) & (np.sign(rise) * (bottoms[1] - bottoms[0]) > least)

@@ -74,7 +74,8 @@ class Atlas:
     def _add(self, trace: Trace, depth: int | None) -> None:
         """Record a branch. One that grew from a seed takes its depth from the branches that it joins."""
         self.traces.append((trace, 0))
-        place, depths = len(self.traces) - 1, []
+        place = len(self.traces) - 1
+        depths = []
         self._taken += trace.junctions
         for junction in trace.junctions:
             if self._depth_at(junction) is None:

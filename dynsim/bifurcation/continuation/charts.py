@@ -40,8 +40,10 @@ class LocalChart:
     """
 
     def __init__(self, anchor: DefiningSystem) -> None:
-        self.anchor, solution = anchor, anchor.solution
-        self.present, count = solution.present, len(solution.nodes)
+        self.anchor = anchor
+        solution = anchor.solution
+        self.present = solution.present
+        count = len(solution.nodes)
         self.node_scales = solution.scales()[:, self.present]
         self.stretches = count * solution.has_free_period
         shares = solution.durations[: self.stretches] / solution.durations[: self.stretches].sum()
@@ -58,7 +60,7 @@ class LocalChart:
         nodes, stretches, x = np.split(u * self.scales, [self.node_scales.size, self.parameters[0]])
         changes = np.zeros_like(self.anchor.solution.nodes)
         changes[:, self.present] = nodes.reshape(self.node_scales.shape)
-        return Tangent(changes, stretches if self.stretches else np.zeros(len(changes)), x)
+        return Tangent(nodes=changes, stretches=stretches if self.stretches else np.zeros(len(changes)), x=x)
 
     def vector(self, heading: Tangent) -> np.ndarray:
         parts = heading.nodes[:, self.present].ravel(), heading.stretches[: self.stretches], heading.x
@@ -67,9 +69,15 @@ class LocalChart:
     def evaluated(self, u: np.ndarray) -> DefiningSystem:
         if not u.any():
             return self.anchor
-        (family, nodes, durations, x), change = self.anchor.solution, self.heading(u)
+        (family, nodes, durations, x) = self.anchor.solution
+        change = self.heading(u)
         return self.anchor.at(
-            Solution(family, nodes + change.nodes, durations * np.exp(change.stretches), x + change.x)
+            Solution(
+                family=family,
+                nodes=nodes + change.nodes,
+                durations=durations * np.exp(change.stretches),
+                x=x + change.x,
+            )
         )
 
     def along_parameter(self, parameter: int) -> np.ndarray:

@@ -40,7 +40,7 @@ def bifurcation_curve(model: Model, point: SpecialPoint, ranges: Ranges, **optio
         except Unconverged as failure:
             raise no_start(family, point, failure) from None
     assert trace is not None
-    result = branch(trace, attributes_of("bifurcation_curve", family), _BORN_AT.get(point.kind, point.kind))
+    result = branch(trace, attributes_of("bifurcation_curve", family, [trace]), _BORN_AT.get(point.kind, point.kind))
     warn_of_failures([result])
     return result
 
@@ -93,7 +93,7 @@ def curves_from(model: Model, points: Sequence[SpecialPoint], ranges: Ranges, op
                 continue
             if trace is not None:
                 known.append(trace)
-                attributes = attributes_of("bifurcation_curve", start.point.solution.family)
+                attributes = attributes_of("bifurcation_curve", start.point.solution.family, [trace])
                 new = distinct([*special, *trace.events, *trace.junctions])[len(special) :]
                 special += new
                 queue += [(event, event.kind) for event in new if event.kind in _BORN_AT]
@@ -102,4 +102,4 @@ def curves_from(model: Model, points: Sequence[SpecialPoint], ranges: Ranges, op
     attributes["parameter"] = " and ".join(ranges)
     curves = [branch(trace, attributes, kind) for kind, found in traces.items() for trace in found]
     warn_of_failures(curves)
-    return Diagram(curves, [special_point(event, attributes) for event in special], attributes)
+    return Diagram(branches=curves, special=[special_point(event, attributes) for event in special], attrs=attributes)

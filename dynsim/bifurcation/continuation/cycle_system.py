@@ -22,24 +22,31 @@ class CycleSystem(DefiningSystem):
     """
 
     def __init__(self, solution: Solution) -> None:
-        self.solution, self.pieces, system = solution, pieces(solution), solution.family.system
+        self.solution = solution
+        self.pieces = pieces(solution)
+        system = solution.family.system
         following = np.roll(solution.nodes, -1, axis=0)
         self.defects = system.shortest(self.pieces.ends - following)
         if system.is_map:
-            self.low, self.high = system.wrapped(solution.nodes).min(axis=0), system.wrapped(solution.nodes).max(axis=0)
+            self.low = system.wrapped(solution.nodes).min(axis=0)
+            self.high = system.wrapped(solution.nodes).max(axis=0)
         else:
             jumps = self.pieces.ends - following - self.defects
             turns = np.cumsum(jumps, axis=0) - jumps
-            self.low, self.high = (self.pieces.low + turns).min(axis=0), (self.pieces.high + turns).max(axis=0)
+            self.low = (self.pieces.low + turns).min(axis=0)
+            self.high = (self.pieces.high + turns).max(axis=0)
 
     def at(self, solution: Solution) -> "CycleSystem":
         return CycleSystem(solution)
 
     def _assembled(self, chart: LocalChart, blocks: np.ndarray) -> np.ndarray:
         """The scaled matrix from each segment's derivatives by its node, its stretch and the knobs."""
-        (count, size), present = chart.node_scales.shape, chart.present
-        blocks, each = blocks[:, present], np.arange(count)
-        by_nodes, by_stretches = np.zeros((count, size, count, size)), np.zeros((count, size, count))
+        (count, size) = chart.node_scales.shape
+        present = chart.present
+        blocks = blocks[:, present]
+        each = np.arange(count)
+        by_nodes = np.zeros((count, size, count, size))
+        by_stretches = np.zeros((count, size, count))
         by_nodes[each, :, each] = blocks[..., : len(present)][..., present]
         by_stretches[each, :, each] = blocks[..., len(present)]
         parts = by_nodes.reshape(count, size, count * size), by_stretches[..., : chart.stretches]
@@ -50,7 +57,8 @@ class CycleSystem(DefiningSystem):
         """Of the gaps, with the last segment's end compared to `last_sign` times the first node."""
         drifts = self.pieces.slopes * self.solution.durations[:, None]
         matrix = self._assembled(chart, np.dstack([self.pieces.matrices, drifts, self.pieces.by_parameters]))
-        (count, size), rows = chart.node_scales.shape, np.arange(len(matrix))
+        (count, size) = chart.node_scales.shape
+        rows = np.arange(len(matrix))
         matrix[rows, np.roll(rows, -size)] -= np.sqrt(count) * np.where(rows < len(rows) - size, 1, last_sign)
         return matrix
 
@@ -60,7 +68,9 @@ class CycleSystem(DefiningSystem):
         if not chart.stretches:
             return defects, matrix
         assert isinstance(chart.anchor, CycleSystem)
-        gauge, anchor, solution = chart.anchor._gauge(chart), chart.anchor.solution, self.solution
+        gauge = chart.anchor._gauge(chart)
+        anchor = chart.anchor.solution
+        solution = self.solution
         moves = (solution.nodes - anchor.nodes)[:, chart.present].ravel(), np.log(solution.durations / anchor.durations)
         return np.append(defects, gauge @ (np.concatenate([*moves, 0 * anchor.x]) / chart.scales)), np.vstack(
             [matrix, gauge]
@@ -68,11 +78,15 @@ class CycleSystem(DefiningSystem):
 
     def _gauge(self, chart: LocalChart) -> np.ndarray:
         """For each node, a row that is zero for changes which are at right angles to its sliding."""
-        (count, size), each, durations = chart.node_scales.shape, np.arange(chart.stretches), self.solution.durations
-        by_nodes, by_stretches = np.zeros((count, count, size)), np.zeros((count, count))
+        (count, size) = chart.node_scales.shape
+        each = np.arange(chart.stretches)
+        durations = self.solution.durations
+        by_nodes = np.zeros((count, count, size))
+        by_stretches = np.zeros((count, count))
         by_nodes[each, each] = np.roll(self.pieces.slopes, 1, axis=0)[:, chart.present] / chart.node_scales**2
         weight = _TIME_WEIGHT * min(1.0, 10 * self.amplitude) ** 2
-        by_stretches[each, each], by_stretches[each, each - 1] = -weight / durations, weight / durations[each - 1]
+        by_stretches[each, each] = -weight / durations
+        by_stretches[each, each - 1] = weight / durations[each - 1]
         rows = (
             np.hstack([by_nodes.reshape(count, -1), by_stretches, np.zeros((count, len(chart.parameters)))])
             * chart.scales
@@ -98,7 +112,8 @@ class CycleSystem(DefiningSystem):
     @functools.cached_property
     def inner_factors(self) -> np.ndarray:
         """The segments' matrices within the face, in units."""
-        present, scales = self.solution.present, self.solution.scales()
+        present = self.solution.present
+        scales = self.solution.scales()
         scaled = self.pieces.matrices * scales[:, None] / np.roll(scales, -1, axis=0)[..., None]
         return scaled[:, present][:, :, present]
 
@@ -116,10 +131,13 @@ class CycleSystem(DefiningSystem):
 
     @functools.cached_property
     def spectrum(self) -> LinearSpectrum:
-        (inner, error), outer = self.transversal_factors, self.outer_factors
+        (inner, error) = self.transversal_factors
+        outer = self.outer_factors
         if not np.isfinite(outer).all():
             missing = np.full(outer.shape[1], complex(np.inf))  # the others bring a missing species back
         else:
             missing = log_multipliers(outer) if is_diagonal(outer) else in_order(log_multipliers(outer))
         floor = 1e-12 if self.solution.family.system.is_map else max(1e-9, 1e3 * self.solution.family.settings.rtol)
-        return LinearSpectrum(in_order(log_multipliers(inner)), missing, floor + 10 * float(np.log1p(error)))
+        return LinearSpectrum(
+            inner=in_order(log_multipliers(inner)), outer=missing, noise=floor + 10 * float(np.log1p(error))
+        )

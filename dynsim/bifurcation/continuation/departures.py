@@ -31,7 +31,8 @@ class NotIsolated(Unconverged):
 
 def orbit_through(start: Solution) -> Solution:
     """Nodes along the trajectory from a single one, whose duration is the whole period."""
-    total, system = start.durations[0], start.family.system
+    total = start.durations[0]
+    system = start.family.system
     count = 8 if system.is_autonomous_flow else round(total) * (1 if system.is_map else 4)
     return start._replace(
         nodes=states_at(start, np.arange(count) * total / count), durations=np.full(count, total / count)
@@ -44,7 +45,9 @@ def meshed(solution: Solution) -> DefiningSystem:
 
 def first_point(guess: Solution, make: Maker = Solutions) -> ContinuationPoint:
     """The branch's point at `guess`, or just beside it if that is a special point. Raises `Unconverged`."""
-    problem, failure, found = make(LocalChart(meshed(guess))), Unconverged(np.inf), list[ContinuationPoint]()
+    problem = make(LocalChart(meshed(guess)))
+    failure = Unconverged(np.inf)
+    found = list[ContinuationPoint]()
     if is_on_a_sheet(problem):
         raise NotIsolated(0.0)
     for start, normal in _beside(problem):
@@ -68,7 +71,8 @@ def first_point(guess: Solution, make: Maker = Solutions) -> ContinuationPoint:
 
 def _beside(problem: ContinuationProblem) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Guesses and normals: the anchor, and then a little to either side, along the branch and along the knob."""
-    tangent, parameter = null_vector(problem), problem.chart.along_parameter(0)
+    tangent = null_vector(problem)
+    parameter = problem.chart.along_parameter(0)
     is_near = np.abs(problem.equations(problem.chart.anchor)[0]).max(initial=0) < 1e-5
     normal = tangent if len(problem.chart.parameters) > 1 or (is_near and tangent @ parameter < 1e-3) else parameter
     yield problem.chart.origin, normal
@@ -87,7 +91,8 @@ def leave(special: DefiningSystem, kind: str, heading: Tangent) -> list[Continua
         return [_doubled(special)]
     if (np.abs(special.spectrum.outer) < 1e-7 * _typical_rate(special)).any():
         return [_invaded(special)]
-    halves, direction = [], _other_direction(special, heading)
+    halves = []
+    direction = _other_direction(special, heading)
     for sign in (1, -1):
         with contextlib.suppress(Unconverged):
             halves.append(_off(special.solution, Tangent(*(sign * part for part in direction)), Solutions, _OFFSET))
@@ -113,7 +118,13 @@ def _off(solution: Solution, direction: Tangent, make: Maker, offset: float) -> 
         moves, stretches, turns = (part * size / length for part in direction)
         with contextlib.suppress(Unconverged):
             problem = make(
-                LocalChart(evaluated(Solution(family, nodes + moves, durations * np.exp(stretches), x + turns)))
+                LocalChart(
+                    evaluated(
+                        Solution(
+                            family=family, nodes=nodes + moves, durations=durations * np.exp(stretches), x=x + turns
+                        )
+                    )
+                )
             )
             normal = problem.chart.vector(direction)
             point = corrected(problem, problem.chart.origin, normal / np.linalg.norm(normal), rough=True)
@@ -124,7 +135,9 @@ def _off(solution: Solution, direction: Tangent, make: Maker, offset: float) -> 
 
 def off_hopf_point(rest: DefiningSystem, make: Maker, offset: float) -> ContinuationPoint:
     assert isinstance(rest, EquilibriumSystem)
-    eigenvalue, present, count = critical_pair(rest), rest.solution.present, 8
+    eigenvalue = critical_pair(rest)
+    present = rest.solution.present
+    count = 8
     if not eigenvalue.imag > 0:
         raise Unconverged(np.inf)
     values, vectors = np.linalg.eig(rest.jacobian[np.ix_(present, present)])
@@ -153,7 +166,8 @@ def off_double_zero(rest: DefiningSystem) -> ContinuationPoint:
 
 def _doubled(cycle: DefiningSystem) -> ContinuationPoint:
     assert isinstance(cycle, CycleSystem)
-    chart, solution = LocalChart(cycle), cycle.solution
+    chart = LocalChart(cycle)
+    solution = cycle.solution
     mode = np.linalg.svd(cycle.flipped(chart))[2][-1]
     nodes = chart.heading(np.pad(mode, (0, len(chart.scales) - len(mode)))).nodes
     twice = solution._replace(nodes=np.tile(solution.nodes, (2, 1)), durations=np.tile(solution.durations, 2))
@@ -169,7 +183,8 @@ def _doubled(cycle: DefiningSystem) -> ContinuationPoint:
 
 def _other_direction(special: DefiningSystem, old: Tangent) -> Tangent:
     """The direction in the plane of the two branches' tangents that is at right angles to the old one."""
-    chart, solution = LocalChart(special), special.solution
+    chart = LocalChart(special)
+    solution = special.solution
     plane = np.linalg.svd(special.equations(chart)[1])[2][-2:]
 
     def seen(heading: Tangent) -> np.ndarray:
@@ -186,7 +201,9 @@ def _other_direction(special: DefiningSystem, old: Tangent) -> Tangent:
 
 def _invaded(special: DefiningSystem) -> ContinuationPoint:
     """A little of the missing species whose growth when rare vanishes here."""
-    solution, absent, profile = special.solution, ~special.solution.present, _rare_profile(special)
+    solution = special.solution
+    absent = ~special.solution.present
+    profile = _rare_profile(special)
     entering = np.zeros(len(absent), bool)
     entering[absent] = np.isfinite(profile).all(axis=0)
     shape = np.zeros_like(solution.nodes)
@@ -212,14 +229,16 @@ def _rare_profile(special: DefiningSystem) -> np.ndarray:
         matrix = functools.reduce(np.matmul, factors[::-1]) - np.eye(absent.sum())
     else:
         assert isinstance(special, EquilibriumSystem)
-        factors, matrix = np.eye(absent.sum())[None], special.jacobian[np.ix_(absent, absent)]
+        factors = np.eye(absent.sum())[None]
+        matrix = special.jacobian[np.ix_(absent, absent)]
     if not np.isfinite(matrix).all():
         raise Unconverged(np.inf)
     mode = np.linalg.svd(matrix)[2][-1]
     mode = np.where(np.abs(mode) > 1e-9, mode * np.sign(mode[np.abs(mode).argmax()]), 0)
     if (mode < 0).any():
         raise Unconverged(np.inf)
-    rows, level = [], 0.0
+    rows = []
+    level = 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
         for factor in factors:
             rows.append(np.log(mode) + level)

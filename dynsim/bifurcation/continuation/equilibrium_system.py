@@ -22,8 +22,10 @@ def _compiled(system: System, entries: tuple[ParameterEntry, ...], mixed: bool) 
     """Columns: the field and its derivatives by the state and the knobs; or, if `mixed`, those of Jacobian × vector."""
 
     def columns(z: State, values: Array, params: ParamValues, vector: State) -> Array:
-        both, setting = linearised(system, entries, params, z), jnp.append(0.0, values)
-        basis, t = jnp.asarray(np.delete(np.eye(len(z) + len(setting)), len(z), axis=0)), jnp.asarray(0.0)
+        both = linearised(system, entries, params, z)
+        setting = jnp.append(0.0, values)
+        basis = jnp.asarray(np.delete(np.eye(len(z) + len(setting)), len(z), axis=0))
+        t = jnp.asarray(0.0)
 
         def along(tangent: State, turn: Array) -> tuple[State, State]:
             if not mixed:
@@ -39,7 +41,9 @@ def _compiled(system: System, entries: tuple[ParameterEntry, ...], mixed: bool) 
 
 class EquilibriumSystem(DefiningSystem):
     def __init__(self, solution: Solution) -> None:
-        self.solution, self.low, self.high = solution, solution.nodes[0], solution.nodes[0]
+        self.solution = solution
+        self.low = solution.nodes[0]
+        self.high = solution.nodes[0]
         self._columns = self._derivatives(None)
         self.jacobian = self._columns[:, 1 : 1 + len(self.low)]
 
@@ -83,5 +87,7 @@ class EquilibriumSystem(DefiningSystem):
         )
         values = in_order(np.linalg.eigvals(inner))
         return LinearSpectrum(
-            values, missing, 1e-12 * max(np.abs(values).max(initial=0), self.pace if present.any() else 0)
+            inner=values,
+            outer=missing,
+            noise=1e-12 * max(np.abs(values).max(initial=0), self.pace if present.any() else 0),
         )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +10,8 @@ import numpy as np
 from dynsim.bifurcation.continuation.parameters import ContinuationParameter
 from dynsim.core.entries import ParameterEntry, assigned
 from dynsim.core.model import Model
-from dynsim.core.system import ABSENT, System
+from dynsim.core.system import System, is_present
 from dynsim.core.tracing.inspection import may_jump, traced
-from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Settings
 from dynsim.stability.variational.scales import box_widths, lengths_along
 
@@ -33,22 +32,26 @@ class Family:
     """For each logarithm, that of a typical population."""
     parent: "Family | None" = None
     """The user's own, if this one takes the logarithms of further states."""
-    engines: list[EngineChoice] = field(default_factory=lambda: [EngineChoice("xla", "equilibria need no integration")])
-    """Its one entry is the engine of the last run."""
 
     @classmethod
     def of(
         cls, model: Model, parameters: tuple[ContinuationParameter, ...], settings: Settings, points: np.ndarray
     ) -> "Family":
         """Lengths come from the model's box, or else from the states `points`."""
-        widths, sizes = box_widths(model), np.abs(points).max(axis=0)
+        widths = box_widths(model)
+        sizes = np.abs(points).max(axis=0)
         typical = np.where(np.isnan(widths), np.where(sizes > 0, sizes, sizes.max() or 1.0), widths)
         system = System.of(model)
         origin, scales = lengths_along(model, system.to_coordinates(points), widths / 4, _MAY_GROW)
         is_boxed = system.plain & ~np.isnan(widths)
-        origin, scales = np.where(is_boxed, system.origin, origin), np.where(is_boxed, widths / 4, scales)
+        origin = np.where(is_boxed, system.origin, origin)
+        scales = np.where(is_boxed, widths / 4, scales)
         return cls(
-            model, parameters, settings.with_origin(origin).within_rounding(system, scales), scales, np.log(typical)
+            model=model,
+            parameters=parameters,
+            settings=settings.with_origin(origin).within_rounding(system, scales),
+            scales=scales,
+            typical_log_sizes=np.log(typical),
         )
 
     @functools.cached_property
@@ -106,14 +109,15 @@ class Family:
     def with_logarithms(self, chosen: np.ndarray, typical_log_sizes: np.ndarray) -> "Family":
         logarithmic = chosen | self.system.logarithmic
         positive = tuple(np.array(self.model.states)[logarithmic].tolist())
-        model, scales = dataclasses.replace(self.model, positive=positive), np.where(chosen, 1.0, self.scales)
+        model = dataclasses.replace(self.model, positive=positive)
+        scales = np.where(chosen, 1.0, self.scales)
         return Family(
-            model,
-            self.parameters,
-            self.settings,
-            scales,
-            np.where(chosen, typical_log_sizes, self.typical_log_sizes),
-            self.own,
+            model=model,
+            parameters=self.parameters,
+            settings=self.settings,
+            scales=scales,
+            typical_log_sizes=np.where(chosen, typical_log_sizes, self.typical_log_sizes),
+            parent=self.own,
         )
 
     @property
@@ -143,7 +147,7 @@ class Solution(NamedTuple):
 
     @classmethod
     def at_rest(cls, family: Family, z: np.ndarray, x: np.ndarray) -> "Solution":
-        return cls(family, z[None], np.zeros(1), x)
+        return cls(family=family, nodes=z[None], durations=np.zeros(1), x=x)
 
     @property
     def is_equilibrium(self) -> bool:
@@ -155,7 +159,7 @@ class Solution(NamedTuple):
 
     @property
     def present(self) -> np.ndarray:
-        return self.nodes[0] > ABSENT / 2
+        return is_present(self.nodes[0])
 
     @property
     def times(self) -> np.ndarray:
@@ -180,7 +184,8 @@ class Solution(NamedTuple):
 
     def scales(self) -> np.ndarray:
         """What a change of each node is measured against. A logarithm may move further where it is deep."""
-        family, system = self.family, self.family.system
+        family = self.family
+        system = self.family.system
         depths = np.where(self.present, np.maximum(family.typical_log_sizes - self.nodes - 1, 0), 0)
         sizes = np.maximum(family.scales, np.where(system.plain, np.abs(self.nodes - family.origin).max(axis=0) / 2, 0))
         return np.where(system.logarithmic, 1 + 0.3 * depths, sizes)
@@ -195,4 +200,4 @@ class Tangent(NamedTuple):
 
     @classmethod
     def of_nodes(cls, nodes: np.ndarray, solution: Solution) -> "Tangent":
-        return cls(nodes, np.zeros(len(nodes)), np.zeros_like(solution.x))
+        return cls(nodes=nodes, stretches=np.zeros(len(nodes)), x=np.zeros_like(solution.x))

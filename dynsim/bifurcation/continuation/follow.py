@@ -23,7 +23,10 @@ _AIMED_TURN, _SHARPEST_TURN = 0.12, 0.35
 
 def follow(first: ContinuationPoint, marks: Sequence[float] = (), *, until_special: bool = False) -> HalfBranch:
     """The branch from `first` along its tangent, with a point at each of the first knob's coordinates `marks`."""
-    trail, point, length, may_retry = HalfBranch(first), first.anchored(), _FIRST, True
+    trail = HalfBranch(first)
+    point = first.anchored()
+    length = _FIRST
+    may_retry = True
     while trail.stop is None:
         if (room := _room(point))[0] < 1e-12 or (room[2] < 1e-8 and length < room[0]):
             trail.stop = Stop("left the range")
@@ -32,16 +35,20 @@ def follow(first: ContinuationPoint, marks: Sequence[float] = (), *, until_speci
             stride = _stride(point, length, *room[:2])
             # A step that ends on a special point could not tell on which side of it it is.
             if may_retry and length < room[0] and _blurs(stride):
-                length, may_retry = 0.7 * length, False
+                length = 0.7 * length
+                may_retry = False
                 continue
-            events, following = _marked(stride, stride.events(), marks), stride.last.anchored()
+            events = _marked(stride, stride.events(), marks)
+            following = stride.last.anchored()
         except Unconverged as failure:
             length = min(length, room[0]) / 3
             if length < _SHORTEST:
                 trail.stop = _stuck(trail, failure, at_limit=room[2] < 1e-6)
             continue
         trail.extend(stride, events)
-        point, length, may_retry = following, _next_length(stride, length), True
+        point = following
+        length = _next_length(stride, length)
+        may_retry = True
         if trail.stop is None and len(trail.events) >= MOST_POINTS:
             trail.stop = trail.unbounded(1e-4) or Stop("too many points", "narrow the range, or go on from here")
         if until_special and any(event.kind for event in events):
@@ -56,7 +63,9 @@ def is_at(solution: Solution, mark: float) -> bool:
 
 def _room(point: ContinuationPoint) -> tuple[float, int, float]:
     """The step that would reach an end of a range, which knob's that is, and the share of its range that is left."""
-    family, x, rates = point.solution.family, point.solution.x, point.heading.x
+    family = point.solution.family
+    x = point.solution.x
+    rates = point.heading.x
     left = np.where(rates > 0, family.limits[1] - x, x - family.limits[0])
     lengths = left / np.maximum(np.abs(rates), 1e-300 * np.maximum(left, 1))
     parameter = int(lengths.argmin())
@@ -65,7 +74,8 @@ def _room(point: ContinuationPoint) -> tuple[float, int, float]:
 
 def _stride(point: ContinuationPoint, length: float, room: float, parameter: int) -> ContinuationStep:
     """One step, which ends on the end of the range if it would pass that."""
-    problem, guess = point.problem, min(length, room) * point.tangent
+    problem = point.problem
+    guess = min(length, room) * point.tangent
     normal = (
         point.tangent
         if length < room
@@ -96,7 +106,8 @@ def _blurs(stride: ContinuationStep) -> bool:
 
 def _marked(stride: ContinuationStep, events: list[DetectedPoint], marks: Sequence[float]) -> list[DetectedPoint]:
     """`events` with ordinary points at the marks."""
-    points, added = [stride.first, *(event.point for event in events), stride.last], []
+    points = [stride.first, *(event.point for event in events), stride.last]
+    added = []
     for a, b in itertools.pairwise(points):
         for mark in set(marks):
             is_between = (a.solution.x[0] - mark) * (b.solution.x[0] - mark) < 0

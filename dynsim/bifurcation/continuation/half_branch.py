@@ -29,10 +29,12 @@ class HalfBranch:
     """Points in their order, as events whose kind is "" for an ordinary point, and the spans between them."""
 
     def __init__(self, first: ContinuationPoint) -> None:
-        self.events, self.spans = [DetectedPoint(first, "")], list[BranchInterval]()
+        self.events = [DetectedPoint(first, "")]
+        self.spans = list[BranchInterval]()
         self.stop: Stop | None = None
         self._reference: int | None = None
-        self._widest, self._tops = 0.0, first.solution.family.own.typical_log_sizes
+        self._widest = 0.0
+        self._tops = first.solution.family.own.typical_log_sizes
 
     @property
     def last(self) -> ContinuationPoint:
@@ -42,16 +44,15 @@ class HalfBranch:
         """Add a step's events, up to any at which the branch ends."""
         before = stride.first
         for event in [*events, DetectedPoint(stride.last, "")]:
-            span, before = BranchInterval(stride, before, event.point), event.point
+            span = BranchInterval(stride=stride, first=before, last=event.point)
+            before = event.point
             if self._closes(span):
                 return
             self.spans.append(span)
             self.events.append(event)
             if stop := _joins_at(event):
-                self.events[-1], self.stop = (
-                    DetectedPoint(event.point, event.kind * (event.kind == "bogdanov_takens")),
-                    stop,
-                )
+                self.events[-1] = DetectedPoint(event.point, event.kind * (event.kind == "bogdanov_takens"))
+                self.stop = stop
                 return
         if self._reference is None and len(self.events) > _FIRST_REFERENCE:
             moves = np.abs(stride.last.tangent[stride.problem.chart.parameters]).max() > 1e-3
@@ -68,7 +69,8 @@ class HalfBranch:
             self._end_at_turn()
             return True
         self.events = [*self.events[self._reference :], DetectedPoint(point, "")]
-        self.spans, self.stop = [*self.spans[self._reference :], span], Stop("closed")
+        self.spans = [*self.spans[self._reference :], span]
+        self.stop = Stop("closed")
         return True
 
     def _end_at_turn(self) -> None:
@@ -81,21 +83,27 @@ class HalfBranch:
         self.stop = Stop("did not converge", "it turned back on itself")
 
     def _fades(self) -> Stop | None:
-        point, family = self.last, self.last.solution.family
+        point = self.last
+        family = self.last.solution.family
         if isinstance(point.evaluated, CycleSystem):
             self._widest = max(self._widest, point.evaluated.amplitude)
         if (junction := junctions.collapse(point, self._widest)) and family.holds(junction.point.solution.x):
-            return Stop("joined another", "the cycle shrank to an equilibrium", junction)
+            return Stop(reason="joined another", detail="the cycle shrank to an equilibrium", junction=junction)
         self._tops = np.where(family.promoted, family.typical_log_sizes, np.maximum(self._tops, point.evaluated.high))
         if not (lost := junctions.dying(point, self._tops)).any():
             return None
         detail = f"{', '.join(np.array(family.system.states)[lost])} fell to 0"
         if len(family.parameters) == 1 and (junction := junctions.extinction(point, lost)):
-            return Stop("joined another", detail, junction) if family.holds(junction.point.solution.x) else None
+            return (
+                Stop(reason="joined another", detail=detail, junction=junction)
+                if family.holds(junction.point.solution.x)
+                else None
+            )
         return Stop("left the range", detail) if (point.evaluated.high < self._tops - 25)[lost].all() else None
 
     def _runs_away(self) -> Stop | None:
-        family, evaluated = self.last.solution.family, self.last.evaluated
+        family = self.last.solution.family
+        evaluated = self.last.evaluated
         plain = family.system.plain & (
             np.maximum(family.origin - evaluated.low, evaluated.high - family.origin) > 1e8 * family.scales
         )
@@ -110,7 +118,8 @@ class HalfBranch:
 
         That also happens in a canard explosion, so the orbit must linger at an equilibrium as well.
         """
-        cycle, solution = self.last.evaluated, self.last.solution
+        cycle = self.last.evaluated
+        solution = self.last.solution
         if not (isinstance(cycle, CycleSystem) and solution.has_free_period):
             return None
         recent = []
@@ -132,7 +141,8 @@ class HalfBranch:
 
 def _lingers(cycle: CycleSystem) -> bool:
     """Whether some node moves by a small part of the orbit's size in a whole period, in ordinary values."""
-    system, present = cycle.solution.family.system, cycle.solution.present
+    system = cycle.solution.family.system
+    present = cycle.solution.present
     sizes = np.maximum(cycle.high - cycle.low, 1e-3 * cycle.amplitude * cycle.solution.family.scales)
     shares = np.where(system.logarithmic, np.exp(np.minimum(cycle.pieces.ends - cycle.high, 0)), 1 / sizes)
     return bool(np.abs(cycle.pieces.slopes * shares)[:, present].max(axis=1).min() * cycle.solution.period < 0.05)
@@ -143,5 +153,9 @@ def _joins_at(event: DetectedPoint) -> Stop | None:
     if event.kind == "bogdanov_takens" and isinstance(event.point.problem, HopfPoints):
         return Stop("joined another", "the curve of folds")
     if event.kind in ("cycle_branch", "cusp") and (half := junctions.halved(event.point.solution)):
-        return Stop("joined another", "the period halved", junctions.undoubling(half) if event.kind != "cusp" else None)
+        return Stop(
+            reason="joined another",
+            detail="the period halved",
+            junction=junctions.undoubling(half) if event.kind != "cusp" else None,
+        )
     return None

@@ -43,7 +43,8 @@ class BranchInterval(NamedTuple):
 
 def _signature(evaluated: DefiningSystem) -> np.ndarray:
     """Numbers that do not depend on an orbit's phase, in the natural lengths of the user's own coordinates."""
-    solution, own = evaluated.solution, evaluated.solution.family.own
+    solution = evaluated.solution
+    own = evaluated.solution.family.own
     low, high = (
         (solution.family.own_coordinates(z) - own.origin) / own.scales for z in (evaluated.low, evaluated.high)
     )
@@ -55,7 +56,8 @@ def _signature(evaluated: DefiningSystem) -> np.ndarray:
 
 def are_same(first: DefiningSystem, second: DefiningSystem, tolerance: float = 1e-6) -> bool:
     """At the same parameters, whatever the phases."""
-    defects, parameters = np.abs(_signature(first) - _signature(second)), len(first.solution.x)
+    defects = np.abs(_signature(first) - _signature(second))
+    parameters = len(first.solution.x)
     if (
         first.solution.is_equilibrium != second.solution.is_equilibrium
         or defects[-parameters - 1 :].max() > tolerance
@@ -87,8 +89,6 @@ def _distance_to_orbit(solution: Solution, z: np.ndarray) -> float:
         # One slow passage on another lap can have many samples that are nearer than any on the right one.
         dips = np.flatnonzero((defects <= np.roll(defects, 1)) & (defects <= np.roll(defects, -1)))
         best = np.sort(dips[np.argsort(defects[dips])[:32]])
-        times, reach = (
-            (times[best, None] + reach[best, None] * np.linspace(-1, 1, 25)).ravel(),
-            np.repeat(reach[best] / 12, 25),
-        )
+        times = (times[best, None] + reach[best, None] * np.linspace(-1, 1, 25)).ravel()
+        reach = np.repeat(reach[best] / 12, 25)
     return float(defects.min())

@@ -40,7 +40,8 @@ def _special_near(
 
 def way_to_collapse(point: ContinuationPoint) -> float:
     """How far along the branch an unforced flow's cycle would shrink to a point, at the present rate."""
-    solution, chart = point.solution, point.problem.chart
+    solution = point.solution
+    chart = point.problem.chart
     if not solution.has_free_period:
         return np.inf
     nodes = solution.family.system.shortest(solution.nodes - solution.nodes[0])
@@ -53,7 +54,9 @@ def way_to_collapse(point: ContinuationPoint) -> float:
 
 def collapse(point: ContinuationPoint, widest: float) -> DetectedPoint | None:
     """The Hopf point, or for a curve of folds the Bautin point, in which a small and shrinking cycle ends."""
-    is_curve, cycle, solution = len(point.solution.x) > 1, point.evaluated, point.solution
+    is_curve = len(point.solution.x) > 1
+    cycle = point.evaluated
+    solution = point.solution
     if not isinstance(cycle, CycleSystem) or not cycle.amplitude < min(0.1 if is_curve else 0.01, widest / 3):
         return None
     if way_to_collapse(point) > 10 * cycle.amplitude:
@@ -66,7 +69,9 @@ def collapse(point: ContinuationPoint, widest: float) -> DetectedPoint | None:
 
 def dying(point: ContinuationPoint, tops: np.ndarray) -> np.ndarray:
     """Which species are far below their `tops`, and fall on while the parameters have all but stopped."""
-    solution, heading, high = point.solution, point.heading, point.evaluated.high
+    solution = point.solution
+    heading = point.heading
+    high = point.evaluated.high
     rates = np.take_along_axis(heading.nodes, solution.nodes.argmax(axis=0)[None], axis=0)[0]
     rates = np.where(solution.family.system.logarithmic, rates, 0)
     is_stopped = np.abs(heading.x / solution.family.widths).max() < -2e-5 * rates.min()

@@ -33,21 +33,25 @@ def remeshed(cycle: DefiningSystem, heading: Tangent) -> tuple[DefiningSystem, T
         cycle = CycleSystem(
             solution._replace(nodes=solution.nodes[kept], durations=np.add.reduceat(solution.durations, kept))
         )
-        heading = Tangent(heading.nodes[kept], heading.stretches[kept], heading.x)
+        heading = Tangent(nodes=heading.nodes[kept], stretches=heading.stretches[kept], x=heading.x)
     while (poor := _poor(cycle)).any():
-        solution, (count, size) = cycle.solution, cycle.solution.nodes.shape
+        solution = cycle.solution
+        (count, size) = cycle.solution.nodes.shape
         if (count + poor.sum()) * (size + 1) > _MOST_UNKNOWNS:
             break
         middles = states_at(solution, (solution.times + solution.durations / 2)[poor])
         if not np.isfinite(middles).all():
             break
-        after, copies = np.flatnonzero(poor) + 1, 1 + poor
-        nodes, durations = (
-            np.insert(solution.nodes, after, middles, axis=0),
-            np.repeat(solution.durations / copies, copies),
-        )
+        after = np.flatnonzero(poor) + 1
+        copies = 1 + poor
+        nodes = np.insert(solution.nodes, after, middles, axis=0)
+        durations = np.repeat(solution.durations / copies, copies)
         cycle = CycleSystem(solution._replace(nodes=nodes, durations=durations))
-        heading = Tangent(np.insert(heading.nodes, after, 0, axis=0), np.repeat(heading.stretches, copies), heading.x)
+        heading = Tangent(
+            nodes=np.insert(heading.nodes, after, 0, axis=0),
+            stretches=np.repeat(heading.stretches, copies),
+            x=heading.x,
+        )
     return cycle, heading
 
 
@@ -57,7 +61,9 @@ def _longest(solution: Solution) -> float:
 
 def _squeezes(cycle: CycleSystem) -> np.ndarray:
     """For each segment, the least factor by which it multiplies a direction that matters for stability."""
-    factors, spectrum, least = cycle.transversal_factors[0], cycle.spectrum, np.ones(len(cycle.defects))
+    factors = cycle.transversal_factors[0]
+    spectrum = cycle.spectrum
+    least = np.ones(len(cycle.defects))
     if len(spectrum.inner) and spectrum.inner[0].real > _IRRELEVANT:
         least = np.abs(factors).max(axis=(1, 2))
     if (relevant := np.abs(spectrum.outer.real) < -_IRRELEVANT).any():
@@ -74,27 +80,33 @@ def _poor(cycle: CycleSystem) -> np.ndarray:
 
 def _needed(cycle: CycleSystem) -> np.ndarray:
     """The nodes that are left if segments are joined for as long as they stay well short of being poor."""
-    solution, factors = cycle.solution, cycle.inner_factors
+    solution = cycle.solution
+    factors = cycle.inner_factors
     if not np.isfinite(factors).all():
         return np.arange(len(factors))
-    fixed, squeezes = solution.laps & (not solution.has_free_period), _squeezes(cycle)
-    kept, product, squeeze, duration = [0], factors[0], squeezes[0], solution.durations[0]
+    fixed = solution.laps & (not solution.has_free_period)
+    squeezes = _squeezes(cycle)
+    kept = [0]
+    product = factors[0]
+    squeeze = squeezes[0]
+    duration = solution.durations[0]
     for index in range(1, len(factors)):
-        product, squeeze, duration = (
-            factors[index] @ product,
-            squeeze * squeezes[index],
-            duration + solution.durations[index],
-        )
+        product = factors[index] @ product
+        squeeze = squeeze * squeezes[index]
+        duration = duration + solution.durations[index]
         too_far = np.abs(product).max(initial=0) > _GROWTH / 5 or squeeze < 30 * _SHRINKAGE
         if too_far or fixed[index] or duration > 0.6 * _longest(solution):
             kept.append(index)
-            product, squeeze, duration = factors[index], squeezes[index], solution.durations[index]
+            product = factors[index]
+            squeeze = squeezes[index]
+            duration = solution.durations[index]
     return np.array(kept)
 
 
 def _in_logarithms(cycle: CycleSystem, heading: Tangent) -> tuple[CycleSystem, Tangent]:
     """Take the logarithms of undeclared populations that fall very low, as near a heteroclinic cycle."""
-    solution, (family, nodes, _, _) = cycle.solution, cycle.solution
+    solution = cycle.solution
+    (family, nodes, _, _) = cycle.solution
     thin = family.system.plain & (cycle.high > 1e-6 * family.scales) & (nodes.min(axis=0) > 0)
     thin &= (cycle.low < 1e-3 * cycle.high) & (not family.system.per_capita)
     for index in np.flatnonzero(thin):
@@ -104,6 +116,7 @@ def _in_logarithms(cycle: CycleSystem, heading: Tangent) -> tuple[CycleSystem, T
         thin[index] = not (leaving > 0).any() and np.isfinite(leaving).any()
     if not thin.any():
         return cycle, heading
-    values, tops = np.where(thin, nodes, 1), np.log(np.where(thin, cycle.high, 1))
+    values = np.where(thin, nodes, 1)
+    tops = np.log(np.where(thin, cycle.high, 1))
     promoted = solution._replace(family=family.with_logarithms(thin, tops), nodes=np.where(thin, np.log(values), nodes))
     return CycleSystem(promoted), heading._replace(nodes=heading.nodes / values)

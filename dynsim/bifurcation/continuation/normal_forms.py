@@ -46,10 +46,13 @@ def first_lyapunov_coefficient(rest: EquilibriumSystem, eigenvalue: complex) -> 
     and for an eigenvector of length 1.
     """
     family, nodes, _, x = rest.solution
-    system, present, omega = family.system, rest.solution.present, eigenvalue.imag
+    system = family.system
+    present = rest.solution.present
+    omega = eigenvalue.imag
     if not omega > 0:
         return np.nan
-    y, params = system.to_values(nodes[0]), family.params(x)
+    y = system.to_values(nodes[0])
+    params = family.params(x)
     sizes = np.where(system.logarithmic, y, 1)[present]
     matrix = rest.jacobian[np.ix_(present, present)] * sizes[:, None] / sizes
 
@@ -61,7 +64,8 @@ def first_lyapunov_coefficient(rest: EquilibriumSystem, eigenvalue: complex) -> 
         return 1j ** _PARTS[:, :2].sum(axis=1) @ second / 2, 1j ** _PARTS.sum(axis=1) @ third
 
     left, _, right = np.linalg.svd(matrix - eigenvalue * np.eye(len(matrix)))
-    q, p = right[-1].conj(), left[:, -1].conj()
+    q = right[-1].conj()
+    p = left[:, -1].conj()
     squared, cubed = forms(q, q, q.conj())
     try:
         mean = np.linalg.solve(matrix, forms(q, q.conj())[0])

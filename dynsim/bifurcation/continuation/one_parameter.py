@@ -43,17 +43,15 @@ class Solutions(ContinuationProblem):
         return evaluated.equations(self.chart)
 
     def tests(self, point: ContinuationPoint) -> dict[Key, TestFunction]:
-        (inner, outer, noise), at_rest, (sign, size) = (
-            point.evaluated.spectrum,
-            point.solution.is_equilibrium,
-            point.determinant,
-        )
+        (inner, outer, noise) = point.evaluated.spectrum
+        at_rest = point.solution.is_equilibrium
+        (sign, size) = point.determinant
         self._size = size if self._size is None else self._size
         # Close to a homoclinic orbit, the parameter moves by less than its own error.
         doubt = np.inf if noise > DOUBTFUL and not at_rest else 0.0
         tests = {
             ("crossing", 0): TestFunction(
-                sign * np.exp(np.clip(size - self._size, -300, 300)), doubt, True, steers=False
+                value=sign * np.exp(np.clip(size - self._size, -300, 300)), noise=doubt, singular=True, steers=False
             ),
             ("turn", 0): TestFunction(point.tangent[-1], 1e-11 if at_rest else min(10 * noise, 1e-7), steers=False),
         }
@@ -68,8 +66,11 @@ class Solutions(ContinuationProblem):
         return tests
 
     def kind(self, key: Key, point: ContinuationPoint) -> str | None:
-        (name, index), (inner, outer, _), solution = key, point.evaluated.spectrum, point.solution
-        scale, prefix = rate_scale(self.chart.anchor), "cycle_" * is_cycle(solution)
+        (name, index) = key
+        (inner, outer, _) = point.evaluated.spectrum
+        solution = point.solution
+        scale = rate_scale(self.chart.anchor)
+        prefix = "cycle_" * is_cycle(solution)
         if name in ("crossing", "turn"):
             # An eigenvalue that a second one meets at 0 is known only to the root of its error.
             if np.abs(inner).min(initial=np.inf) > 1e-2 * scale:

@@ -84,7 +84,14 @@ class ContinuationPoint:
 
     def reversed(self) -> "ContinuationPoint":
         sign, size = self.determinant
-        return ContinuationPoint(self.problem, self.u, -self.tangent, self.evaluated, (-sign, size), self.regularity)
+        return ContinuationPoint(
+            problem=self.problem,
+            u=self.u,
+            tangent=-self.tangent,
+            evaluated=self.evaluated,
+            determinant=(-sign, size),
+            regularity=self.regularity,
+        )
 
     def anchored(self) -> "ContinuationPoint":
         """The same point at the origin of a chart of its own, on a mesh that suits it."""
@@ -96,13 +103,15 @@ class ContinuationPoint:
 
     def opposes(self, other: "ContinuationPoint") -> bool:
         """Whether the tangents at one solution point opposite ways, judged by what no mesh or phase changes."""
-        own, others = self._course(), other._course()
+        own = self._course()
+        others = other._course()
         lengths = np.linalg.norm(own), np.linalg.norm(others)
         return bool(min(lengths) > _LEAST_COURSE and own @ others < -0.5 * lengths[0] * lengths[1])
 
     def _course(self) -> np.ndarray:
         """How the knobs and the logarithm of the period change along the tangent."""
-        solution, heading = self.solution, self.heading
+        solution = self.solution
+        heading = self.heading
         stretch = np.average(heading.stretches, weights=solution.durations) if solution.has_free_period else 0.0
         return np.append(heading.x / solution.family.widths, stretch)
 
@@ -135,11 +144,18 @@ class Factors:
 def _point(
     problem: ContinuationProblem, u: np.ndarray, evaluated: DefiningSystem, factors: Factors
 ) -> ContinuationPoint:
-    tangent, (sign, size), pivots = factors.last_column(), factors.determinant(), np.abs(factors.diagonal)
+    tangent = factors.last_column()
+    (sign, size) = factors.determinant()
+    pivots = np.abs(factors.diagonal)
     if not np.isfinite(length := np.linalg.norm(tangent)):
         raise Unconverged(np.inf)
     return ContinuationPoint(
-        problem, u, tangent / length, evaluated, (sign, size + np.log(length)), pivots.min() / pivots.max()
+        problem=problem,
+        u=u,
+        tangent=tangent / length,
+        evaluated=evaluated,
+        determinant=(sign, size + np.log(length)),
+        regularity=pivots.min() / pivots.max(),
     )
 
 
@@ -159,12 +175,15 @@ def corrected(
     family = problem.chart.anchor.solution.family
     is_exact = problem.chart.anchor.solution.is_equilibrium or family.system.is_map
     accuracy = max(1e-11, 16 * family.rounding) if is_exact else 100 * family.settings.rtol
-    u, last, gap = guess, np.inf, np.inf
+    u = guess
+    last = np.inf
+    gap = np.inf
     with np.errstate(all="ignore"):
         for _ in range(60 if rough else 10):
             evaluated = problem.chart.evaluated(u)
             residual, matrix = problem.equations(evaluated)
-            factors, gap = Factors(np.vstack([matrix, normal])), float(np.abs(residual).max(initial=0))
+            factors = Factors(np.vstack([matrix, normal]))
+            gap = float(np.abs(residual).max(initial=0))
             change = factors.solve(-np.append(residual, normal @ (u - guess)))
             size = float(np.linalg.norm(change))
             # Near a branch point, or with a loose solver, noise keeps the last steps from shrinking.
@@ -172,7 +191,8 @@ def corrected(
                 return _point(problem, u, evaluated, factors)
             if not size < (np.inf if rough else min(0.7 * last, 1.0)):
                 break
-            u, last = u + change / max(size, 1), size
+            u = u + change / max(size, 1)
+            last = size
     raise Unconverged(gap)
 
 

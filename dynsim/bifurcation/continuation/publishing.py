@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from dynsim.bifurcation.continuation.charts import DefiningSystem
+from dynsim.bifurcation.continuation.cycle_system import CycleSystem
 from dynsim.bifurcation.continuation.equilibrium_system import EquilibriumSystem
 from dynsim.bifurcation.continuation.family import Family, Solution
 from dynsim.bifurcation.continuation.follow import is_at
@@ -16,16 +17,20 @@ from dynsim.bifurcation.continuation.sensitivity import states_at
 from dynsim.bifurcation.continuation.step import DetectedPoint
 from dynsim.bifurcation.continuation.tracing import Trace, is_same_special
 from dynsim.core.errors import warn
+from dynsim.engine.selection import EngineChoice
 from dynsim.numerics.multipliers import multipliers_from
 from dynsim.runs.provenance import Attributes, provenance
 
 _POINTS = 256
 
 
-def attributes_of(verb: str, family: Family) -> Attributes:
+def attributes_of(verb: str, family: Family, traces: Sequence[Trace]) -> Attributes:
     """An array parameter stays among the fixed ones, though an entry of it varies."""
     varying = [parameter.entry.name for parameter in family.parameters if not parameter.entry.place]
-    return provenance(verb, family.own.model, family.settings, family.own.engines[-1], varying)
+    systems = (event.point.evaluated for trace in traces for event in trace.events)
+    choices = (system.pieces.choice for system in systems if isinstance(system, CycleSystem))
+    choice = next(choices, EngineChoice("xla", "equilibria need no integration"))
+    return provenance(verb, family.own.model, family.settings, choice, varying)
 
 
 def _values(family: Family, z: np.ndarray, *, log: bool = False) -> np.ndarray:
@@ -51,14 +56,20 @@ def _eigenvalues(evaluated: DefiningSystem) -> np.ndarray:
 
 
 def special_point(event: DetectedPoint, attributes: Attributes) -> SpecialPoint:
-    evaluated, solution, heading = event.point.evaluated, event.point.solution, event.point.heading
-    family, z, coefficient, period = solution.family, solution.nodes, None, solution.period or None
+    evaluated = event.point.evaluated
+    solution = event.point.solution
+    heading = event.point.heading
+    family = solution.family
+    z = solution.nodes
+    coefficient = None
+    period = solution.period or None
     if not (solution.is_equilibrium or family.system.is_map):
         laps = 1 if solution.has_free_period else round(solution.durations.sum())
         count = laps * -(-max(_POINTS, 4 * len(z)) // laps)
         z = states_at(solution, np.arange(count) * (solution.durations.sum() / count))
     if event.kind in ("hopf", "bautin") and isinstance(evaluated, EquilibriumSystem):
-        period, coefficient = _hopf_period(evaluated), first_lyapunov_coefficient(evaluated, critical_pair(evaluated))
+        period = _hopf_period(evaluated)
+        coefficient = first_lyapunov_coefficient(evaluated, critical_pair(evaluated))
         if np.count_nonzero(np.abs(evaluated.spectrum.inner.real) < 1e-8 * evaluated.pace) > 2:
             coefficient = np.nan
     z, sizes = family.system.wrapped(z), np.where(family.promoted, family.own_coordinates(z[0]), 1)
@@ -79,14 +90,19 @@ def special_point(event: DetectedPoint, attributes: Attributes) -> SpecialPoint:
 
 def _row(evaluated: DefiningSystem, like: Solution, kind: str) -> dict[str, np.ndarray | float]:
     """A row of the branch that `like` is on. A junction is seen as that branch's limit."""
-    solution, family = evaluated.solution, evaluated.solution.family
-    period, values, repeats = solution.period or np.nan, _eigenvalues(evaluated), 1
+    solution = evaluated.solution
+    family = evaluated.solution.family
+    period = solution.period or np.nan
+    values = _eigenvalues(evaluated)
+    repeats = 1
     if solution.is_equilibrium and (kind == "hopf" or not like.is_equilibrium):
         period = _hopf_period(evaluated)
     if solution.is_equilibrium and not like.is_equilibrium:
         values = multipliers_from(np.delete(values, np.abs(values - 2j * np.pi / period).argmin()) * period)
     elif solution.durations.sum() < 0.7 * like.durations.sum():
-        period, values, repeats = 2 * period, values**2, 2
+        period = 2 * period
+        values = values**2
+        repeats = 2
     shift = family.system.wrapped(evaluated.low) - evaluated.low
     strobe = solution.nodes[solution.laps & (not family.system.is_autonomous_flow)]
     return {
@@ -112,7 +128,8 @@ def distinct(events: Sequence[DetectedPoint]) -> list[DetectedPoint]:
 def branch(trace: Trace, attributes: Attributes, kind: str | None = None, marks: Sequence[float] = ()) -> Branch:
     """`kind` is that of a curve. Rows within rounding of one of the first knob's `marks` get just that value."""
     before, after = ([stop.junction] if stop.junction else [] for stop in trace.stops)
-    events, solutions = [*before, *trace.events, *after], [event.point.solution for event in trace.events]
+    events = [*before, *trace.events, *after]
+    solutions = [event.point.solution for event in trace.events]
     likes = [solutions[0]] * len(before) + solutions + [solutions[-1]] * len(after)
     rows = [_row(event.point.evaluated, like, kind or "") for event, like in zip(events, likes, strict=True)]
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
@@ -123,7 +140,10 @@ def branch(trace: Trace, attributes: Attributes, kind: str | None = None, marks:
     parameter = solutions[0].family.parameters[0]
     for mark in marks:
         params[parameter.label][[is_at(event.point.solution, parameter.coordinate(mark)) for event in events]] = mark
-    first, last = (End(stop.reason, places[i], stop.detail) for stop, i in zip(trace.stops, (0, -1), strict=True))
+    first, last = (
+        End(reason=stop.reason, params=places[i], detail=stop.detail)
+        for stop, i in zip(trace.stops, (0, -1), strict=True)
+    )
     return Branch(
         kind=kind or ("cycle" if is_cycle(solutions[0]) else "equilibrium"),
         states=solutions[0].family.system.states,

@@ -146,7 +146,9 @@ class Diagram:
         object.__setattr__(self, "special", Listing(self.special))
 
     def __repr__(self) -> str:
-        count, specials, depth = len(self.branches), len(self.special), self.attrs.get("doublings")
+        count = len(self.branches)
+        specials = len(self.special)
+        depth = self.attrs.get("doublings")
         found = f"{count or 'no'} branch{'es' * (count != 1)} along {self.attrs['parameter']}"
         lines = [
             f"Model '{self.attrs['model']}': {found}"

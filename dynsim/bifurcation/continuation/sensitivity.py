@@ -19,9 +19,11 @@ from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import Field, ParamValues, System
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Member, Observation, Observer, Step
+from dynsim.engine.job import Member, Observation, Observer
 from dynsim.engine.methods.method import Point
 from dynsim.engine.scheduler import Task
+from dynsim.engine.selection import EngineChoice
+from dynsim.engine.step import Step
 from dynsim.numerics.hermite import hermite
 
 Linearised = Callable[[Time, State, Array, State, Array], tuple[State, State]]
@@ -77,7 +79,8 @@ class _Sensitivity(Equations):
         return evaluate
 
     def tolerance(self, before: State, after: State, context: Context) -> State:
-        size, scales = self.system.size, context.observed
+        size = self.system.size
+        scales = context.observed
         lengths = jnp.max(jnp.maximum(jnp.abs(before), jnp.abs(after))[size:].reshape(-1, size) / scales, axis=1)
         # Second derivatives only steer Newton's method, and need less accuracy.
         slack = np.array([10.0, 1e3, 1e3][: len(lengths)]) * context.rtol * (lengths + 1e-3)
@@ -97,13 +100,16 @@ class _SegmentObserver(Observer):
         return observer_state[0]
 
     def observe(self, step: Step, observer_state: tuple[Time, State, State], context: Context) -> Observation:
-        h, (end, low, high) = step.after.t - step.before.t, observer_state
+        h = step.after.t - step.before.t
+        (end, low, high) = observer_state
         z0, rise0, z1, rise1 = (values[: self.size] for point in step[:2] for values in (point.z, h * point.slope))
-        path, turns = hermite(z0, z1 - z0, rise0, rise1), rise0 * rise1 < 0
+        path = hermite(z0, z1 - z0, rise0, rise1)
+        turns = rise0 * rise1 < 0
         guess = rise0 / (rise0 - rise1)
         better = guess - path.slope(guess) / (2 * path.quadratic + 6 * guess * path.cubic)
         peak = jnp.where(turns, path.at(jnp.where((better > 0) & (better < 1), better, guess)), z1)
-        low, high = jnp.minimum(low, jnp.minimum(peak, z1)), jnp.maximum(high, jnp.maximum(peak, z1))
+        low = jnp.minimum(low, jnp.minimum(peak, z1))
+        high = jnp.maximum(high, jnp.maximum(peak, z1))
         return Observation((end, low, high), done=step.landed)
 
     def report(self, point: Point, observer_state: tuple[Time, State, State], context: Context) -> dict[str, Array]:
@@ -121,11 +127,15 @@ class Pieces(NamedTuple):
     matrices: np.ndarray
     """The derivative of each end by its node. A missing species counts by its size."""
     by_parameters: np.ndarray
+    choice: EngineChoice
 
 
-def _run(solution: Solution, segments: np.ndarray, lengths: np.ndarray, *directions: np.ndarray) -> dict:
+def _run(
+    solution: Solution, segments: np.ndarray, lengths: np.ndarray, *directions: np.ndarray
+) -> tuple[dict[str, np.ndarray], EngineChoice]:
     """Integrate from the nodes `segments` for `lengths`. The first of the `directions` displaces the member."""
-    family, size = solution.family, solution.family.system.size
+    family = solution.family
+    size = solution.family.system.size
     shift, *tangents = directions
     setting = np.append(0, family.values(solution.x)) + shift[:, size:]
     parts = [solution.nodes[segments] + shift[:, :size], *(tangent[:, :size] for tangent in tangents)]
@@ -135,17 +145,26 @@ def _run(solution: Solution, segments: np.ndarray, lengths: np.ndarray, *directi
     constants = (setting, *(tangent[:, size:] for tangent in tangents))
     equations = _Sensitivity(family.system, family.entries, len(tangents) > 1)
     settings = family.settings.with_scales(family.scales)
-    task = Task(equations, _SegmentObserver(size), settings, family.params(solution.x), family.scales)
-    reports, _, family.own.engines[-1] = task.collect(Member(begin, joint, None, begin + lengths * clock, constants))
+    task = Task(
+        equations=equations,
+        observer=_SegmentObserver(size),
+        settings=settings,
+        params=family.params(solution.x),
+        observed=family.scales,
+    )
+    reports, _, choice = task.collect(
+        Member(t=begin, z=joint, params=None, own=begin + lengths * clock, constants=constants)
+    )
     finished = reports.pop("status")[:, None] == Status.OK
-    return {name: np.where(finished, values, np.nan) for name, values in reports.items()}
+    return {name: np.where(finished, values, np.nan) for name, values in reports.items()}, choice
 
 
 def states_at(solution: Solution, times: np.ndarray) -> np.ndarray:
     """The states at `times`, in the units of the durations, each integrated from the node before it."""
-    before, size = np.searchsorted(solution.times, times + 1e-12, side="right") - 1, solution.family.system.size
+    before = np.searchsorted(solution.times, times + 1e-12, side="right") - 1
+    size = solution.family.system.size
     still = np.zeros((len(times), size + 1 + len(solution.x)))
-    return _run(solution, before, np.maximum(times - solution.times[before], 0), still, still)["z"][:, :size]
+    return _run(solution, before, np.maximum(times - solution.times[before], 0), still, still)[0]["z"][:, :size]
 
 
 def _basis(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
@@ -159,21 +178,33 @@ def pieces(solution: Solution) -> Pieces:
     """Each column of each segment's derivative is a member of its own."""
     count, size = solution.nodes.shape
     basis, lengths = (np.delete(values, size, axis=0) for values in _basis(solution))
-    segments, directions = np.repeat(np.arange(count), len(basis)), np.tile(basis, (count, 1))
-    reports = _run(solution, segments, solution.durations[segments], 0 * directions, directions)
+    segments = np.repeat(np.arange(count), len(basis))
+    directions = np.tile(basis, (count, 1))
+    reports, choice = _run(solution, segments, solution.durations[segments], 0 * directions, directions)
     joint, slopes, low, high = (reports[name].reshape(count, len(basis), -1) for name in ("z", "slope", "low", "high"))
     columns = joint[..., size:]
     if solution.family.may_jump:
         columns = _across_jumps(solution, segments, directions, columns)
     columns = columns.transpose(0, 2, 1) / lengths
-    return Pieces(joint[:, 0, :size], slopes[:, 0], low[:, 0], high[:, 0], columns[..., :size], columns[..., size:])
+    return Pieces(
+        choice=choice,
+        ends=joint[:, 0, :size],
+        slopes=slopes[:, 0],
+        low=low[:, 0],
+        high=high[:, 0],
+        matrices=columns[..., :size],
+        by_parameters=columns[..., size:],
+    )
 
 
 def _across_jumps(solution: Solution, segments: np.ndarray, directions: np.ndarray, smooth: np.ndarray) -> np.ndarray:
     """Differences of trajectories where they contradict the variational equations, which miss a switch's shift."""
-    (count, size), scales, nudge = solution.nodes.shape, solution.family.scales, 1e-5
-    twice, shifts = np.tile(segments, 2), nudge * np.vstack([directions, -directions])
-    ends = _run(solution, twice, solution.durations[twice], shifts, 0 * shifts)["z"][:, :size]
+    (count, size) = solution.nodes.shape
+    scales = solution.family.scales
+    nudge = 1e-5
+    twice = np.tile(segments, 2)
+    shifts = nudge * np.vstack([directions, -directions])
+    ends = _run(solution, twice, solution.durations[twice], shifts, 0 * shifts)[0]["z"][:, :size]
     forward, backward = ends.reshape(2, count, -1, size)
     moved = np.append(solution.present, np.ones(len(solution.x), bool))[:, None] & solution.present
     differenced = np.where(moved, solution.family.system.shortest(forward - backward) / (2 * nudge), smooth)
@@ -183,8 +214,10 @@ def _across_jumps(solution: Solution, segments: np.ndarray, directions: np.ndarr
 
 def second_derivative(solution: Solution, nodes: np.ndarray, stretches: np.ndarray) -> np.ndarray:
     """For each segment, how its derivative along (node, stretch) changes with the node, the stretch and the knobs."""
-    (count, size), (basis, lengths) = solution.nodes.shape, _basis(solution)
-    segments, second = np.repeat(np.arange(count), len(basis)), np.tile(basis, (count, 1))
+    (count, size) = solution.nodes.shape
+    (basis, lengths) = _basis(solution)
+    segments = np.repeat(np.arange(count), len(basis))
+    second = np.tile(basis, (count, 1))
     first = np.column_stack([nodes, stretches, np.zeros((count, len(solution.x)))])[segments]
-    joint = _run(solution, segments, solution.durations[segments], 0 * first, first, second)["z"]
+    joint = _run(solution, segments, solution.durations[segments], 0 * first, first, second)[0]["z"]
     return joint[:, 3 * size :].reshape(count, len(basis), size).transpose(0, 2, 1) / lengths

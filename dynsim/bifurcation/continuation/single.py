@@ -15,6 +15,7 @@ from dynsim.bifurcation.continuation.results import Branch, SpecialPoint
 from dynsim.bifurcation.continuation.starts import Start, event_of, no_start, solution_of
 from dynsim.bifurcation.continuation.tracing import Trace
 from dynsim.core.checks import real_array
+from dynsim.core.messages import option
 from dynsim.core.model import Model
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import progress_bar
@@ -39,15 +40,13 @@ def continuation(
     a periodic orbit at t = 0. From a Hopf point, a branch point or a period doubling of an earlier branch, it is
     the other branch that is followed. The result has a row at each passage of the values `at`.
     """
-    settings, parameter = (
-        refinement_settings("continuation", model, options),
-        ContinuationParameter.of(model, name, limits),
-    )
-    values = [value for value in real_array(at, "`at`").ravel().tolist() if parameter.low <= value <= parameter.high]
-    solution, marks = (
-        solution_of(model, start, (parameter,), settings, options),
-        list(map(parameter.coordinate, values)),
-    )
+    settings = refinement_settings("continuation", model, options)
+    parameter = ContinuationParameter.of(model, name, limits)
+    values = [
+        value for value in real_array(at, option("at")).ravel().tolist() if parameter.low <= value <= parameter.high
+    ]
+    solution = solution_of(model, start, (parameter,), settings, options)
+    marks = list(map(parameter.coordinate, values))
     with progress_bar("Continuing", None, shown=settings.progress):
         try:
             if isinstance(start, SpecialPoint) and start.kind in SWITCHES:
@@ -57,6 +56,6 @@ def continuation(
                 trace = Trace.through(first_point(solution), marks)
         except Unconverged as failure:
             raise no_start(solution.family, start, failure) from None
-    result = branch(trace, attributes_of("continuation", solution.family), marks=values)
+    result = branch(trace, attributes_of("continuation", solution.family, [trace]), marks=values)
     warn_of_failures([result])
     return result

@@ -54,7 +54,8 @@ def log_multipliers(factors: np.ndarray) -> np.ndarray:
         if is_diagonal(factors):
             entries = np.einsum("kii->ki", factors)
             return np.log(np.abs(entries)).sum(axis=0) + 1j * np.pi * (np.count_nonzero(entries < 0, axis=0) % 2)
-        product, largest = np.eye(size), 1.0
+        product = np.eye(size)
+        largest = 1.0
         for factor in factors:
             product = factor @ product
             largest = max(largest, np.abs(product).max())

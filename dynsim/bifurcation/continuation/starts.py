@@ -55,10 +55,8 @@ def solution_of(
     own = _own_params(start)
     values = _values(model, own, parameters)
     model = model.with_params(**assigned(model.params, [parameter.entry for parameter in parameters], values))
-    system, x = (
-        System.of(model),
-        np.array([parameter.coordinate(value) for parameter, value in zip(parameters, values, strict=True)]),
-    )
+    system = System.of(model)
+    x = np.array([parameter.coordinate(value) for parameter, value in zip(parameters, values, strict=True)])
     if isinstance(start, list) and any(isinstance(item, Finding) for item in start):
         raise DynsimError("The start is a list of results. Pick one from it, as in equilibria[0].")
     if isinstance(start, Attractor) and start.kind in APERIODIC:
@@ -82,13 +80,16 @@ def solution_of(
 
 def solution_through(family: Family, nodes: np.ndarray, period: float | None, x: np.ndarray) -> Solution:
     """From states that are evenly spaced over `period`. One state alone stands still."""
-    system, forcing = family.system, family.forcing_period(x)
+    system = family.system
+    forcing = family.forcing_period(x)
     if len(nodes) > 1:
         total = period if system.is_autonomous_flow or system.is_map else round((period or 0) / forcing)
-        return Solution(family, nodes, np.full(len(nodes), (total or 0) / len(nodes)), x)
+        return Solution(family=family, nodes=nodes, durations=np.full(len(nodes), (total or 0) / len(nodes)), x=x)
     if system.is_autonomous_flow:
         return Solution.at_rest(family, nodes[0], x)
-    standing = orbit_through(Solution(family, nodes, np.array([forcing if system.is_map else 1.0]), x))
+    standing = orbit_through(
+        Solution(family=family, nodes=nodes, durations=np.array([forcing if system.is_map else 1.0]), x=x)
+    )
     return standing._replace(nodes=np.repeat(nodes, len(standing.nodes), axis=0))
 
 
@@ -115,7 +116,8 @@ def _values(model: Model, own: Mapping[str, ArrayLike], parameters: tuple[Contin
 
 def event_of(point: SpecialPoint, solution: Solution) -> DetectedPoint:
     """The special point as it was found, once it is sure that the model has it."""
-    family, size = solution.family, solution.family.system.size
+    family = solution.family
+    size = solution.family.system.size
     for name, value in family.params(solution.x).items():
         if name not in point.params or not np.allclose(value, point.params[name], rtol=1e-12, atol=0):
             raise DynsimError(
@@ -125,14 +127,22 @@ def event_of(point: SpecialPoint, solution: Solution) -> DetectedPoint:
     rates = dict(zip(point.place, point.tangent[size:], strict=True))
     turns = np.array([rates.get(parameter.label, 0.0) for parameter in family.parameters]) / family.gearing(solution.x)
     moves = np.vstack([point.tangent[:size], 0 * solution.nodes[1:]])
-    special, heading = remeshed(evaluated(solution), Tangent(moves, np.zeros(len(moves)), turns))
+    special, heading = remeshed(evaluated(solution), Tangent(nodes=moves, stretches=np.zeros(len(moves)), x=turns))
     chart = LocalChart(special)
     if not np.abs(special.equations(chart)[0]).max(initial=0) < 1e-4:
         raise DynsimError(
             f"Model '{family.model.name}' does not have this {point.kind} point. Pass the model that it was found for."
         )
     return DetectedPoint(
-        ContinuationPoint(Solutions(chart), chart.origin, chart.vector(heading), special, (0.0, 0.0), 0.0), point.kind
+        ContinuationPoint(
+            problem=Solutions(chart),
+            u=chart.origin,
+            tangent=chart.vector(heading),
+            evaluated=special,
+            determinant=(0.0, 0.0),
+            regularity=0.0,
+        ),
+        point.kind,
     )
 
 

@@ -26,7 +26,10 @@ class ContinuationStep:
     """The piece of a branch between two points of one chart. A point's place is its height along `normal`."""
 
     def __init__(self, first: ContinuationPoint, last: ContinuationPoint, normal: np.ndarray) -> None:
-        self.problem, self.normal, self.first, self.last = first.problem, normal, first, last
+        self.problem = first.problem
+        self.normal = normal
+        self.first = first
+        self.last = last
         self._points = [first, last]
 
     def place(self, point: ContinuationPoint) -> float:
@@ -89,9 +92,11 @@ class ContinuationStep:
         self, measure: Measure, a: ContinuationPoint, b: ContinuationPoint
     ) -> tuple[ContinuationPoint, tuple[float, float]]:
         """Close in on a singular point from both sides, and interpolate. Also returns the last bracket."""
-        guard, used = min(_GUARD, (self.place(self.last) - self.place(self.first)) / 50), [a, b]
+        guard = min(_GUARD, (self.place(self.last) - self.place(self.first)) / 50)
+        used = [a, b]
         for _ in range(40):
-            (low, high), place = (self.place(point) for point in (a, b)), self._interpolated_zero(measure, used, a, b)
+            (low, high) = (self.place(point) for point in (a, b))
+            place = self._interpolated_zero(measure, used, a, b)
             if high - low < 4 * guard:
                 break
             reach = max((high - low) / 30, guard)
@@ -101,9 +106,17 @@ class ContinuationStep:
                     a, b = (point, b) if measure(point) * measure(a) > 0 else (a, point)
         if np.linalg.norm(b.u - a.u) > 1.5 * (high - low) or a.tangent @ b.tangent < 0.99:
             raise Unconverged(np.inf)
-        u, evaluated = self._guess(place), self.problem.chart.evaluated(self._guess(place))
+        u = self._guess(place)
+        evaluated = self.problem.chart.evaluated(self._guess(place))
         tangent = (a.tangent * (high - place) + b.tangent * (place - low)) / (high - low)
-        return ContinuationPoint(self.problem, u, tangent / np.linalg.norm(tangent), evaluated, (0.0, 0.0), 0.0), (
+        return ContinuationPoint(
+            problem=self.problem,
+            u=u,
+            tangent=tangent / np.linalg.norm(tangent),
+            evaluated=evaluated,
+            determinant=(0.0, 0.0),
+            regularity=0.0,
+        ), (
             low,
             high,
         )
@@ -111,7 +124,8 @@ class ContinuationStep:
     def _interpolated_zero(
         self, measure: Measure, used: list[ContinuationPoint], a: ContinuationPoint, b: ContinuationPoint
     ) -> float:
-        low, high = self.place(a), self.place(b)
+        low = self.place(a)
+        high = self.place(b)
         others = sorted(set(used) - {a, b}, key=lambda point: abs(self.place(point) - (low + high) / 2))[:2]
         places, values = zip(*((self.place(point), measure(point)) for point in (a, b, *others)), strict=True)
         polynomial = np.polynomial.Polynomial.fit(places, values, len(places) - 1)

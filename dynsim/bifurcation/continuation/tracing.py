@@ -21,22 +21,26 @@ class Trace(NamedTuple):
     def through(cls, point: ContinuationPoint, marks: Sequence[float] = ()) -> "Trace":
         forward = follow(point, marks)
         if _stop(forward).reason == "closed":
-            return cls(forward.events, forward.spans, (_stop(forward), _stop(forward)))
+            return cls(events=forward.events, spans=forward.spans, stops=(_stop(forward), _stop(forward)))
         backward = follow(point.reversed(), marks)
         events = backward.events[:0:-1] + forward.events
-        return cls(events, backward.spans + forward.spans, (_stop(backward), _stop(forward)))
+        return cls(events=events, spans=backward.spans + forward.spans, stops=(_stop(backward), _stop(forward)))
 
     @classmethod
     def born(cls, special: DetectedPoint, halves: list[ContinuationPoint], marks: Sequence[float] = ()) -> "Trace":
         """`halves` head away from `special`. A branch with two of them passes through it."""
         forward = follow(halves[0], marks)
         if _stop(forward).reason == "closed":
-            return cls(forward.events, forward.spans, (_stop(forward), _stop(forward)))
+            return cls(events=forward.events, spans=forward.spans, stops=(_stop(forward), _stop(forward)))
         if len(halves) == 1:
-            return cls(forward.events, forward.spans, (Stop("joined another", "born there", special), _stop(forward)))
+            return cls(
+                events=forward.events,
+                spans=forward.spans,
+                stops=(Stop(reason="joined another", detail="born there", junction=special), _stop(forward)),
+            )
         backward = follow(halves[1], marks)
         events = [*backward.events[::-1], special, *forward.events]
-        return cls(events, backward.spans + forward.spans, (_stop(backward), _stop(forward)))
+        return cls(events=events, spans=backward.spans + forward.spans, stops=(_stop(backward), _stop(forward)))
 
     @property
     def junctions(self) -> list[DetectedPoint]:

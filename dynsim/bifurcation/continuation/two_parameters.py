@@ -34,7 +34,8 @@ class Folds(ContinuationProblem):
     def equations(self, evaluated: DefiningSystem) -> tuple[np.ndarray, np.ndarray]:
         residual, matrix = evaluated.equations(self.chart)
         bordered = np.block([[self._square(evaluated, matrix), self._borders[0][:, None]], [self._borders[1], 0]])
-        (*right, g), (*left, _) = Factors(bordered).last_column(), Factors(bordered.T).last_column()
+        (*right, g) = Factors(bordered).last_column()
+        (*left, _) = Factors(bordered.T).last_column()
         gradient = -np.array(left) @ evaluated.second_derivative(self.chart, np.array(right))
         self._seen[evaluated] = float(gradient[: len(right)] @ right), float(np.dot(left, right))
         return np.append(residual, g), np.vstack([matrix, gradient])
@@ -66,7 +67,8 @@ class HopfPoints(ContinuationProblem):
     def __init__(self, chart: LocalChart, pair: np.ndarray | None = None) -> None:
         super().__init__(chart)
         assert isinstance(chart.anchor, EquilibriumSystem)
-        critical, self._pace = critical_pair(chart.anchor), chart.anchor.pace
+        critical = critical_pair(chart.anchor)
+        self._pace = chart.anchor.pace
         self._pair = np.array([critical, critical.conjugate()]) if pair is None else pair
         self._pair = self.pair(chart.anchor)
 
@@ -84,8 +86,10 @@ class HopfPoints(ContinuationProblem):
         residual, matrix = evaluated.equations(self.chart)
         if not np.isfinite(matrix).all():
             raise Unconverged(np.inf)
-        pair, square = self.pair(evaluated) / self._pace, matrix[:, : len(matrix)]
-        total, product = pair.sum().real, pair.prod().real
+        pair = self.pair(evaluated) / self._pace
+        square = matrix[:, : len(matrix)]
+        total = pair.sum().real
+        product = pair.prod().real
         left, _, right = np.linalg.svd(square @ square - total * square + product * np.eye(len(square)))
         duals = np.linalg.pinv(left[:, -2:].T @ right[-2:].T) @ left[:, -2:].T
         gradient = sum(
@@ -97,7 +101,8 @@ class HopfPoints(ContinuationProblem):
     def tests(self, point: ContinuationPoint) -> dict[Key, TestFunction]:
         assert isinstance(point.evaluated, EquilibriumSystem)
         pair = self.pair(point.evaluated)
-        product, omega = float(pair.prod().real) / self._pace**2, float(pair.imag.max())
+        product = float(pair.prod().real) / self._pace**2
+        omega = float(pair.imag.max())
         coefficient = first_lyapunov_coefficient(point.evaluated, complex(pair[pair.imag.argmax()]))
         # In these units it is of order 1, and stays finite as the frequency falls to 0.
         family = point.solution.family

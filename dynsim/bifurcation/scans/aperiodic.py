@@ -13,7 +13,7 @@ from dynsim.bifurcation.scans.counting import section_points, sections_for
 from dynsim.core.members import Columns
 from dynsim.core.params import State, Time
 from dynsim.core.status import Status
-from dynsim.core.system import ABSENT
+from dynsim.core.system import ABSENT, is_absent
 from dynsim.engine.equations import Context
 from dynsim.engine.job import Observation, Observer, Step, choose
 from dynsim.engine.methods.method import Point
@@ -56,35 +56,35 @@ class _Stretches(Observer):
 
     def _fresh(self, point: Point) -> _Stretch:
         z = point.z[: self.frame.system.size]
-        return _Stretch(point.t, jnp.zeros(self.frame.count), z, z)
+        return _Stretch(t=point.t, sums=jnp.zeros(self.frame.count), highest=z, lowest=z)
 
     def start(self, point: Point, own: None, context: Context) -> _StretchState:
         return _StretchState(
-            jnp.asarray(1.0), jnp.asarray(0.0), jnp.asarray(0.0), jnp.zeros(self.frame.count), self._fresh(point)
+            aim=jnp.asarray(1.0),
+            steps=jnp.asarray(0.0),
+            number=jnp.asarray(0.0),
+            growth=jnp.zeros(self.frame.count),
+            stretch=self._fresh(point),
         )
 
     def target(self, t: Time, observer_state: _StretchState, context: Context) -> Time:
         return observer_state.aim * self.frame.system.forcing_period(context.params)
 
     def observe(self, step: Step, observer_state: _StretchState, context: Context) -> Observation:
-        renewal, before, z = (
-            self.frame.reorthonormalised(step.after, context),
-            observer_state.stretch,
-            step.after.z[: self.frame.system.size],
-        )
+        renewal = self.frame.reorthonormalised(step.after, context)
+        before = observer_state.stretch
+        z = step.after.z[: self.frame.system.size]
         counts = step.landed | self.frame.system.is_autonomous_flow
         growth = observer_state.growth + jnp.log(jnp.diagonal(renewal.triangle))
         highest, lowest = choose(counts, (jnp.maximum(before.highest, z), jnp.minimum(before.lowest, z)), before[2:])
-        so_far, ends = (
-            _Stretch(before.t, before.sums + growth, highest, lowest),
-            counts & (observer_state.steps >= context.observed),
-        )
+        so_far = _Stretch(t=before.t, sums=before.sums + growth, highest=highest, lowest=lowest)
+        ends = counts & (observer_state.steps >= context.observed)
         later = _StretchState(
-            observer_state.aim + step.landed,
-            jnp.where(ends, 0, observer_state.steps + 1),
-            observer_state.number + ends,
-            growth,
-            choose(ends, self._fresh(step.after), so_far),
+            aim=observer_state.aim + step.landed,
+            steps=jnp.where(ends, 0, observer_state.steps + 1),
+            number=observer_state.number + ends,
+            growth=growth,
+            stretch=choose(ends, self._fresh(step.after), so_far),
         )
         record = jnp.concatenate(
             [(step.after.t - before.t)[None], so_far.sums / (observer_state.steps + 1), highest, lowest]
@@ -119,11 +119,19 @@ class _GrowthRun(NamedTuple):
 
 def _run(field: ScanContext, z: np.ndarray, params: Columns, steps: float, count: int) -> _GrowthRun:
     """A member that is lost keeps its state, and has NaN for the rest."""
-    system, absent = field.system, z <= ABSENT / 2
+    system = field.system
+    absent = is_absent(z)
     frame = Frame(system, count, switches(field.model))
     metric = Metric(np.where(absent, np.exp(field.typical_log_sizes), field.scales), absent)
     settings = dataclasses.replace(field.settings, atol=None, max_steps=6 * steps + 1000)
-    task = Task(frame, _Stretches(frame), settings, field.shared, steps / (_STRETCHES + 1), _STRETCHES + 1)
+    task = Task(
+        equations=frame,
+        observer=_Stretches(frame),
+        settings=settings,
+        params=field.shared,
+        observed=steps / (_STRETCHES + 1),
+        slots=_STRETCHES + 1,
+    )
     reports, records, _ = task.collect(field.members(z, params)._replace(constants=metric))
     is_ok = (reports["status"] == Status.OK) & np.isfinite(records[..., 0]).all(axis=1)
     records[~is_ok] = np.nan
@@ -131,7 +139,8 @@ def _run(field: ScanContext, z: np.ndarray, params: Columns, steps: float, count
     parts = np.split(records[:, 1:].transpose(2, 0, 1), np.cumsum([1, count, system.size]))
     (lengths,), means, highest, lowest = parts
     duration = lengths.sum(axis=1) - (lengths[:, 0] + lengths[:, -1]) / 2
-    top, bottom = highest.max(axis=2).T, lowest.min(axis=2).T
+    top = highest.max(axis=2).T
+    bottom = lowest.min(axis=2).T
     spread = np.where(np.array(system.turns) > 0, 0, (top - bottom) / 2)
     signature = field.signature(np.where(np.array(system.turns) > 0, 0, bottom + spread - field.origin), spread, absent)
     ends = np.where(is_ok[:, None], reports["z"], z)
@@ -139,8 +148,10 @@ def _run(field: ScanContext, z: np.ndarray, params: Columns, steps: float, count
 
 
 def _judged(field: ScanContext, z: np.ndarray, params: Columns, steps: float, tori: bool) -> ScanOutcomes:
-    system, run = field.system, _run(field, z, params, steps, 1)
-    fates, (gains,) = ScanOutcomes.unknown(run.z), run.gains
+    system = field.system
+    run = _run(field, z, params, steps, 1)
+    fates = ScanOutcomes.unknown(run.z)
+    (gains,) = run.gains
     total = gains.sum(axis=1)
     fates.exponent[:] = total / run.duration
     fates.signature[:] = run.signature
@@ -150,11 +161,13 @@ def _judged(field: ScanContext, z: np.ndarray, params: Columns, steps: float, to
     if tori and len(rows := np.flatnonzero((np.abs(total) < _BOUNDED) & (run.drift < 0.005))):
         count = min(system.size, 4 + system.is_autonomous_flow)
         totals = _run(field, run.z[rows], rows_of(params, rows), steps, count).gains.sum(axis=2)
-        zeros, shrinking = np.abs(totals) < _BOUNDED, totals < -_CLEAR
+        zeros = np.abs(totals) < _BOUNDED
+        shrinking = totals < -_CLEAR
         is_torus = (zeros | shrinking).all(axis=0) & (zeros.sum(axis=0) > system.is_autonomous_flow)
         rows = rows[is_torus & (shrinking.any(axis=0) | all(system.turns))]
         rows = rows[_comes_round(field, run.z[rows], rows_of(params, rows))]
-        fates.kind[rows], fates.exponent[rows] = TORUS, 0
+        fates.kind[rows] = TORUS
+        fates.exponent[rows] = 0
     # With a species that sinks for good, the rest is measured again on its face.
     if len(again := np.flatnonzero(run.sinking.any(axis=1))):
         found = _judged(field, np.where(run.sinking[again], ABSENT, run.z[again]), rows_of(params, again), steps, tori)
@@ -169,12 +182,16 @@ def _comes_round(field: ScanContext, z: np.ndarray, params: Columns) -> np.ndarr
 
     That is so on a torus, and not for a cycle that creeps towards its limit, whose exponents look the same.
     """
-    system, sections, passed = field.system, sections_for(field.system, None), np.zeros(len(z), bool)
+    system = field.system
+    sections = sections_for(field.system, None)
+    passed = np.zeros(len(z), bool)
     for count in _RETURNS:
-        waiting, size = np.flatnonzero(~passed), max(2**21 // (count * system.size), 1)
+        waiting = np.flatnonzero(~passed)
+        size = max(2**21 // (count * system.size), 1)
         for rows in (waiting[first : first + size] for first in range(0, len(waiting), size)):
             points = section_points(field, sections, z[rows], rows_of(params, rows), count)[1]
-            points, misses = np.where(points <= ABSENT / 2, 0, points), np.zeros((len(rows), count - 4))
+            points = np.where(is_absent(points), 0, points)
+            misses = np.zeros((len(rows), count - 4))
             for anchor in range(4):
                 offsets = system.shortest(points[:, anchor + 1 : anchor + count - 3] - points[:, anchor, None])
                 misses += np.abs(offsets / field.scales).max(axis=2)

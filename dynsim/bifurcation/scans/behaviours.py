@@ -20,7 +20,8 @@ def behaviours(result: xr.Dataset) -> tuple[xr.DataArray, list[str]]:
         _, first, classes = np.unique(classes * (np.max(column) + 1) + column, return_index=True, return_inverse=True)
     names = []
     for row in first:
-        kind, crossings = kinds.values.ravel()[row], result["crossings"].values.ravel()[row]
+        kind = kinds.values.ravel()[row]
+        crossings = result["crossings"].values.ravel()[row]
         missing = ", ".join(result["species"].values[lost[row]])
         names.append((f"{crossings}-cycle" if crossings else kind) + f" without {missing}" * bool(missing))
     return kinds.copy(data=classes.reshape(kinds.shape)), names

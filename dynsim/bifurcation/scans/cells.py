@@ -11,6 +11,7 @@ from dynsim.core.checks import whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike, members_for
 from dynsim.core.errors import DynsimError
 from dynsim.core.members import Columns
+from dynsim.core.messages import option
 from dynsim.core.model import Frozen, Model, Ranges, require_model
 from dynsim.core.regions import Region
 from dynsim.core.room import require_memory
@@ -36,14 +37,17 @@ class Cells:
     def __init__(
         self, verb: str, model: Model, members: MembersLike, starts: int | None, box: Ranges | None, options: Options
     ) -> None:
-        members, model = members_for(model, members), require_model(model)
+        members = members_for(model, members)
+        model = require_model(model)
         is_charted = getattr(members, "chart", None) is not None
         self.drawn = np.array([not is_charted and name not in members.given for name in model.states])
         if not self.drawn.any() and (starts is not None or box):
             raise DynsimError(
                 "The members give every state, so there are no starts to draw. Leave out `starts` and `box`."
             )
-        self.starts = whole_number(DEFAULT_STARTS if starts is None else starts, "`starts`") if self.drawn.any() else 1
+        self.starts = (
+            whole_number(DEFAULT_STARTS if starts is None else starts, option("starts")) if self.drawn.any() else 1
+        )
         require_memory(_BYTES * float(self.starts) * len(model.states), "Lower `starts`.")
         self.points = _spread(model, box, self.drawn, self.starts)
         first = {name: np.asarray(self.points[0, i]) for i, name in enumerate(model.states) if self.drawn[i]}
@@ -84,19 +88,27 @@ class Cells:
 
     @functools.cached_property
     def field(self) -> ScanContext:
-        ensemble, system = self.ensemble, self.ensemble.system
+        ensemble = self.ensemble
+        system = self.ensemble.system
         ranges = {name: limits for name, limits in self._box.items() if self.drawn[system.states.index(name)]}
         boxed = dataclasses.replace(ensemble.model, box=Frozen(dict(ensemble.model.box) | ranges))
         z, params = self.take(self._some())
         origin, scales = lengths_of_starts(
-            boxed, self._settings, ensemble.shared_params, Member(np.zeros(len(z)), z, params)
+            boxed, self._settings, ensemble.shared_params, Member(t=np.zeros(len(z)), z=z, params=params)
         )
         scales = np.where(system.plain, np.fmin(scales, box_widths(ensemble.model) / 2), scales)
         sizes = self._sizes()
         typical = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         settings = self._settings.with_origin(origin).with_scales(scales)
         settings = settings if system.is_map else settings.within_rounding(system, scales)
-        return ScanContext(ensemble.model, system, settings, ensemble.shared_params, scales, np.log(typical))
+        return ScanContext(
+            model=ensemble.model,
+            system=system,
+            settings=settings,
+            shared=ensemble.shared_params,
+            scales=scales,
+            typical_log_sizes=np.log(typical),
+        )
 
     def take(self, indices: np.ndarray) -> tuple[np.ndarray, Columns]:
         """The coordinates and the varying parameters of some members."""
@@ -108,11 +120,20 @@ class Cells:
         most = max(_BLOCK // (self.ensemble.system.size * weight * self.starts), 1)
         arguments = {"starts": self.starts, "box": self.points[:, self.drawn]} | arguments
         fewest = -(-_FEWEST // self.starts)
-        return Call(verb, self.ensemble, self._nominal, arguments, fewest=fewest, most=most, take=self.take)
+        return Call(
+            verb=verb,
+            ensemble=self.ensemble,
+            settings=self._nominal,
+            arguments=arguments,
+            fewest=fewest,
+            most=most,
+            take=self.take,
+        )
 
     def settled(self, cells: range, advance: Advance) -> tuple[ScanContext, ScanOutcomes, Columns]:
         """The fates of some cells' members, and the field that has run them."""
-        field, done = dataclasses.replace(self.field), 0
+        field = dataclasses.replace(self.field)
+        done = 0
 
         def report(members: int) -> None:
             nonlocal done

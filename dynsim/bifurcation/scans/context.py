@@ -11,13 +11,12 @@ from dynsim.core.ensemble import forcing_periods
 from dynsim.core.members import Columns
 from dynsim.core.model import Model
 from dynsim.core.status import Status
-from dynsim.core.system import ABSENT, System
+from dynsim.core.system import System, is_absent
 from dynsim.engine.equations import Equations
 from dynsim.engine.job import Member
 from dynsim.engine.scheduler import Task
 from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Settings
-from dynsim.multistability.finding.escapes import escape_sizes
 
 Reports = dict[str, np.ndarray]
 
@@ -87,17 +86,19 @@ class ScanContext:
 
     def moved_on(self, z: np.ndarray, params: Columns, steps: int) -> np.ndarray:
         """The states after about so many steps."""
-        return self.observer_state(z, params, RecurrenceCriteria(0.0, np.inf, np.inf), steps, 1e-300)["z"]
+        return self.observer_state(
+            z, params, RecurrenceCriteria(tolerance=0.0, window=np.inf, miss=np.inf), steps, 1e-300
+        )["z"]
 
     def members(self, z: np.ndarray, params: Columns) -> Member:
-        return Member(np.zeros(len(z)), z, params)
+        return Member(t=np.zeros(len(z)), z=z, params=params)
 
     def observer_state(
         self, z: np.ndarray, params: Columns, wish: RecurrenceCriteria, budget: np.ndarray | float, rarity: float
     ) -> Reports:
         """Run until each member repeats itself. A species below `rarity` times its typical size may be ignored."""
         system = self.system
-        escape = escape_sizes(system, self.scales)
+        escape = system.escape_sizes(self.scales)
         observed = {
             "weights": 1 / self.scales,
             "rare": self.typical_log_sizes + np.log(rarity),
@@ -105,15 +106,15 @@ class ScanContext:
         }
         # Rejected steps, and those that finish a forcing period, come on top.
         task = Task(
-            Equations(system),
-            RecurrenceDetector(system),
-            self.settings.with_steps(4 * float(np.max(budget)) + 1000),
-            self.shared,
-            observed,
+            equations=Equations(system),
+            observer=RecurrenceDetector(system),
+            settings=self.settings.with_steps(4 * float(np.max(budget)) + 1000),
+            params=self.shared,
+            observed=observed,
         )
         own = RecurrenceCriteria(*(np.broadcast_to(values, len(z)) for values in wish._replace(budget=budget)))
         reports, _, self.choice = task.collect(self.members(z, params)._replace(own=own))
-        reports["dying"] = (reports["dying"] > 0) | (reports["z"] <= ABSENT / 2)
+        reports["dying"] = (reports["dying"] > 0) | is_absent(reports["z"])
         return reports
 
 

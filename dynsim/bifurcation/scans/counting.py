@@ -37,9 +37,17 @@ def _task(field: ScanContext, section: Section | None, window: tuple[float, floa
     observer: Observer = Strobe(field.system)
     if section is not None:
         surface, level, direction = surface_of(section, field.system)
-        observer, observed = Crossings(surface), observed | {"level": level, "direction": direction}
+        observer = Crossings(surface)
+        observed = observed | {"level": level, "direction": direction}
     settings = field.settings.with_steps(max(field.settings.max_steps, 1e3 * slots))
-    return Task(Equations(field.system), observer, settings, field.shared, observed, slots)
+    return Task(
+        equations=Equations(field.system),
+        observer=observer,
+        settings=settings,
+        params=field.shared,
+        observed=observed,
+        slots=slots,
+    )
 
 
 def crossings_per_period(

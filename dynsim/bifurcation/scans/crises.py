@@ -33,12 +33,14 @@ def ways_out(
     starts = fates.z[rows]
     if len(later := np.flatnonzero(_ranks(owners))):
         starts[later] = field.moved_on(starts[later], rows_of(params, rows[later]), 100)
-    search = LeakSearch(field.system, field.settings, field.shared, field.sizes)
-    states, sources = [goals[:0]], [rows[:0]]
+    search = LeakSearch(system=field.system, settings=field.settings, shared=field.shared, scales=field.sizes)
+    states = [goals[:0]]
+    sources = [rows[:0]]
     for start in range(0, len(rows), _BLOCK):
         block = rows[start : start + _BLOCK]
         own = rows_of(params, block)
-        members, periods = field.members(starts[start : start + _BLOCK], own), field.forcing_periods(own, len(block))
+        members = field.members(starts[start : start + _BLOCK], own)
+        periods = field.forcing_periods(own, len(block))
         budget = _BUDGET * field.settings.max_steps
         exits, found = search.exits(members, goals[start : start + _BLOCK], fates.exponent[block], periods, budget)
         states.append(exits)
@@ -51,8 +53,10 @@ def _goals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sorted cells, and for each a state on an equilibrium or a cycle that attracts there."""
     settled = np.flatnonzero(np.isin(fates.kind, (EQUILIBRIUM, CYCLE)) & np.isin(cells, cells[chaotic]))
-    owners, found = cells[settled], fates.rows(settled)
-    z, signatures = found.z, found.signature
+    owners = cells[settled]
+    found = fates.rows(settled)
+    z = found.z
+    signatures = found.signature
     if field.system.is_autonomous_flow and len(chaotic):
         # No start need have reached a stable equilibrium that the chaos winds around.
         chaotic = chaotic[np.argsort(cells[chaotic], kind="stable")]
@@ -61,7 +65,8 @@ def _goals(
         some = np.repeat(some, len(states) // len(some))
         roots, growth = equilibria_near(field, states, rows_of(params, some))
         owners = np.append(owners, cells[some][growth < 0])
-        z, signatures = np.vstack([z, roots.z[growth < 0]]), np.vstack([signatures, roots.signature[growth < 0]])
+        z = np.vstack([z, roots.z[growth < 0]])
+        signatures = np.vstack([signatures, roots.signature[growth < 0]])
     distinct = np.unique(np.column_stack([owners, signatures.round(1) + 0.0]), axis=0, return_index=True)[1]
     # A cell with fewer goals than searches has some twice.
     distinct = np.tile(distinct, _SEARCHES)

@@ -15,7 +15,7 @@ from dynsim.bifurcation.scans.settling import Settling
 from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM
 from dynsim.core.members import Grid
 from dynsim.core.status import Status
-from dynsim.core.system import ABSENT
+from dynsim.core.system import is_absent, is_present
 
 _SAME = {EQUILIBRIUM: 1e-6, CYCLE: 5e-3}
 _SAME_APERIODIC = 0.25
@@ -53,7 +53,8 @@ def roles(fates: ScanOutcomes, starts: int) -> tuple[np.ndarray, np.ndarray]:
     while len(cells := np.flatnonzero(waiting.any(axis=1))):
         members = cells[:, None] * starts + np.arange(starts)
         leads = members[np.arange(len(cells)), waiting[cells].argmax(axis=1), None]
-        lead, others = fates.rows(leads), fates.rows(members)
+        lead = fates.rows(leads)
+        others = fates.rows(members)
         same = waiting[cells] & (_are_same(lead, others) | (members == leads))
         # Two cycles can be closer than their signatures tell.
         is_sure = (lead.kind != CYCLE) | (lead.orbit == others.orbit)
@@ -84,7 +85,8 @@ class SecondPass:
 
     def run(self) -> Holdings:
         """The attractors that cells had missed, in the order in which they were found."""
-        known, fresh = len(self._cell), np.arange(1, len(self._cell))
+        known = len(self._cell)
+        fresh = np.arange(1, len(self._cell))
         while len(fresh):
             before = len(self._cell)
             sources, targets = self._untried(fresh)
@@ -100,7 +102,8 @@ class SecondPass:
             block = fresh[first : first + _PAIRS_AT_ONCE]
             for beside in _neighbours(self.cells, self._cell[block]):
                 is_open = (beside >= 0) & (self._spare[beside] > 0)
-                sources, targets = block[is_open], beside[is_open]
+                sources = block[is_open]
+                targets = beside[is_open]
                 pairs.append(np.array([sources, targets])[:, ~self._has_counterpart(sources, targets)])
         sources, targets = np.hstack(pairs)
         return sources, targets
@@ -115,15 +118,16 @@ class SecondPass:
         return (least < _NEXT_DOOR) & (least <= back.min(axis=1))
 
     def _try(self, sources: np.ndarray, targets: np.ndarray) -> None:
-        cells, field = self.cells, self.cells.field
+        cells = self.cells
+        field = self.cells.field
         # Chaos is tested against the attractors that its new cell has, so those run beside it.
         is_aperiodic = ~np.isin(self._fates.kind[sources], list(_SAME))
         residents = self._table[np.unique(targets[is_aperiodic])].ravel()
         residents = residents[np.isin(self._fates.kind[residents], list(_SAME))]
         z = self._fates.z[np.append(sources, residents)]
         owners = np.append(targets, self._cell[residents])
-        may_live = cells.take(owners * cells.starts)[0] > ABSENT / 2
-        z = np.where((z <= ABSENT / 2) & may_live, field.typical_log_sizes + np.log(_REVIVED), z)
+        may_live = is_present(cells.take(owners * cells.starts)[0])
+        z = np.where(is_absent(z) & may_live, field.typical_log_sizes + np.log(_REVIVED), z)
         found = Settling(
             field, z, cells.take(owners * cells.starts)[1], np.unique(owners, return_inverse=True)[1]
         ).run()

@@ -24,11 +24,12 @@ from dynsim.core.ensemble import single_state
 from dynsim.core.entries import ParameterEntry, assigned, checked_values
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.members import Columns, grid
+from dynsim.core.messages import option
 from dynsim.core.model import Model, Ranges
 from dynsim.core.section import Section, SectionFunction, describe_section
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.status import Status
-from dynsim.core.system import ABSENT, ParamValues, System
+from dynsim.core.system import ParamValues, System, is_present
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import Advance
 from dynsim.engine.settings import BulkOptions
@@ -64,7 +65,9 @@ def orbit_diagram(
 
     Returns `value` along (`name`, `start` or `direction`, `crossing`), with `kind` and `status` as for `scan`.
     """
-    entry, axis, count = ParameterEntry.of(model, name), checked_values(name, values), whole_number(count, "`count`")
+    entry = ParameterEntry.of(model, name)
+    axis = checked_values(name, values)
+    count = whole_number(count, option("count"))
     system = System.of(model)
     if sweep and starts is not None:
         raise DynsimError("A sweep follows a single start. Leave out `starts`, and give a `start` if you wish.")
@@ -97,7 +100,11 @@ def orbit_diagram(
     return run_whole(
         dataclasses.replace(call, axis=(name, axis), divisible=not sweep),
         options,
-        Work("Sweeping" if sweep else "Settling", columns | {"status": STATUS._replace(further=within)}, compute),
+        Work(
+            label="Sweeping" if sweep else "Settling",
+            columns=columns | {"status": STATUS._replace(further=within)},
+            compute=compute,
+        ),
         xr.Dataset(coords={"direction": ["up", "down"]} if sweep else {}, attrs=words),
         UNSETTLED,
     )
@@ -108,9 +115,13 @@ def _swept(cells: Cells, axis: np.ndarray, advance: Advance) -> tuple[ScanContex
 
     A small kick at each value takes it off an attractor that has lost its stability, and brings back lost species.
     """
-    field, order, generator = cells.field, np.argsort(axis), np.random.default_rng(0)
-    (first, params), ends = cells.take(np.arange(len(axis))), np.empty((len(axis), 2, cells.field.system.size))
-    z, wish = first[:1], RecurrenceCriteria(max(_KICK / 100, 30 * field.settings.rtol), FIRST_WINDOW, np.inf)
+    field = cells.field
+    order = np.argsort(axis)
+    generator = np.random.default_rng(0)
+    (first, params) = cells.take(np.arange(len(axis)))
+    ends = np.empty((len(axis), 2, cells.field.system.size))
+    z = first[:1]
+    wish = RecurrenceCriteria(tolerance=max(_KICK / 100, 30 * field.settings.rtol), window=FIRST_WINDOW, miss=np.inf)
     for direction, index in [(0, i) for i in order] + [(1, i) for i in order[::-1]]:
         reports = field.observer_state(
             z, rows_of(params, np.array([index])), wish, min(_SWEEP_STEPS, field.settings.max_steps), 1e-6
@@ -122,7 +133,7 @@ def _swept(cells: Cells, axis: np.ndarray, advance: Advance) -> tuple[ScanContex
         kicked = np.where(
             field.system.plain & (np.abs(reports["z"]) < _KICK * field.scales), np.copysign(kicked, first[0]), kicked
         )
-        revived = np.where(reports["dying"] & (first[0] > ABSENT / 2), field.typical_log_sizes + np.log(_KICK), kicked)
+        revived = np.where(reports["dying"] & is_present(first[0]), field.typical_log_sizes + np.log(_KICK), kicked)
         z = revived if is_ok else first[:1]
         advance(direction ^ int(index) % 2)  # half of the values on the way up, and the others on the way down
     params = rows_of(params, np.repeat(np.arange(len(axis)), 2))
@@ -132,11 +143,10 @@ def _swept(cells: Cells, axis: np.ndarray, advance: Advance) -> tuple[ScanContex
 def _seen(
     cells: Cells, sections: list[Section], observable: Observable, fates: ScanOutcomes, params: Columns, count: int
 ) -> np.ndarray:
-    system, rests = cells.field.system, fates.kind == EQUILIBRIUM
-    times, z = (
-        np.zeros((len(rests), count)),
-        np.where(rests[:, None, None], fates.z[:, None], np.full((count, 1), np.nan)),
-    )
+    system = cells.field.system
+    rests = fates.kind == EQUILIBRIUM
+    times = np.zeros((len(rests), count))
+    z = np.where(rests[:, None, None], fates.z[:, None], np.full((count, 1), np.nan))
     # An undecided member far outside the box is most likely escaping, and would flatten the picture.
     is_near = (
         np.abs((fates.z - cells.field.origin) / cells.field.scales).max(axis=1, where=system.plain, initial=0) < 1e3
@@ -153,7 +163,7 @@ def _observable(cells: Cells, show: object) -> Observable:
     system = cells.field.system
     if isinstance(show, str):
         if show not in system.states:
-            raise DynsimError(no_such(system.owner, "state", show, system.states))
+            raise no_such(system.owner, "state", show, system.states)
         return lambda t, y, params: y[:, system.states.index(show)]
     if not callable(show):
         raise DynsimError(f"`show` must be a state's name or a function of (t, y, p), but is {show!r}.")

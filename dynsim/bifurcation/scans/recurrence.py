@@ -16,7 +16,6 @@ from dynsim.engine.equations import Context
 from dynsim.engine.job import Observation, Observer, Step, choose
 from dynsim.engine.methods.method import Point
 from dynsim.engine.observers import FOREVER
-from dynsim.numerics.hermite import hermite, root
 
 _NEAR, _ROUGH = 0.4, 0.01
 """As shares of a lap's extent: the widest miss that counts as a return, and what interpolation may add to one."""
@@ -76,11 +75,19 @@ class RecurrenceDetector(Observer):
 
     def _fresh(self, point: Point) -> _Lap:
         zero = jnp.asarray(0.0)
-        return _Lap(point, zero, zero, point.z, jnp.zeros_like(point.z), jnp.zeros_like(point.z))
+        return _Lap(
+            anchor=point,
+            steps=zero,
+            extent=zero,
+            tops=point.z,
+            sums=jnp.zeros_like(point.z),
+            squares=jnp.zeros_like(point.z),
+        )
 
     def start(self, point: Point, own: RecurrenceCriteria, context: Context) -> _RecurrenceState:
-        zero, aim = jnp.asarray(0.0), jnp.asarray(jnp.inf if self.system.is_autonomous_flow else 1.0)
-        return _RecurrenceState(own, self._fresh(point), aim, zero, zero, zero)
+        zero = jnp.asarray(0.0)
+        aim = jnp.asarray(jnp.inf if self.system.is_autonomous_flow else 1.0)
+        return _RecurrenceState(wish=own, lap=self._fresh(point), aim=aim, steps=zero, outcome=zero, period=zero)
 
     def target(self, t: Time, observer_state: _RecurrenceState, context: Context) -> Time:
         return (
@@ -90,7 +97,9 @@ class RecurrenceDetector(Observer):
         )
 
     def observe(self, step: Step, observer_state: _RecurrenceState, context: Context) -> Observation:
-        (wish, lap), after, is_flow = observer_state[:2], step.after, self.system.is_autonomous_flow
+        (wish, lap) = observer_state[:2]
+        after = step.after
+        is_flow = self.system.is_autonomous_flow
         rare = np.array(self.system.logarithmic) & (jnp.maximum(lap.tops, after.z) < context.observed["rare"])
         weights = jnp.where(rare & (after.z <= lap.anchor.z), 0, context.observed["weights"])
         offset = self.system.shortest(after.z - lap.anchor.z)
@@ -99,27 +108,29 @@ class RecurrenceDetector(Observer):
         if is_flow:
             arrives, miss, late, retry = self._passage(step, observer_state, offset, weights, scale)
         else:
-            arrives, miss = step.landed, jnp.max(jnp.abs(offset) * weights)
-            late, retry = jnp.asarray(0.0), jnp.asarray(jnp.inf)
-        miss, keep, may_stop = miss / scale, retry == jnp.inf, step.landed | is_flow
+            arrives = step.landed
+            miss = jnp.max(jnp.abs(offset) * weights)
+            late = jnp.asarray(0.0)
+            retry = jnp.asarray(jnp.inf)
+        miss = miss / scale
+        keep = retry == jnp.inf
+        may_stop = step.landed | is_flow
 
-        tolerance, last = jnp.asarray(wish.tolerance), jnp.asarray(wish.miss)
+        tolerance = jnp.asarray(wish.tolerance)
+        last = jnp.asarray(wish.miss)
         returned = step.landed & (miss < tolerance) & (last < 5 * tolerance) & (miss <= last + tolerance / 4)
         improves = arrives & (miss < _NEAR) & (miss < 0.8 * last)
         expires = may_stop & (longer.steps >= wish.window)
         still = is_flow & ((expires & (longer.extent < tolerance)) | (after.t > FOREVER))
-        escaped = jnp.any(
-            jnp.where(np.array(self.system.logarithmic), after.z, jnp.abs(after.z - context.origin))
-            > context.observed["escape"]
-        )
+        escaped = self.system.has_escaped(after.z, context.origin, context.observed["escape"])
         done = keep & (returned | still | escaped | (may_stop & (observer_state.steps >= wish.budget)))
 
         moved = _RecurrenceState(
             wish=RecurrenceCriteria(
-                tolerance,
-                jnp.where(expires & ~improves, 1.5 * wish.window, wish.window),
-                jnp.where(improves, miss, jnp.where(expires, jnp.inf, wish.miss)),
-                wish.budget,
+                tolerance=tolerance,
+                window=jnp.where(expires & ~improves, 1.5 * wish.window, wish.window),
+                miss=jnp.where(improves, miss, jnp.where(expires, jnp.inf, wish.miss)),
+                budget=wish.budget,
             ),
             lap=choose((improves | expires) & ~done, self._fresh(after), longer),
             aim=jnp.where(step.landed, jnp.inf, observer_state.aim) if is_flow else observer_state.aim + step.landed,
@@ -129,17 +140,31 @@ class RecurrenceDetector(Observer):
         )
         status = jnp.where(escaped, Status.DIVERGED.value, Status.OK.value)
         return Observation(
-            choose(keep, moved, observer_state._replace(aim=retry)) if is_flow else moved, done, status, keep
+            observer_state=choose(keep, moved, observer_state._replace(aim=retry)) if is_flow else moved,
+            done=done,
+            status=status,
+            keep=keep,
         )
 
     def _extended(self, lap: _Lap, step: Step, distance: Array, origin: State) -> _Lap:
         """The sums are integrals of the coordinates and their squares, by the cubic through the step's ends."""
-        before, after, h = step.before, step.after, step.after.t - step.before.t
-        first, last = self.system.shortest(before.z - origin), self.system.shortest(after.z - origin)
+        before = step.before
+        after = step.after
+        h = step.after.t - step.before.t
+        first = self.system.shortest(before.z - origin)
+        last = self.system.shortest(after.z - origin)
         sums = h / 2 * (first + last + h / 6 * (before.slope - after.slope))
         squares = h / 2 * (first**2 + last**2 + h / 3 * (first * before.slope - last * after.slope))
-        extent, tops = jnp.maximum(lap.extent, distance), jnp.maximum(lap.tops, after.z)
-        return _Lap(lap.anchor, lap.steps + 1, extent, tops, lap.sums + sums, lap.squares + squares)
+        extent = jnp.maximum(lap.extent, distance)
+        tops = jnp.maximum(lap.tops, after.z)
+        return _Lap(
+            anchor=lap.anchor,
+            steps=lap.steps + 1,
+            extent=extent,
+            tops=tops,
+            sums=lap.sums + sums,
+            squares=lap.squares + squares,
+        )
 
     def _passage(
         self, step: Step, observer_state: _RecurrenceState, offset: State, weights: State, scale: Array
@@ -148,19 +173,22 @@ class RecurrenceDetector(Observer):
 
         The last is where to end the step if it should be taken again, to land on that plane.
         """
-        before, after, normal = step.before, step.after, observer_state.lap.anchor.slope * weights**2
-        h, change = after.t - before.t, after.z - before.z
-        end, rise, first, last = (jnp.sum(normal * v) for v in (offset, change, h * before.slope, h * after.slope))
-        fraction = root(hermite(end - rise, rise, first, last), 1)
-        rough = offset + hermite(-change, change, h * before.slope, h * after.slope).at(fraction)
-        passes = (end >= 0) & (end < rise) & (observer_state.lap.steps > 1) & (observer_state.aim == jnp.inf)
-        late = h * end / last
+        before = step.before
+        after = step.after
+        normal = observer_state.lap.anchor.slope * weights**2
+        h = after.t - before.t
+        crossing = step.plane_crossing(offset, normal, iterations=1)
+        fraction = crossing.fraction
+        rough = crossing.offset
+        passes = crossing.is_upward & (observer_state.lap.steps > 1) & (observer_state.aim == jnp.inf)
+        late = h * crossing.end_height / crossing.end_rate
         miss = jnp.max(jnp.abs(jnp.where(step.landed, offset - late * after.slope, rough)) * weights)
         is_near = passes & (miss < (_ROUGH + 5 * observer_state.wish.tolerance) * scale) & (fraction > 1e-9)
         return step.landed | passes, miss, late, jnp.where(is_near, before.t + fraction * h, jnp.inf)
 
     def report(self, point: Point, observer_state: _RecurrenceState, context: Context) -> dict[str, Array]:
-        lap, duration = observer_state.lap, point.t - observer_state.lap.anchor.t
+        lap = observer_state.lap
+        duration = point.t - observer_state.lap.anchor.t
         rare = np.array(self.system.logarithmic) & (lap.tops < context.observed["rare"])
         return {
             "z": point.z,

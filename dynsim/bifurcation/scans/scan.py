@@ -18,7 +18,7 @@ from dynsim.core.members import Columns
 from dynsim.core.model import Model, Ranges
 from dynsim.core.section import Section, describe_section
 from dynsim.core.status import Status
-from dynsim.core.system import ABSENT
+from dynsim.core.system import is_present
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import Advance, progress_bar
 from dynsim.engine.settings import BulkOptions
@@ -55,9 +55,11 @@ def scan(
     forcing periods.
     """
     cells = Cells("scan", model, members, starts, box, options)
-    ensemble, system = cells.ensemble, cells.ensemble.system
+    ensemble = cells.ensemble
+    system = cells.ensemble.system
     ensemble.reserve("kind", "period", "crossings", "exponent", "persists", "species")
-    sections, names = sections_for(system, section), np.array(system.states)[populations(ensemble.model)]
+    sections = sections_for(system, section)
+    names = np.array(system.states)[populations(ensemble.model)]
     types = {"kind": object, "period": float, "crossings": np.int32, "exponent": float}
     columns = {name: Column(kind, cells.within) for name, kind in types.items()} | {
         "persists": Column(bool, cells.within | {"species": len(names)}),
@@ -71,12 +73,12 @@ def scan(
         ensemble.check_starts()
     with run:
         if not run.is_finished:
-            passes = _Passes(cells, cells.field, sections)
+            passes = _Passes(cells=cells, field=cells.field, sections=sections)
             if "borrowed" in columns:
-                notes = run.draft(Work("Scanning", columns, passes.draft))
+                notes = run.draft(Work(label="Scanning", columns=columns, compute=passes.draft))
                 final = run.revise(columns, passes.second(run))
             else:
-                notes = final = run.fill(Work("Scanning", columns, passes.only))
+                notes = final = run.fill(Work(label="Scanning", columns=columns, compute=passes.only))
             description = describe_section(section) if section else "maxima" if sections else "once per period"
             attributes = run.attributes(notes, settings=cells.field.settings) | {"section": description}
             rest = xr.Dataset(coords={"variable": list(system.states), "species": names}, attrs=attributes)
@@ -103,7 +105,8 @@ class _Passes:
 
     def second(self, run: Run) -> Callable[[int, Arrays], Arrays]:
         """Make the second pass over all drafts. Returns what turns a draft into its part of the result."""
-        cells, starts = self.cells, self.cells.starts
+        cells = self.cells
+        starts = self.cells.starts
 
         def holdings(number: int) -> tuple[Holdings, np.ndarray]:
             draft = run.drafted(number)
@@ -118,13 +121,15 @@ class _Passes:
             found = counted(cells, self.sections, found, cells.take(gained * starts)[1])
 
         def revised(number: int, draft: Arrays) -> Arrays:
-            chosen, fates = run.tiling.members(number), _fates_in(draft)
+            chosen = run.tiling.members(number)
+            fates = _fates_in(draft)
             is_spare = draft["is_spare"].reshape(-1, starts).copy()
             borrowed = np.zeros(len(fates.kind), bool)
             for row in np.flatnonzero((gained >= chosen.start) & (gained < chosen.stop)):
                 cell = gained[row] - chosen.start
                 start = np.flatnonzero(is_spare[cell])[-1]
-                is_spare[cell, start], borrowed[cell * starts + start] = False, True
+                is_spare[cell, start] = False
+                borrowed[cell * starts + start] = True
                 fates.put(np.array([cell * starts + start]), found.rows(np.array([row])))
             return self._arrays(fates) | {"borrowed": borrowed}
 
@@ -135,8 +140,9 @@ class _Passes:
         return field, counted(self.cells, self.sections, fates, params)
 
     def _arrays(self, fates: ScanOutcomes) -> Arrays:
-        system, is_ok = self.field.system, fates.status == Status.OK
-        persists = np.where(system.logarithmic, fates.z > ABSENT / 2, np.abs(fates.z) > 1e-10 * self.field.scales)
+        system = self.field.system
+        is_ok = fates.status == Status.OK
+        persists = np.where(system.logarithmic, is_present(fates.z), np.abs(fates.z) > 1e-10 * self.field.scales)
         persists = persists[:, populations(self.field.model)] & is_ok[:, None]
         state = system.to_values(system.wrapped(fates.z))
         state[~is_ok & (fates.status != Status.UNDECIDED)] = np.nan

@@ -42,9 +42,13 @@ class Settling:
     ) -> None:
         """Members of one of the `cells`, which are numbered from 0, pool their evidence for chaos."""
         self.cells = cells
-        self.advance, self._reported, self._watched = advance, len(z), 0
+        self.advance = advance
+        self._reported = len(z)
+        self._watched = 0
         self.starts = z
-        self.field, self.params, self.fates = field, params, ScanOutcomes.unknown(z)
+        self.field = field
+        self.params = params
+        self.fates = ScanOutcomes.unknown(z)
         table = np.column_stack([np.zeros(len(z)), *(values.reshape(len(z), -1) for values in params.values())])
         order = np.lexsort(table.T)
         self.groups = np.empty(len(z), np.int64)
@@ -54,7 +58,8 @@ class Settling:
         least = max(1e-13, 30 * finest) if field.system.is_map else 30 * field.settings.rtol
         self.tolerances = [_FIRST_TOLERANCE / _TIGHTENING**level for level in range(5)]
         self.tolerances = [max(tolerance, least) for tolerance in self.tolerances if tolerance > least / 10] or [least]
-        self.level, self.window = np.zeros(len(z), np.int8), np.full(len(z), FIRST_WINDOW)
+        self.level = np.zeros(len(z), np.int8)
+        self.window = np.full(len(z), FIRST_WINDOW)
         self.sizes = np.zeros(len(z), np.float32)
         self.has_cycle, self.is_stopped = np.zeros((2, len(z)), bool)
 
@@ -67,7 +72,9 @@ class Settling:
         return self.fates
 
     def _settle(self) -> None:
-        budget, spent, most = float(_FIRST_BUDGET), 0.0, self.field.settings.max_steps
+        budget = float(_FIRST_BUDGET)
+        spent = 0.0
+        most = self.field.settings.max_steps
         while len(self._waiting()) and spent < most:
             budget = min(budget, most - spent)
             self._look_for_returns(budget)
@@ -79,11 +86,12 @@ class Settling:
                 found = classify_aperiodic(self.field, self.fates.z[rows], rows_of(self.params, rows), steps, tori=tori)
                 self._keep(rows, found)
                 self._drop_runaways()
-            spent, budget = spent + 2 * budget, 2 * budget
+            spent = spent + 2 * budget
+            budget = 2 * budget
 
     def _recognise_runaways(self, budget: float) -> None:
         field = self.field
-        test = RunawayTest(field.system, field.settings, field.shared, field.sizes)
+        test = RunawayTest(system=field.system, settings=field.settings, params=field.shared, scales=field.sizes)
         rows = np.flatnonzero(self.fates.status == Status.UNDECIDED)
         rows = rows[test.sizes(self.fates.z[rows]).max(axis=1) > FAR]
         if len(rows) and not field.system.is_map:
@@ -93,17 +101,20 @@ class Settling:
 
     def _doubt_repeating_chaos(self) -> None:
         """A member that lies exactly on a saddle, or on an unstable cycle in a plane, has a positive exponent too."""
-        fates, tolerance = self.fates, self.tolerances[-1]
+        fates = self.fates
+        tolerance = self.tolerances[-1]
         rows = np.flatnonzero((fates.kind == CHAOTIC) & (self.level == len(self.tolerances) - 1))
         z = fates.z[rows]
         for _ in range(_REPEATS):
             if not len(rows):
                 return
-            wish = RecurrenceCriteria(tolerance, self.window[rows], np.inf)
+            wish = RecurrenceCriteria(tolerance=tolerance, window=self.window[rows], miss=np.inf)
             reports = self.field.observer_state(z, rows_of(self.params, rows), wish, _FIRST_BUDGET, tolerance)
             repeats = (reports["status"] == Status.OK) & (reports["outcome"] != Recurrence.MOVING)
-            rows, z = rows[repeats], reports["z"][repeats]
-        fates.kind[rows], fates.status[rows] = -1, Status.UNDECIDED
+            rows = rows[repeats]
+            z = reports["z"][repeats]
+        fates.kind[rows] = -1
+        fates.status[rows] = Status.UNDECIDED
 
     def _doubt_leaking_chaos(self) -> None:
         """Chaos with a way out is a transient, however long. Where its members would end is then unknown."""
@@ -115,11 +126,13 @@ class Settling:
         beyond._settle()
         has_left = np.isin(beyond.fates.kind, (EQUILIBRIUM, CYCLE)) | (beyond.fates.status == Status.DIVERGED)
         doubted = (fates.kind == CHAOTIC) & np.isin(self.cells, self.cells[sources[has_left]])
-        fates.kind[doubted], fates.status[doubted] = -1, Status.UNDECIDED
+        fates.kind[doubted] = -1
+        fates.status[doubted] = Status.UNDECIDED
 
     def _drop_runaways(self) -> None:
         """A slow escape would never reach the sizes at which a run stops by itself."""
-        field, rows = self.field, self._waiting()
+        field = self.field
+        rows = self._waiting()
         sizes = np.abs((self.fates.z[rows] - field.origin) / field.scales).max(
             axis=1, where=field.system.plain, initial=0
         )
@@ -128,16 +141,21 @@ class Settling:
 
     def _outlast_transients(self) -> None:
         """Run each cell's chaotic members on until, together, they have lasted long since the last of them settled."""
-        fates, most = self.fates, self.field.settings.max_steps
+        fates = self.fates
+        most = self.field.settings.max_steps
         lasted = np.bincount(self.cells, (fates.kind == CHAOTIC) * _FIRST_BUDGET)
-        self.is_stopped[:], self.advance = True, None
+        self.is_stopped[:] = True
+        self.advance = None
         for _ in range(int(most // _FIRST_BUDGET)):
             if not len(rows := np.flatnonzero((fates.kind == CHAOTIC) & (lasted[self.cells] < _LASTING * most))):
                 break
             verdicts = fates.rows(rows)
-            fates.status[rows], self.is_stopped[rows], self.level[rows] = Status.UNDECIDED, False, 0
+            fates.status[rows] = Status.UNDECIDED
+            self.is_stopped[rows] = False
+            self.level[rows] = 0
             self._look_for_returns(_FIRST_BUDGET)
-            goes_on, self.is_stopped[rows] = fates.status[rows] == Status.UNDECIDED, True
+            goes_on = fates.status[rows] == Status.UNDECIDED
+            self.is_stopped[rows] = True
             fates.put(rows[goes_on], verdicts._replace(z=fates.z[rows]).rows(goes_on))
             np.add.at(lasted, self.cells[rows], _FIRST_BUDGET)
             lasted[self.cells[rows[~goes_on]]] = 0
@@ -147,15 +165,18 @@ class Settling:
 
     def _keep(self, rows: np.ndarray, found: ScanOutcomes) -> None:
         doubtful = (found.kind == TORUS) & self.has_cycle[rows]
-        found.kind[doubtful], found.status[doubtful] = -1, Status.UNDECIDED
+        found.kind[doubtful] = -1
+        found.status[doubtful] = Status.UNDECIDED
         self.fates.put(rows, found)
 
     def _look_for_returns(self, budget: float) -> None:
         """Members at each tolerance in turn. One whose return led to no attractor goes on at the next."""
-        active, last = np.zeros(len(self.level), bool), len(self.tolerances) - 1
+        active = np.zeros(len(self.level), bool)
+        last = len(self.tolerances) - 1
         active[self._waiting()] = True
         for level, tolerance in enumerate(self.tolerances):
-            members, size = np.flatnonzero(active & (self.level == level)), _PART // self.field.system.size
+            members = np.flatnonzero(active & (self.level == level))
+            size = _PART // self.field.system.size
             for rows in (members[first : first + size] for first in range(0, len(members), size)):
                 active[rows] = self._watch(rows, tolerance, budget)
                 self._report()
@@ -163,7 +184,8 @@ class Settling:
 
     def _watch(self, rows: np.ndarray, tolerance: float, budget: float) -> np.ndarray:
         """Run and verify some members. Returns which of them repeated themselves away from any attractor."""
-        params, wish = rows_of(self.params, rows), RecurrenceCriteria(tolerance, self.window[rows], np.inf)
+        params = rows_of(self.params, rows)
+        wish = RecurrenceCriteria(tolerance=tolerance, window=self.window[rows], miss=np.inf)
         reports = self.field.observer_state(self.fates.z[rows], params, wish, budget, tolerance)
         is_ok = reports["status"] == Status.OK
         repeats = is_ok & (reports["outcome"] != Recurrence.MOVING)

@@ -9,7 +9,7 @@ from dynsim.bifurcation.scans.context import Reports, ScanContext, ScanOutcomes,
 from dynsim.bifurcation.scans.recurrence import Recurrence, RecurrenceCriteria
 from dynsim.core.members import Columns
 from dynsim.core.status import Status
-from dynsim.core.system import ABSENT
+from dynsim.core.system import ABSENT, is_absent
 from dynsim.multistability.attractor import KINDS
 from dynsim.numerics.multipliers import graded_log_eigenvalues, margin
 from dynsim.stability.equilibria.equations import EquilibriumEquations
@@ -41,9 +41,14 @@ class Verification:
     def __init__(
         self, field: ScanContext, params: Columns, cells: np.ndarray, reports: Reports, tolerance: float
     ) -> None:
-        self.field, self.params, self.cells, self.tolerance = field, params, cells, tolerance
-        self.z, self.period = np.where(reports["dying"], ABSENT, reports["z"]), reports["period"]
-        self.extent, self.signature = reports["extent"], _signature(field, reports)
+        self.field = field
+        self.params = params
+        self.cells = cells
+        self.tolerance = tolerance
+        self.z = np.where(reports["dying"], ABSENT, reports["z"])
+        self.period = reports["period"]
+        self.extent = reports["extent"]
+        self.signature = _signature(field, reports)
         self.at_rest = field.system.is_autonomous_flow & (self.extent < tolerance)
         self._steps = reports["lap_steps"]
         self.fates = ScanOutcomes.unknown(reports["z"])
@@ -64,9 +69,11 @@ class Verification:
         """Verify the `leads` among the `waiting`, for themselves and those that follow them. Returns who is left."""
         if not len(waiting):
             return waiting
-        at_rest, owner = self.at_rest[waiting[0]], np.searchsorted(leads, np.arange(len(waiting)), side="right") - 1
+        at_rest = self.at_rest[waiting[0]]
+        owner = np.searchsorted(leads, np.arange(len(waiting)), side="right") - 1
         refined = (self._equilibria if at_rest else self._cycles)(waiting[leads]).rows(owner)
-        found, growth = refined.fates, refined.growth
+        found = refined.fates
+        growth = refined.growth
         scale = np.clip(self.extent[waiting], 1e-3, 1) if self.field.system.is_autonomous_flow and not at_rest else 1.0
         reach = _REACH * self.tolerance * scale
         if at_rest:
@@ -93,8 +100,10 @@ class Verification:
 
         Where that would take too long, it must approach at least at a part of the attractor's own rate.
         """
-        field, count = self.field, len(rows)
-        z, rtol = refined.fates.z, 0.0 if self.field.system.is_map else self.field.settings.rtol
+        field = self.field
+        count = len(rows)
+        z = refined.fates.z
+        rtol = 0.0 if self.field.system.is_map else self.field.settings.rtol
         sizes = np.abs(np.where(field.system.plain, z - field.origin, 0) / field.scales).max(axis=1, initial=1)
         is_cycle = refined.slope.any(axis=1)
         reach = np.where(is_cycle, max(_CYCLE_REACH, 1e3 * rtol) * scale, _POINT_REACH)
@@ -103,7 +112,7 @@ class Verification:
         scales, rare = (
             np.tile(values, (count, 1)) for values in (field.scales, field.typical_log_sizes + np.log(_POINT_REACH))
         )
-        goals = Goal(z, refined.slope, scales, reach, rare, steps)
+        goals = Goal(z=z, slope=refined.slope, scales=scales, reach=reach, rare=rare, steps=steps)
         went = arrivals(
             field.system, field.settings, field.shared, self.fates.z[rows], goals, rows_of(self.params, rows)
         )
@@ -114,7 +123,7 @@ class Verification:
 
     def _equilibria(self, rows: np.ndarray) -> "_Refined":
         found, growth = equilibria_near(self.field, self.z[rows], rows_of(self.params, rows))
-        return _Refined(found, growth, found.exponent, np.zeros_like(found.z))
+        return _Refined(fates=found, growth=growth, rate=found.exponent, slope=np.zeros_like(found.z))
 
     def _cycles(self, rows: np.ndarray) -> "_Refined":
         field = self.field
@@ -150,15 +159,20 @@ class _Refined(NamedTuple):
 def equilibria_near(field: ScanContext, z: np.ndarray, params: Columns) -> tuple[ScanOutcomes, np.ndarray]:
     """The equilibrium that each state refines to, and the sign of its growth: NaN if there is none."""
     system = field.system
-    equations = EquilibriumEquations(system, field.shared, field.sizes, own=params, origin=field.origin)
+    equations = EquilibriumEquations(
+        system=system, shared=field.shared, scales=field.sizes, own=params, origin=field.origin
+    )
     solved, roots = equations.solve(system.to_values(z))
-    found, growth = ScanOutcomes.unknown(z), np.full(len(z), np.nan)
+    found = ScanOutcomes.unknown(z)
+    growth = np.full(len(z), np.nan)
     if len(solved):
         values, signs, *_ = spectra(equations.rows(solved), roots)
-        found.z[solved], found.exponent[solved] = system.to_coordinates(roots.y), values[:, 0].real
+        found.z[solved] = system.to_coordinates(roots.y)
+        found.exponent[solved] = values[:, 0].real
         growth[solved] = np.where(np.isnan(values[:, 0]), np.nan, signs.max(axis=1))
-    found.kind[:], found.status[:] = EQUILIBRIUM, Status.OK
-    found.signature[:] = field.signature(system.shortest(found.z - field.origin), 0 * z, found.z <= ABSENT / 2)
+    found.kind[:] = EQUILIBRIUM
+    found.status[:] = Status.OK
+    found.signature[:] = field.signature(system.shortest(found.z - field.origin), 0 * z, is_absent(found.z))
     return found, growth
 
 
@@ -166,15 +180,17 @@ def _cycles_near(
     field: ScanContext, z: np.ndarray, params: Columns, periods: np.ndarray, budgets: np.ndarray
 ) -> _Refined:
     """The cycle that each state closes to."""
-    rtol, laps = (
-        field.settings.rtol,
-        SingleShooting(field.model, field.settings, field.shared, field.members(z, params), periods),
-    )
+    rtol = field.settings.rtol
+    laps = SingleShooting(field.model, field.settings, field.shared, field.members(z, params), periods)
     closed = laps.closed(_NEWTON_STEPS * (1 + field.system.is_map), most_growth=1.2)
     refined = _Refined(
-        ScanOutcomes.unknown(closed.z), np.full(len(z), np.nan), np.full(len(z), np.nan), np.zeros_like(z)
+        fates=ScanOutcomes.unknown(closed.z),
+        growth=np.full(len(z), np.nan),
+        rate=np.full(len(z), np.nan),
+        slope=np.zeros_like(z),
     )
-    found, growth = refined.fates, refined.growth
+    found = refined.fates
+    growth = refined.growth
     found.signature[:] = np.nan
     if not len(solved := np.flatnonzero(closed.status == Status.OK)):
         return refined
@@ -186,7 +202,7 @@ def _cycles_near(
 
     def turns(rows: np.ndarray, z: np.ndarray, period: np.ndarray, tolerance: float) -> tuple[Reports, np.ndarray]:
         """How often each orbit comes back in its `period`; 0 if it never does."""
-        wish = RecurrenceCriteria(tolerance, np.inf, 0.0)
+        wish = RecurrenceCriteria(tolerance=tolerance, window=np.inf, miss=0.0)
         reports = field.observer_state(z, rows_of(params, rows), wish, budgets[rows], 1e-300)
         return reports, np.where(reports["outcome"] == Recurrence.RETURNED, np.round(period / reports["period"]), 0)
 
@@ -202,9 +218,12 @@ def _cycles_near(
     found.period[solved] = closed.period[solved] / np.maximum(counts, 1)
     refined.slope[solved] = reports["slope"] * field.system.is_autonomous_flow
     growth[solved[counts < 1]] = np.where(growth[solved[counts < 1]] > 0, 1, np.nan)
-    found.kind[:], found.status[:] = CYCLE, Status.OK
+    found.kind[:] = CYCLE
+    found.status[:] = Status.OK
     stands = solved[reports["extent"] < tolerance]
-    found.kind[stands], found.period[stands], refined.slope[stands] = EQUILIBRIUM, np.nan, 0
+    found.kind[stands] = EQUILIBRIUM
+    found.period[stands] = np.nan
+    refined.slope[stands] = 0
 
     # At a sharp bend one step can cross the plane twice and hide a return, so laps are counted at another place too.
     is_cycle = (growth[solved] < 0) & (found.kind[solved] == CYCLE)
@@ -217,7 +236,8 @@ def _cycles_near(
     # Just before a doubling, errors are magnified until two laps of one orbit pass for a longer one.
     if len(rows := solved[(rate > _WEAK) & is_cycle]):
         counts = turns(rows, closed.z[rows], found.period[rows], _FIRST_RETURN)[1]
-        rows, counts = rows[counts > 1], counts[counts > 1]
+        rows = rows[counts > 1]
+        counts = counts[counts > 1]
         try_shorter(rows, closed.z[rows], found.period[rows] / counts)
     return refined
 
@@ -225,7 +245,7 @@ def _cycles_near(
 def _past_any_bend(field: ScanContext, z: np.ndarray, params: Columns) -> np.ndarray:
     """The quickest of the states a few steps on. A cycle that looks thin in the field's units is slow at its tips."""
     ends = [
-        field.observer_state(z, params, RecurrenceCriteria(0.0, np.inf, np.inf), steps, 1e-300)
+        field.observer_state(z, params, RecurrenceCriteria(tolerance=0.0, window=np.inf, miss=np.inf), steps, 1e-300)
         for steps in _STEPS_PAST_A_BEND
     ]
     speeds = [np.abs(end["slope"] / field.scales).max(axis=1) for end in ends]
@@ -234,5 +254,6 @@ def _past_any_bend(field: ScanContext, z: np.ndarray, params: Columns) -> np.nda
 
 def _signature(field: ScanContext, reports: Reports) -> np.ndarray:
     """From each coordinate's mean and spread over a lap, whatever its phase."""
-    mean, square = reports["mean"], reports["square"]
+    mean = reports["mean"]
+    square = reports["square"]
     return field.signature(mean, np.sqrt(np.maximum(square - mean**2, 0)), reports["dying"])

@@ -32,7 +32,8 @@ def _rewrite(equation: JaxprEqn, makers: dict[Var, JaxprEqn]) -> Rewrite | None:
         terms = maker.invars if (maker := made_by(operand, "add")) else []
         return next((other for one, other in zip(terms, terms[::-1], strict=True) if _is_one(one)), None)
 
-    name, operands = equation.primitive.name, equation.invars
+    name = equation.primitive.name
+    operands = equation.invars
     if name == "log" and (x := excess(operands[0])) is not None:
         return lambda x: jnp.log1p(x), [x]
     if name != "sub" or _is_one(operands[0]) == _is_one(operands[1]):

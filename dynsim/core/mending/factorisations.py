@@ -52,7 +52,8 @@ def _work(equation: JaxprEqn) -> int:
     if equation.primitive.name not in _LAPACK:
         return 0
     operands = [cast(ShapedArray, operand.aval) for operand in equation.invars]
-    entries, side = max(operand.size for operand in operands), max(operands[0].shape[-2:])
+    entries = max(operand.size for operand in operands)
+    side = max(operands[0].shape[-2:])
     return _LAPACK[equation.primitive.name] * (3 if operands[0].dtype.kind == "c" else 1) * entries * side
 
 

@@ -26,9 +26,7 @@ def member_columns(model: Model, source: object) -> Columns:
     spare = [c for c in spare if not table.counts_rows(c) and key(table.labels[c]) not in ("id", "member")]
     for label in (table.labels[column] for column in spare):
         if not found or any(resembles(name, label) for name in names if name not in found):
-            raise DynsimError(
-                f"In {table.name}: " + no_such(f"Model '{model.name}'", "state or parameter", label, names)
-            )
+            raise no_such(f"In {table.name}: Model '{model.name}'", "state or parameter", label, names)
     if spare:
         warn(f"In {table.name}, {', '.join(map(table.title, spare))} names no state or parameter, and is left out.")
     columns = {name: table.numbers(column) for name, column in found.items()}

@@ -28,5 +28,6 @@ def matches(name: str, labels: Sequence[str]) -> list[int]:
 
 def resembles(name: str, label: str) -> bool:
     """Whether `label` could be meant for `name`, as a plural, a slip of the hand or a longer phrase."""
-    first, second = key(name), key(label)
+    first = key(name)
+    second = key(label)
     return len(first) > 2 and (first in second or difflib.SequenceMatcher(None, first, second).ratio() > 0.8)

@@ -41,7 +41,8 @@ def _too_large(name: str) -> DynsimError:
 
 
 def from_file(path: str | os.PathLike[str], sheet: str | None, expected: Sequence[str]) -> Sheet:
-    file, name = Path(path).expanduser(), f"'{os.fspath(path)}'"
+    file = Path(path).expanduser()
+    name = f"'{os.fspath(path)}'"
     try:
         if file.stat().st_size > MOST_BYTES:
             raise _too_large(name)
@@ -51,7 +52,7 @@ def from_file(path: str | os.PathLike[str], sheet: str | None, expected: Sequenc
         reason = getattr(error, "strerror", error)
         raise DynsimError(f"Cannot read {name}: {reason}. Check the name and the folder.") from error
     if data.startswith(b"PK\x03\x04"):
-        return Sheet(name, _workbook_rows(name, data, sheet), None, TYPED)
+        return Sheet(name=name, rows=_workbook_rows(name, data, sheet), header=None, delimiter=TYPED)
     if sheet is not None:
         raise DynsimError(f"{name} is no workbook, and has no sheets. Leave out `sheet`.")
     marks = max(data.count(b"\n"), data.count(b"\r")) + max(map(data.count, (b",", b";", b"\t", b"|")))
@@ -70,7 +71,12 @@ def from_frame(frame: pd.DataFrame) -> Sheet:
         frame = frame.reset_index(allow_duplicates=True, names=[n or "time" for n in frame.index.names])
     rows = _rows(zip(numbers, frame.itertuples(index=False, name=None), strict=True))
     is_named = not all(isinstance(label, int) for label in frame.columns)
-    return Sheet(name, rows, (0, [tidy(str(label)) for label in frame.columns]) if is_named else None, TYPED)
+    return Sheet(
+        name=name,
+        rows=rows,
+        header=(0, [tidy(str(label)) for label in frame.columns]) if is_named else None,
+        delimiter=TYPED,
+    )
 
 
 def _rows(numbered: Iterable[tuple[int, Iterable[object]]]) -> list[Row]:
@@ -103,7 +109,7 @@ def _workbook_rows(name: str, data: bytes, wanted: str | None) -> list[Row]:
             )
             titles = [sheet.title for sheet in values.worksheets]
             if wanted is not None and wanted not in titles:
-                raise DynsimError(no_such(name, "sheet", wanted, titles))
+                raise no_such(name, "sheet", wanted, titles)
             shown = [sheet.title for sheet in values.worksheets if sheet.sheet_state == "visible"]
             sheets = {
                 title: _sheet_rows(name, values[title], formulas[title]) for title in ([wanted] if wanted else shown)
@@ -124,7 +130,8 @@ def _sheet_rows(name: str, values: "Worksheet", formulas: "Worksheet") -> list[R
     # The size that a sheet declares is often wrong.
     values.reset_dimensions()
     formulas.reset_dimensions()
-    rows, cells = [], 0
+    rows = []
+    cells = 0
     for number, (row, written) in enumerate(zip(values.values, formulas.values, strict=True), 1):
         if (cells := cells + len(row) + 1) > MOST_CELLS:
             raise _too_large(name)

@@ -15,7 +15,8 @@ _SUMMARIES = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 
 def header_and_data(sheet: Sheet, expected: Sequence[str]) -> tuple[list[str] | None, list[Row]]:
     """The columns' names, if they have any, and the rows of data, all equally long."""
-    rows, wanted = sheet.rows, set(map(key, expected))
+    rows = sheet.rows
+    wanted = set(map(key, expected))
     if not any(is_value(cell) for _, cells in rows[:_SAMPLE] for cell in cells):
         raise DynsimError(f"{sheet.name} holds no rows of numbers. Give a table with a column for each quantity.")
     if sheet.header and sheet.delimiter == TYPED:
@@ -28,7 +29,8 @@ def header_and_data(sheet: Sheet, expected: Sequence[str]) -> tuple[list[str] | 
     width = len(rows[min(len(above), len(rows) - 1)][1])
     fitting = [row for row in candidates if sheet.delimiter == BLANKS and width - len(row[1]) in (0, 1)]
     best = max(fitting or candidates, key=lambda row: (_hits(row[1], wanted), _filled(row[1])), default=None)
-    header, first = None if best is None else best[1], len(above)
+    header = None if best is None else best[1]
+    first = len(above)
     data = [row for row in rows[first:] if row[1] != header and not _is_note(row[1], numeric)]
     while data and key(next(filter(None, data[-1][1]))) in _SUMMARIES:
         data.pop()
@@ -47,7 +49,8 @@ def _hits(cells: list[str], wanted: set[str]) -> int:
 
 def _value_columns(rows: list[Row]) -> list[int]:
     """Those in which the rows that have any values mostly hold them."""
-    values, texts = Counter[int](), Counter[int]()
+    values = Counter[int]()
+    texts = Counter[int]()
     for _, cells in rows:
         if any(map(is_value, cells)):
             values.update(index for index, cell in enumerate(cells) if is_value(cell))

@@ -5,12 +5,13 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypedDict, Unpack
+from typing import Annotated, Literal, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
 from dynsim.core.errors import DynsimError, no_such, suggestion
+from dynsim.core.options import with_options
 from dynsim.core.tables import sources
 from dynsim.core.tables.cells import DAY_OR_MONTH_FIRST, is_date, is_missing, is_value, number
 from dynsim.core.tables.names import bare, key, matches
@@ -22,12 +23,11 @@ _SENTINELS = (-99, -999, -9999, -99.9, -999.9, -99.99)
 class TableOptions(TypedDict, total=False):
     """What settles a table that can be read in two ways."""
 
-    sheet: str | None
-    """The sheet of a workbook that has tables on several."""
-    decimal: Literal[".", ","] | None
-    """The decimal mark, where all numbers look like 1,234."""
-    dates: Literal["dmy", "mdy"] | None
-    """The order of day, month and year, where all dates look like 01/02/2024."""
+    sheet: Annotated[str | None, "The sheet of a workbook that has tables on several."]
+    decimal: Annotated[Literal[".", ","] | None, "The decimal mark, where all numbers look like 1,234."]
+    dates: Annotated[
+        Literal["dmy", "mdy"] | None, "The order of day, month and year, where all dates look like 01/02/2024."
+    ]
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Table:
         """From a path, a DataFrame or a dict of columns. The `expected` names help to find the header."""
         reading = source.reading if isinstance(source, TableSource) else reading
         for option in reading.keys() - TableOptions.__annotations__.keys():
-            raise DynsimError(no_such("ds.read_table", "option", option, TableOptions.__annotations__))
+            raise no_such("ds.read_table", "option", option, TableOptions.__annotations__)
         if reading.get("decimal") not in (None, ".", ",") or reading.get("dates") not in (None, "dmy", "mdy"):
             raise DynsimError('`decimal` must be "." or ",", and `dates` must be "dmy" or "mdy".')
         if isinstance(source, str | os.PathLike):
@@ -68,7 +68,14 @@ class Table:
         columns = [list(column) for column in zip(*(cells for _, cells in data), strict=True)]
         named = zip(header or [""] * len(columns), columns, strict=True)
         labels, kept = zip(*((label, column) for label, column in named if label or any(column)), strict=True)
-        return cls(sheet.name, list(labels), list(kept), [row for row, _ in data], sheet.delimiter, reading)
+        return cls(
+            name=sheet.name,
+            labels=list(labels),
+            columns=list(kept),
+            rows=[row for row, _ in data],
+            delimiter=sheet.delimiter,
+            reading=reading,
+        )
 
     def title(self, column: int) -> str:
         return f"column {self.labels[column]!r}" if self.labels[column] else f"column {column + 1}"
@@ -123,7 +130,8 @@ class Table:
 
     def counts_rows(self, column: int) -> bool:
         """Whether it is an index that some program put in front of a table with a header."""
-        label, cells = self.labels[column], self.columns[column]
+        label = self.labels[column]
+        cells = self.columns[column]
         is_unnamed = any(self.labels) and (
             key(label) in ("", "#", "index", "row", "no") or label.startswith("Unnamed: ")
         )
@@ -131,7 +139,8 @@ class Table:
 
     def numbers(self, column: int) -> np.ndarray:
         """NaN where a value is missing."""
-        cells, mark = self.columns[column], self._decimal_mark(column)
+        cells = self.columns[column]
+        mark = self._decimal_mark(column)
         values = {cell: np.nan if is_missing(cell) else number(cell, mark or ".") for cell in dict.fromkeys(cells)}
         for cell, value in values.items():
             if value is None or np.isinf(value):
@@ -219,6 +228,7 @@ def _frame(source: object) -> pd.DataFrame:
         raise DynsimError(f"These columns make no table: {error}. Give equally long sequences.") from error
 
 
+@with_options
 def read_table(source: str | os.PathLike[str], **reading: Unpack[TableOptions]) -> pd.DataFrame:
     """A CSV, TSV, text or .xlsx file as a DataFrame of numbers, dates and text, indexed by the file's row numbers.
 

@@ -34,7 +34,8 @@ _SAMPLE = 300
 
 def decoded(name: str, data: bytes, expected: Sequence[str]) -> str:
     """Among Windows code pages, the first in which one of the `expected` names turns up."""
-    encoding, head = next((code for mark, code in _MARKS.items() if data.startswith(mark)), None), data[:4096]
+    encoding = next((code for mark, code in _MARKS.items() if data.startswith(mark)), None)
+    head = data[:4096]
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     try:
@@ -69,7 +70,8 @@ def rows_of(name: str, text: str) -> tuple[list[Row], Row | None, str]:
         rows = [row for row in _split(lines, delimiter) if any(row[1])]
     except csv.Error as error:
         raise DynsimError(f"'{name}' has a quotation mark that is never closed, or a huge cell ({error}).") from error
-    header, above = None, [index for index in comments if filled and index < filled[0]]
+    header = None
+    above = [index for index in comments if filled and index < filled[0]]
     for index in above[::-1][:3]:
         cells = next(_split([_COMMENT.sub("", comments[index], count=1)[:10_000]], delimiter))[1]
         if rows and len(cells) == len(rows[-1][1]) and all(map(is_text, cells)):
@@ -112,7 +114,8 @@ def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
         for number, line in enumerate(lines, 1):
             yield number, [tidy(word) for word in _WORD.findall(re.sub(rf"\s{_HASH}.*", "", line))]
         return
-    reader, number = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True), 1
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    number = 1
     for cells in reader:
         if reader.line_num > number and _swallows_rows(cells, delimiter):
             raise csv.Error(f"row {number}")
@@ -130,7 +133,8 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
 
 def _delimiter(lines: Sequence[str]) -> str:
     """The one that leaves the most digits in cells that are values. Blanks also split labels, so they must lead far."""
-    scores, widths = {}, {}
+    scores = {}
+    widths = {}
     for delimiter in ("\t", ";", "|", ",", BLANKS):
         with contextlib.suppress(csv.Error):
             rows = [next(_split([line], delimiter))[1] for line in lines]

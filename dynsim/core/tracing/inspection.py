@@ -39,7 +39,8 @@ def check_indices(traced: ClosedJaxpr | Jaxpr, owner: str) -> None:
     jaxpr = getattr(traced, "jaxpr", traced)
     constants = dict(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=False))
     for equation in jaxpr.eqns:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
         values = [v.val if isinstance(v, Literal) else constants.get(v) for v in equation.invars]
         # JAX spells the index i as select(i < 0, i, i + length), converted and reshaped.
         if name in ("convert_element_type", "broadcast_in_dim"):
@@ -99,7 +100,8 @@ def _magnitudes(jaxpr: Jaxpr) -> set[Var]:
     """Absolute values and square roots, and their multiples."""
     found: set[Var] = set()
     for equation in jaxpr.eqns:
-        name, last = equation.primitive.name, equation.invars[-1:]
+        name = equation.primitive.name
+        last = equation.invars[-1:]
         if (
             name in ("abs", "sqrt")
             or (name == "pow" and isinstance(last[0], Literal) and np.all(np.abs(last[0].val) == 0.5))
@@ -112,7 +114,8 @@ def _magnitudes(jaxpr: Jaxpr) -> set[Var]:
 
 def _normalises(equation: JaxprEqn, moving: set[Var], magnitudes: set[Var]) -> bool:
     """Whether it is a quotient like x / |x| or |x| / x, which is a sign."""
-    name, operands = equation.primitive.name, equation.invars
+    name = equation.primitive.name
+    operands = equation.invars
     if name == "div":
         return _any_in(operands[1:], moving) and _any_in(operands, magnitudes)
     if name == "pow" and isinstance(operands[1], Literal) and np.all(operands[1].val < 0):

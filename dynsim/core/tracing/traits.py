@@ -66,11 +66,13 @@ def _repeats(model: Model, system: System, period: float | None, shift: np.ndarr
     states = generator.uniform(low, high, (256, system.size))
     times = generator.uniform(0, 3 * period, 256) if period else 10 ** generator.uniform(-6, 6, 256)
     times = np.floor(times) if model.is_map else times
-    evaluate, params = _batched_function(system), dict(model.params)
+    evaluate = _batched_function(system)
+    params = dict(model.params)
     now = np.asarray(evaluate(times, states, params))
     later = np.asarray(evaluate(times + period if period else 0 * times, states + shift, params))
     finite = np.isfinite(now) & np.isfinite(later)
-    now, later = np.where(finite, now, 0), np.where(finite, later, 0)
+    now = np.where(finite, now, 0)
+    later = np.where(finite, later, 0)
     return bool((np.abs(now - later) <= 1e-6 * np.abs(now).mean(axis=0)).all())
 
 

@@ -51,7 +51,8 @@ def _at_zero(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which states keep their sign and which fall through 0, given that those which are `crossing` do."""
     system = System.of(model)
-    (found, falls), candidates = np.zeros((2, system.size), bool), np.flatnonzero(system.plain)
+    (found, falls) = np.zeros((2, system.size), bool)
+    candidates = np.flatnonzero(system.plain)
     each = max(BLOCK // (3 * len(candidates)), _FEWEST_PROBES)
     times, y, own = _probes(model, starts, params, span, each * len(candidates), crossing)
     rows = np.arange(len(y))

@@ -47,7 +47,8 @@ def _reshape(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.n
 
 
 def _slice(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
-    starts, limits = equation.params["start_indices"], equation.params["limit_indices"]
+    starts = equation.params["start_indices"]
+    limits = equation.params["limit_indices"]
     ranges = tuple(map(slice, starts, limits, equation.params["strides"] or [1] * len(starts)))
     return inputs[0][ranges] if ranges else inputs[0]
 
@@ -103,10 +104,12 @@ def _position(beats: Callable[[Node, Node], Node]) -> Rule:
         shape, dtype = result_type(equation)
 
         def first_best(row: np.ndarray) -> Node:
-            best, position = row[0], graph.constant(0, dtype)
+            best = row[0]
+            position = graph.constant(0, dtype)
             for index, node in enumerate(row[1:], 1):
                 better = beats(node, best) | (node.is_nan() & ~best.is_nan())
-                best, position = select(better, node, best), select(better, index, position)
+                best = select(better, node, best)
+                position = select(better, index, position)
             return position
 
         return pack(map(first_best, _rows(inputs[0], equation.params["axes"])), shape)
@@ -121,7 +124,8 @@ def _dot(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarr
         free = [axis for axis in range(array.ndim) if axis not in (*summed, *batched)]
         sizes = (math.prod(array.shape[axis] for axis in group) for group in (batched, free, summed))
         sides.append(each(lambda node: node.to(dtype), array).transpose([*batched, *free, *summed]).reshape(*sizes))
-    entries, spans = [], []
+    entries = []
+    spans = []
     for rows, columns in zip(*sides, strict=True):
         for row, column in itertools.product(rows, columns):
             first = len(graph.nodes)

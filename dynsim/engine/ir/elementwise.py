@@ -30,7 +30,8 @@ def _extreme(pick: Callable[[Node, Node], Node], logical: Scalar) -> Scalar:
     return either
 
 
-maximum, minimum = _extreme(at_least, operator.or_), _extreme(at_most, operator.and_)
+maximum = _extreme(at_least, operator.or_)
+minimum = _extreme(at_most, operator.and_)
 
 
 def add(x: Node, y: Node) -> Node:

@@ -53,15 +53,18 @@ def exp_of_state(x: Node) -> Node:
     It is as accurate as the rounding of x allows. It is 0 below four times the least normal number, and infinite
     above a quarter of the largest.
     """
-    limits, bits = np.finfo(x.dtype), np.dtype(f"i{x.dtype.itemsize}")
+    limits = np.finfo(x.dtype)
+    bits = np.dtype(f"i{x.dtype.itemsize}")
     is_rational = x.dtype == FLOAT64 and x.graph.divides_fast
-    bias, log_two = limits.maxexp - 1 + is_rational, float(_LN2)
+    bias = limits.maxexp - 1 + is_rational
+    log_two = float(_LN2)
     rounder = 1.5 * 2**limits.nmant + bias
     is_floored = floor_of(x) > (4 - bias) * log_two
     x = at_most(x, (2 * limits.maxexp - 1 - bias) * log_two)
     x = x if is_floored else at_least(x, -bias * log_two)
     shifted = fma(x, 1 / log_two, rounder)
-    r, power = fma(shifted - rounder, -log_two, x), (shifted.view(bits) << limits.nmant).view(x.dtype)
+    r = fma(shifted - rounder, -log_two, x)
+    power = (shifted.view(bits) << limits.nmant).view(x.dtype)
     near = _half_pade(r) if is_rational else evaluate([1.0, 1.0, *(_EXP if x.dtype == FLOAT64 else _SHORT_EXP)], r)
     result = near.apply("exact_mul", power)
     if is_floored:
@@ -154,7 +157,8 @@ def power(x: Node, y: Node) -> Node:
     product, product_low = _product(_with_log_limits(size, high), y)
     result = exp(product, select(abs(product) < 1000, fma(low, y, product_low), 0.0))
     result = select((size.equals(1) & ~y.is_nan()) | x.equals(1) | y.equals(0), 1.0, result)
-    whole, half = y.apply("floor").equals(y), y * 0.5
+    whole = y.apply("floor").equals(y)
+    half = y * 0.5
     odd = whole & ~half.apply("floor").equals(half)
     return select((x < 0) & (x > -inf) & ~whole, nan, select(odd, result.apply("copysign", x), result))
 

@@ -28,8 +28,12 @@ class Node:
     def __init__(
         self, graph: "Graph", operation: str, arguments: tuple["Node", ...], dtype: np.dtype, detail: object
     ) -> None:
-        self.graph, self.operation, self.arguments = graph, operation, arguments
-        self.dtype, self.detail, self.number = dtype, detail, len(graph.nodes)
+        self.graph = graph
+        self.operation = operation
+        self.arguments = arguments
+        self.dtype = dtype
+        self.detail = detail
+        self.number = len(graph.nodes)
         self.uniform: bool = operation not in ("input", "parameter", "call", "repeat") and all(
             argument.uniform for argument in arguments
         )
@@ -90,7 +94,8 @@ class Node:
     def __rtruediv__(self, other: float) -> "Node":
         return self.like(other) / self
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> "Node":
         return self.apply("neg") if self.dtype.kind == "f" else 0 - self
@@ -224,7 +229,8 @@ def _is_exact(source: np.dtype, target: np.dtype) -> bool:
 def select(condition: Node, if_true: Operand, if_false: Operand) -> Node:
     """`if_true` where `condition` holds. Two plain numbers are taken as float64."""
     typed = next((x for x in (if_true, if_false) if isinstance(x, Node)), None) or condition.graph.constant(0)
-    first, second = typed.like(if_true), typed.like(if_false)
+    first = typed.like(if_true)
+    second = typed.like(if_false)
     if condition.is_constant or first is second:
         return first if first is second or condition.value else second
     if second.operation == "select" and second.arguments[0] is condition:

@@ -21,10 +21,12 @@ class _Block:
 
     def __init__(self, graph: Graph, shape: Sequence[int], sizes: Sequence[int], corner: Mapping[int, Node]) -> None:
         self.strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-        self.inside, self.start = graph.constant(True, BOOL), graph.constant(0, INT64)
+        self.inside = graph.constant(True, BOOL)
+        self.start = graph.constant(0, INT64)
         choices = []
         for axis, index in corner.items():
-            last, wide = shape[axis] - sizes[axis], index.to(INT64)
+            last = shape[axis] - sizes[axis]
+            wide = index.to(INT64)
             clamped = at_least(at_most(wide, last), 0) if last else wide.like(0)
             self.inside &= wide.equals(clamped)
             self.start += clamped * self.strides[axis]
@@ -56,7 +58,8 @@ def _as_table(flat: np.ndarray) -> int | bytes | None:
 
 def _dynamic_slice(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
     array, *corner = inputs
-    sizes, flat = equation.params["slice_sizes"], array.ravel()
+    sizes = equation.params["slice_sizes"]
+    flat = array.ravel()
     window = _Block(graph, array.shape, sizes, {axis: index.item() for axis, index in enumerate(corner)})
     return pack((window.read(flat, window.offset(dict(enumerate(at)))) for at in np.ndindex(*sizes)), sizes)
 
@@ -83,7 +86,8 @@ class _GatherLayout:
             "dimension_numbers"
         ]
         self.spanned = [axis for axis in range(operand.ndim) if axis not in (*collapsed, *self.batched)]
-        self.shape, self.indices = operand.shape, indices
+        self.shape = operand.shape
+        self.indices = indices
 
     def locate(self, graph: Graph, at: tuple[int, ...], sizes: Sequence[int]) -> tuple[_Block, int]:
         row = [index for axis, index in enumerate(at) if axis not in self.window_axes]
@@ -94,7 +98,8 @@ class _GatherLayout:
 
 
 def _gather(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
-    layout, flat = _GatherLayout(equation, *inputs), inputs[0].ravel()
+    layout = _GatherLayout(equation, *inputs)
+    flat = inputs[0].ravel()
     shape, _ = result_type(equation)
 
     def element(at: tuple[int, ...]) -> Node:
@@ -109,7 +114,8 @@ def _gather(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.nd
 def _scatter(combine: Callable[[Node, Node], Node]) -> Rule:
     def rule(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
         operand, indices, updates = inputs
-        layout, flat = _GatherLayout(equation, operand, indices), operand.flatten()
+        layout = _GatherLayout(equation, operand, indices)
+        flat = operand.flatten()
         spans = {axis: updates.shape[source] for axis, source in zip(layout.spanned, layout.window_axes, strict=True)}
         sizes = [spans.get(axis, 1) for axis in range(operand.ndim)]
         for at, update in np.ndenumerate(updates):

@@ -68,7 +68,8 @@ def _constant(graph: Graph, value: object, variable: Var | Literal) -> np.ndarra
 def _apply(
     graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray], rules: _Rules
 ) -> np.ndarray | Sequence[np.ndarray]:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name in rules.scalar:
         dtype = result_type(equation)[1]
         if name == "mul":  # it may be asked for a result wider than its operands
@@ -115,7 +116,8 @@ def _apply(
 
 def _called(graph: Graph, traced: ClosedJaxpr, inputs: list[np.ndarray]) -> list[np.ndarray]:
     """A function whose last two inputs, the time and the state, are all that differs between its calls."""
-    fixed, passed = inputs[:-2], inputs[-2:]
+    fixed = inputs[:-2]
+    passed = inputs[-2:]
     if (key := (id(traced), *_flat(fixed))) not in graph.routines:
         parameters = _parameters(graph, passed)
         graph.routines[key] = Routine(_flat(parameters), _flat(lower(graph, traced, [*fixed, *parameters])))
@@ -150,7 +152,8 @@ def _elementwise(graph: Graph, rule: Scalar, inputs: list[np.ndarray]) -> np.nda
     spans = []
 
     def noted(*arguments: Node) -> Node:
-        first, result = len(graph.nodes), rule(*arguments)
+        first = len(graph.nodes)
+        result = rule(*arguments)
         spans.append(range(first, len(graph.nodes)))
         return result
 
@@ -160,7 +163,8 @@ def _elementwise(graph: Graph, rule: Scalar, inputs: list[np.ndarray]) -> np.nda
 
 
 def _unrolled_scan(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
-    body, length = equation.params["jaxpr"], equation.params["length"]
+    body = equation.params["jaxpr"]
+    length = equation.params["length"]
     # Scanned values have one axis more outside the body than inside it. The carry and constants do not.
     scanned = sum(array.ndim > inner.ndim for array, inner in zip(inputs, body.in_avals, strict=True))
     carried = sum(

@@ -8,7 +8,8 @@ from dynsim.engine.ir.graph import Node
 
 def reachable(results: Iterable[Node]) -> list[Node]:
     """The nodes that `results` depend on, each after its arguments."""
-    found, waiting = set(), list(results)
+    found = set()
+    waiting = list(results)
     while waiting:
         node = waiting.pop()
         if node not in found:

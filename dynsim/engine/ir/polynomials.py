@@ -12,13 +12,18 @@ def economised(term: Callable[[int], Fraction], low: float, high: float, degree:
     Lanczos's economisation: each power above `degree` is traded for lower ones by subtracting a multiple
     of the interval's Chebyshev polynomial, which changes the sum least.
     """
-    start, end = Fraction(low).limit_denominator(10_000), Fraction(high).limit_denominator(10_000)
-    centre, radius = (start + end) / 2, (end - start) / 2
+    start = Fraction(low).limit_denominator(10_000)
+    end = Fraction(high).limit_denominator(10_000)
+    centre = (start + end) / 2
+    radius = (end - start) / 2
     series = [term(k) for k in range(2 * degree + 4)]
-    zero, monic = Fraction(0), [[Fraction(1)], [-centre, Fraction(1)]]
+    zero = Fraction(0)
+    monic = [[Fraction(1)], [-centre, Fraction(1)]]
     while len(monic) < len(series):
         weight = radius**2 / (2 if len(monic) == 2 else 4)
-        shifted, last, before = [zero, *monic[-1]], [*monic[-1], zero], [*monic[-2], zero, zero]
+        shifted = [zero, *monic[-1]]
+        last = [*monic[-1], zero]
+        before = [*monic[-2], zero, zero]
         monic.append([a - centre * b - weight * c for a, b, c in zip(shifted, last, before, strict=True)])
     while len(series) > degree + 1:
         chebyshev = monic[len(series) - 1]

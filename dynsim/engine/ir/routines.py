@@ -19,7 +19,8 @@ class Routine:
     """The part of `results` that depends on the `parameters`. The caller computes the rest, once for all calls."""
 
     def __init__(self, parameters: Sequence[Node], results: Sequence[Node]) -> None:
-        self.all_parameters, self.all_results = parameters, results
+        self.all_parameters = parameters
+        self.all_results = results
         inner = set(parameters)
         for node in (nodes := reachable(results)):
             if inner.intersection(node.arguments):
@@ -35,14 +36,16 @@ class Routine:
         return len(self.nodes) >= _FEWEST_OPERATIONS
 
     def __call__(self, arguments: Sequence[Node]) -> list[Node]:
-        graph, values = arguments[0].graph, dict(zip(self.all_parameters, arguments, strict=True))
+        graph = arguments[0].graph
+        values = dict(zip(self.all_parameters, arguments, strict=True))
         call = graph.node("call", (*(values[node] for node in self.parameters), *self.captured), FLOAT64, self)
         values |= {node: graph.node("result", (call,), node.dtype, index) for index, node in enumerate(self.results)}
         return [values.get(node, node) for node in self.all_results]
 
     def repeated(self, count: Node, firsts: Sequence[Node]) -> list[Node]:
         """Feed the results back as the parameters, at most `count` times: how often that was, and the last results."""
-        graph, count = count.graph, select(count > 0, count, np.inf)
+        graph = count.graph
+        count = select(count > 0, count, np.inf)
         outside = [node for node in self.all_results if node not in self.results and node not in self.all_parameters]
         repeat = graph.node("repeat", (count, *firsts, *self.captured, *outside), FLOAT64, self)
         types = [FLOAT64, *(node.dtype for node in self.all_results)]

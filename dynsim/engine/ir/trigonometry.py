@@ -34,7 +34,8 @@ _ATAN = economised(lambda k: Fraction((-1) ** (k + 1), 2 * k + 3), 0, 0.1716, 10
 def _quadrant(x: Node) -> tuple[Node, Node, Node]:
     """With x = k·π/2 + r and |r| ≤ π/4 (Cody and Waite's reduction): the low bits of k, sin r and cos r."""
     shifted = fma(x, 2 / pi, ROUNDER)
-    k, r = shifted - ROUNDER, x
+    k = shifted - ROUNDER
+    r = x
     for part in _HALF_PI:
         r = fma(k, -part, r)
     square = r * r
@@ -65,7 +66,8 @@ def tan(x: Node) -> Node:
 
 def atan2(y: Node, x: Node) -> Node:
     steep = abs(y) > abs(x)
-    small, large = select(steep, abs(x), abs(y)), select(steep, abs(y), abs(x))
+    small = select(steep, abs(x), abs(y))
+    large = select(steep, abs(y), abs(x))
     ratio = select(small.equals(large), select(large.equals(0), 0.0, 1.0), small / large)
     upper = ratio > 0.41421356
     reduced = select(upper, (ratio - 1) / (ratio + 1), ratio)
@@ -90,7 +92,8 @@ def acos(x: Node) -> Node:
 
 def remainder(x: Node, y: Node) -> Node:
     """C's `fmod`, which is exact. The rounded quotient can be one too large, never too small."""
-    top, bottom = abs(x), abs(y)
+    top = abs(x)
+    bottom = abs(y)
     quotient = (top / bottom).apply("floor")
     rest = fma(-quotient, bottom, top)
     rest = select(top < bottom, top, select(rest < 0, rest + bottom, rest))

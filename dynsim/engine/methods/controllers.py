@@ -28,7 +28,8 @@ class StepSizeController:
         self, carry: "Carry", step: "Step", error: Array, finite: Array, context: Context, shared: "Shared"
     ) -> tuple[Array, Time, Time, Array]:
         """Whether a flow's step is accepted, the next step, the ideal one, and whether the member has stalled."""
-        h, size = jnp.abs(step.after.t - step.before.t), self.equations.system.size
+        h = jnp.abs(step.after.t - step.before.t)
+        size = self.equations.system.size
         # Time's resolution can keep a step across a jump in the field from meeting the tolerance. Unlike
         # the approach to a singularity, that shows no steep slope beforehand; and unlike a step too long to be
         # stable, no enormous one afterwards. Then the step is taken.

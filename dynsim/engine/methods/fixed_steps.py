@@ -15,7 +15,8 @@ def compensated(before: State, attempt: TrialStep, compensation: State | None) -
     """Kahan's summation. The `compensation` is what rounding has left out of the states so far."""
     if compensation is None or attempt.change is None:
         return attempt, compensation
-    before, change = before[: len(compensation)], attempt.change[: len(compensation)] + compensation
+    before = before[: len(compensation)]
+    change = attempt.change[: len(compensation)] + compensation
     after = before + change
     return attempt._replace(z=jnp.append(after, attempt.z[len(compensation) :])), change - (after - before)
 
@@ -31,7 +32,9 @@ def stride(
 
     def one_more(state: tuple[Array, Time, State, State | None]) -> tuple[Array, Time, State, State | None]:
         taken, t, z, compensation = state
-        attempt, compensation = compensated(z, method.attempt(field, Point(t, z, field(t, z)), h, z), compensation)
+        attempt, compensation = compensated(
+            z, method.attempt(field, Point(t=t, z=z, slope=field(t, z)), h, z), compensation
+        )
         return taken + 1, t + h, attempt.z, compensation
 
     @jax.jit
@@ -41,5 +44,5 @@ def stride(
         )
 
     taken, t, z, left_out = repeated_steps()
-    moved = taken, Point(t, z, field(t, z)), left_out
+    moved = taken, Point(t=t, z=z, slope=field(t, z)), left_out
     return jax.tree.map(lambda new, old: jnp.where(count > 0, new, old), moved, (0.0, point, compensation))

@@ -57,7 +57,9 @@ class ExplicitRungeKutta:
 
     def attempt(self, field: Field, point: Point, h: Time, tolerance: State) -> TrialStep:
         tableau = self.tableau
-        length, slopes, stages = h.astype(point.z.dtype), [point.slope], []
+        length = h.astype(point.z.dtype)
+        slopes = [point.slope]
+        stages = []
         for fraction, weights in zip(tableau.c, tableau.a_lower, strict=True):
             change = _combination(length, weights, slopes)
             stages.append(point.z + change)
@@ -71,7 +73,7 @@ class ExplicitRungeKutta:
         if len(probes) < len(_PROBE_FRACTIONS):
             path = hermite(point.z, z - point.z, length * point.slope, length * slope)
             probes += [(fraction, path.at(fraction)) for fraction in _PROBE_FRACTIONS[len(probes) :]]
-        return TrialStep(z, slope, error, probes, change)
+        return TrialStep(z=z, slope=slope, error=error, probes=probes, change=change)
 
 
 def _combination(length: Array, weights: np.ndarray, slopes: list[State]) -> State:
@@ -109,18 +111,24 @@ class DiffraxMethod:
 
     def attempt(self, field: Field, point: Point, h: Time, tolerance: State) -> TrialStep:
         dtype = point.z.dtype
-        zero, length = jnp.zeros((), dtype), h.astype(dtype)
+        zero = jnp.zeros((), dtype)
+        length = h.astype(dtype)
         # In units of the tolerance, an implicit solver's iteration needs no settings of its own.
         weights = jnp.maximum(tolerance, 10 * jnp.finfo(dtype).eps * jnp.minimum(jnp.abs(point.z), 1e4))
         terms = terms_for(self.solver, lambda s, u: field(point.t + s, point.z + weights * u) / weights)
-        solver, origin = with_iteration_tolerance(self.solver), jnp.zeros_like(point.z)
+        solver = with_iteration_tolerance(self.solver)
+        origin = jnp.zeros_like(point.z)
         memory = solver.init(terms, zero, length, origin, None)
         moved, error, dense, _, result = solver.step(terms, zero, length, origin, None, memory, False)
         inside = solver.interpolation_cls(t0=zero, t1=length, **dense)
         z = jnp.where(result == diffrax.RESULTS.successful, point.z + weights * moved, jnp.nan)
         probes = [(c, point.z + weights * inside.evaluate(c * length)) for c in _PROBE_FRACTIONS]
         return TrialStep(
-            z, field(point.t + h, z), weights * (origin if error is None else error), probes, weights * moved
+            z=z,
+            slope=field(point.t + h, z),
+            error=weights * (origin if error is None else error),
+            probes=probes,
+            change=weights * moved,
         )
 
 
@@ -134,7 +142,7 @@ class MapIteration:
     def attempt(self, field: Field, point: Point, h: Time, tolerance: State) -> TrialStep:
         state, rest = jnp.split(field(point.t, point.z), [self.system.size])
         z = jnp.where(h == 0, point.z, jnp.concatenate([self.system.wrapped(state), rest]))
-        return TrialStep(z, point.slope, jnp.zeros_like(z), [])
+        return TrialStep(z=z, slope=point.slope, error=jnp.zeros_like(z), probes=[])
 
 
 def method_for(system: System, solver: diffrax.AbstractSolver, *, fixed: bool = False) -> Method:

@@ -23,18 +23,19 @@ def body_of(traced: ClosedJaxpr, target: Target) -> Body:
     inputs = traced.in_avals[0].size
     row, *rest = lower_rows(graph, traced)
     if not rest:
-        return Body(inputs, list(row), graph.constant(True, BOOL))
+        return Body(inputs=inputs, outputs=list(row), done=graph.constant(True, BOOL))
     done, write, record = rest
     if len(record) == 1:
-        return Body(inputs, list(row), done.item())
-    return Body(inputs, list(row), done.item(), write.item(), list(record))
+        return Body(inputs=inputs, outputs=list(row), done=done.item())
+    return Body(inputs=inputs, outputs=list(row), done=done.item(), write=write.item(), record=list(record))
 
 
 class SimdBackend:
     """Building one raises `Unsupported` if the program cannot be compiled. `kernels` makes the machine code."""
 
     def __init__(self, program: Program, target: Target) -> None:
-        self.program, self.target = program, target
+        self.program = program
+        self.target = target
         self._bodies = [body_of(traced, target) for traced in (program.start, program.step, program.finish)]
         varying = [
             node for node in expanded(self._bodies[1].nodes()) if not node.uniform and node.operation != "result"
@@ -55,7 +56,9 @@ class SimdRunner:
     """The cores of one job."""
 
     def __init__(self, backend: SimdBackend, count: int, slots: int) -> None:
-        self.program, self._kernels, self.threads = backend.program, backend.kernels(), thread_count()
+        self.program = backend.program
+        self._kernels = backend.kernels()
+        self.threads = thread_count()
         member_bytes = 8 * (slots * self.program.record_width + self.program.carry.width)
         self.largest_chunk = max(1, min(_LARGEST_CHUNK, _CHUNK_BYTES // member_bytes))
         self.smallest_chunk = min(max(math.ceil(count / self.threads), 32), 1024)

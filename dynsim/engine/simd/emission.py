@@ -15,7 +15,10 @@ class Emitter:
     """The lanes start with `fields` rows, and gain one for each value that a routine reads or writes."""
 
     def __init__(self, width: int, copies: int, braid: int, fields: int) -> None:
-        self.lanes, self.copies, self.braid, self.fields = width * copies, copies, braid, fields
+        self.lanes = width * copies
+        self.copies = copies
+        self.braid = braid
+        self.fields = fields
         self.scratch: dict[Node, int] = {}
         self._homes: dict[Node, int] = {}
         self._stored: set[Node] = set()
@@ -94,18 +97,23 @@ class Emitter:
 
     def _repeat(self, repeat: Node, writer: Writer) -> None:
         """An inner loop, run as often as the least of the lanes' counts that are above zero, and at least once."""
-        routine, label = cast(Routine, repeat.detail), f"repeat{repeat.number}"
+        routine = cast(Routine, repeat.detail)
+        label = f"repeat{repeat.number}"
         count, *firsts = repeat.arguments[: 1 + len(routine.all_parameters)]
         self.fetch(repeat.arguments, writer)
-        times, before, starts = writer.least(count, self.copies), writer.block, self._names(firsts, writer)
+        times = writer.least(count, self.copies)
+        before = writer.block
+        starts = self._names(firsts, writer)
         writer.lines.append(f"br label %{label}")
         writer.begin(label)
-        top, carried = len(writer.lines), routine.all_parameters
+        top = len(writer.lines)
+        carried = routine.all_parameters
         writer.names |= {node: [f"%p{node.number}.{copy}" for copy in range(self.copies)] for node in carried}
         writer.lines.append("")  # for the phi nodes, which need the names that follow
         self.compute(routine.nodes, writer)
         self.fetch(routine.all_results, writer)
-        ends, left = self._names(routine.all_results, writer), writer.emit(f"sub i64 %{label}.left, 1")
+        ends = self._names(routine.all_results, writer)
+        left = writer.emit(f"sub i64 %{label}.left, 1")
         more = writer.emit(f"icmp sgt i64 {left}, 0")
         writer.lines.append(f"br i1 {more}, label %{label}, label %{label}.end")
         phis = [f"%{label}.left = phi i64 [{times}, %{before}], [{left}, %{writer.block}]"]

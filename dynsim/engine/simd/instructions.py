@@ -44,7 +44,8 @@ class Writer:
 
     def for_another_function(self) -> "Writer":
         other = Writer(self.width)
-        other.definitions, other._tables = self.definitions, self._tables
+        other.definitions = self.definitions
+        other._tables = self._tables
         return other
 
     def type(self, dtype: np.dtype) -> str:
@@ -83,9 +84,11 @@ class Writer:
 
         Unless it is volatile, LLVM turns the store of a selection into a masked one, which is many times slower.
         """
-        dtype, value = node.dtype, self.name(node, copy)
+        dtype = node.dtype
+        value = self.name(node, copy)
         if dtype == BOOL:
-            dtype, value = INT64, self.emit(f"sext {self.typed(node, copy)} to {self.type(INT64)}")
+            dtype = INT64
+            value = self.emit(f"sext {self.typed(node, copy)} to {self.type(INT64)}")
         self.lines.append(
             f"store volatile {self.type(dtype)} {value}, ptr {address}, align {min(self.width * dtype.itemsize, 64)}"
         )
@@ -96,7 +99,8 @@ class Writer:
 
     def least(self, node: Node, copies: int) -> str:
         """The least value in any lane, as an i64, or 1 if all are infinite."""
-        function, least = f"llvm.vector.reduce.fmin.{self._suffix(node.dtype)}", "0x7FF0000000000000"
+        function = f"llvm.vector.reduce.fmin.{self._suffix(node.dtype)}"
+        least = "0x7FF0000000000000"
         self.definitions[f"declare double @{function}({self.type(node.dtype)})"] = None
         for copy in range(copies):
             own = self.emit(f"call nnan double @{function}({self.typed(node, copy)})")
@@ -105,7 +109,8 @@ class Writer:
         return self.emit(f"fptosi double {self.emit(f'select i1 {finite}, double {least}, double 1.0')} to i64")
 
     def splat(self, value: str, dtype: np.dtype) -> str:
-        scalar, vector = scalar_type(dtype), self.type(dtype)
+        scalar = scalar_type(dtype)
+        vector = self.type(dtype)
         first = self.emit(f"insertelement {vector} poison, {scalar} {value}, i32 0")
         return self.emit(f"shufflevector {vector} {first}, {vector} poison, <{self.width} x i32> zeroinitializer")
 
@@ -125,9 +130,11 @@ class Writer:
             self.names[node] = [self.emit(self._instruction(node, copy)) for copy in range(copies)]
 
     def _instruction(self, node: Node, copy: int) -> str:
-        operation, first = node.operation, node.arguments[0]
+        operation = node.operation
+        first = node.arguments[0]
         typed = [self.typed(argument, copy) for argument in node.arguments]
-        real, sign = first.dtype.kind == "f", "s" if first.dtype.kind == "i" else "u"
+        real = first.dtype.kind == "f"
+        sign = "s" if first.dtype.kind == "i" else "u"
         if operation in _INTRINSICS:
             return self._call(f"llvm.{_INTRINSICS[operation]}.{self._suffix(node.dtype)}", node.dtype, typed)
         match operation:
@@ -198,9 +205,11 @@ class Writer:
 
     def _rarely(self, node: Node, copies: int) -> list[str]:
         condition, otherwise, *arguments = node.arguments
-        vector, function = self.type(node.dtype), f"@library_{node.detail}"
+        vector = self.type(node.dtype)
+        function = f"@library_{node.detail}"
         if node.detail == "fmod":
-            signature, body = f"{vector} %x, {vector} %y", f"frem {vector} %x, %y"
+            signature = f"{vector} %x, {vector} %y"
+            body = f"frem {vector} %x, %y"
         else:
             signature = f"{vector} %x"
             body = self._call(f"llvm.{node.detail}.{self._suffix(node.dtype)}", node.dtype, [signature])
@@ -209,7 +218,9 @@ class Writer:
         )
 
         needed = self.emit(f"icmp ne i64 {self.mask(condition, copies)}, 0")
-        before, slow, after = self.block, f"slow{len(self.lines)}", f"after{len(self.lines)}"
+        before = self.block
+        slow = f"slow{len(self.lines)}"
+        after = f"after{len(self.lines)}"
         self.lines.append(f"br i1 {needed}, label %{slow}, label %{after}, !prof !0")
         self.begin(slow)
         patched = []

@@ -37,8 +37,10 @@ class Kernel:
     """A `Body` compiled to run on `copies` vectors at once."""
 
     def __init__(self, body: Body, target: Target, copies: int) -> None:
-        self.inputs, self.outputs = body.inputs, len(body.outputs)
-        self.lanes, self._copies = target.width * copies, copies
+        self.inputs = body.inputs
+        self.outputs = len(body.outputs)
+        self.lanes = target.width * copies
+        self._copies = copies
         self._record_field = max(self.inputs, self.outputs)
         self._emitter = Emitter(target.width, copies, target.braid(copies), self._record_field + len(body.record))
         has_loop = any(node.operation == "repeat" for node in body.nodes())
@@ -47,7 +49,8 @@ class Kernel:
 
     def __call__(self, rows: np.ndarray, shared: np.ndarray, records: np.ndarray, stop: np.ndarray) -> np.ndarray:
         """Run each row until it is done, or until the byte `stop` is set. The GIL is released meanwhile."""
-        rows, shared = np.ascontiguousarray(rows, FLOAT64), np.ascontiguousarray(shared, FLOAT64)
+        rows = np.ascontiguousarray(rows, FLOAT64)
+        shared = np.ascontiguousarray(shared, FLOAT64)
         assert rows.shape[1] == self.inputs and records.flags.c_contiguous
         results = np.empty((len(rows), self.outputs))
         unaligned = np.zeros(self._emitter.fields * self.lanes + 8)
@@ -56,7 +59,8 @@ class Kernel:
         )
         # Idle lanes compute too. A real member keeps them off the slow paths that odd numbers take.
         lanes[: self.inputs] = rows[0][:, None]
-        book, scratch = np.zeros(self.lanes + 1, np.int64), np.zeros(len(self._emitter.scratch))
+        book = np.zeros(self.lanes + 1, np.int64)
+        scratch = np.zeros(len(self._emitter.scratch))
         arrays = (rows, results, shared, records, stop, lanes, book, scratch)
         self._function(*(array.ctypes.data for array in arrays), len(rows), records.shape[1])
         return results

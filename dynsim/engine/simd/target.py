@@ -34,7 +34,8 @@ class Target:
 
         More hide more latency, until they run out of registers or outgrow the instruction cache.
         """
-        registers, is_doubled = (32 if self.name in ("AVX-512", "NEON") else 16), self.precision == "float32"
+        registers = 32 if self.name in ("AVX-512", "NEON") else 16
+        is_doubled = self.precision == "float32"
         if operations > 125 * registers:  # so many states give the processor enough to do at once
             return 1
         if operations > 90 * registers or (is_doubled and (operations > 1000 or self.width > 8)):
@@ -49,19 +50,20 @@ class Target:
 @functools.cache
 def host() -> Target:
     """This machine's processor, at its widest vectors."""
-    cpu, triple = llvm.get_host_cpu_name(), llvm.get_process_triple()
+    cpu = llvm.get_host_cpu_name()
+    triple = llvm.get_process_triple()
     try:
         found = llvm.get_host_cpu_features()
     except RuntimeError:  # LLVM cannot list them on every system
         found = llvm.FeatureMap()
     features = found.flatten()
     if triple.startswith(("aarch64", "arm64")):
-        return Target("NEON", 2, cpu, features)
+        return Target(name="NEON", width=2, cpu=cpu, features=features)
     if found.get("avx512f") and found.get("avx512dq"):
-        return Target("AVX-512", 8, cpu, features)
+        return Target(name="AVX-512", width=8, cpu=cpu, features=features)
     if found.get("avx2") and found.get("fma"):
-        return Target("AVX2", 4, cpu, features)
-    return Target("baseline", 2, cpu, features, has_fma=bool(found.get("fma")))
+        return Target(name="AVX2", width=4, cpu=cpu, features=features)
+    return Target(name="baseline", width=2, cpu=cpu, features=features, has_fma=bool(found.get("fma")))
 
 
 def stack_probes() -> str:

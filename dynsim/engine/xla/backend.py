@@ -37,14 +37,14 @@ def shape_for(program: Program, device: Device, count: int, slots: int) -> LoopS
         capacity = min(
             8 if count <= 8 else 2**12 if count < 2**15 else 2**14, max(1, _CPU_CHUNK_BYTES // max(1, record_bytes))
         )
-        return LoopShape(safe_batch(program.step, min(128, capacity)), capacity, slots)
+        return LoopShape(lanes=safe_batch(program.step, min(128, capacity)), capacity=capacity, slots=slots)
     # Half of the memory is left alone. Lanes and members get equal parts of the rest.
     allowance = device.memory // (4 * _IN_FLIGHT)
     member_bytes = 2 * record_bytes + 8 * (program.member.width + 2 * program.carry.width + program.results.width)
     wanted = next((size for size in _CAPACITIES if size >= count), _CAPACITIES[-1])
     capacity = min(wanted, _power_of_two(min(allowance, _ACCELERATOR_CHUNK_BYTES) // member_bytes))
     lanes = _power_of_two(allowance // (8 * _COPIES_IN_A_STEP * program.carry.width))
-    return LoopShape(min(lanes, capacity, _MOST_LANES), capacity, slots)
+    return LoopShape(lanes=min(lanes, capacity, _MOST_LANES), capacity=capacity, slots=slots)
 
 
 def _power_of_two(limit: int) -> int:
@@ -81,14 +81,17 @@ class XlaBackend:
                 f"The {device.kind} is out of memory even for one member. Free it, or record fewer times or crossings."
             ) from error
         if self._fitting.get((device, wanted), wanted) == failed:
-            self._fitting[device, wanted] = LoopShape(max(failed.lanes // 2, 1), failed.capacity // 2, failed.slots)
+            self._fitting[device, wanted] = LoopShape(
+                lanes=max(failed.lanes // 2, 1), capacity=failed.capacity // 2, slots=failed.slots
+            )
 
 
 class XlaRunner:
     """The devices of one job. A thread takes whichever has room, so a faster one gets more chunks."""
 
     def __init__(self, backend: XlaBackend, devices: list[Device], count: int, slots: int) -> None:
-        self.backend, each = backend, math.ceil(count / len(devices))
+        self.backend = backend
+        each = math.ceil(count / len(devices))
         devices = devices[: math.ceil(count / 8)]
         self._shapes = {
             device: shape_for(backend.program, device, max(each, min(count, 9)), slots) for device in devices
@@ -96,7 +99,8 @@ class XlaRunner:
         first = backend.loop(devices[0], self._shapes[devices[0]]).shape
         self.largest_chunk = first.capacity
         if devices[0].is_accelerator:
-            self.threads, self.smallest_chunk = _IN_FLIGHT * len(devices), min(each, 4 * first.lanes)
+            self.threads = _IN_FLIGHT * len(devices)
+            self.smallest_chunk = min(each, 4 * first.lanes)
         else:
             self.threads = max(thread_count(), len(devices))
             self.smallest_chunk = min(max(math.ceil(count / self.threads), 32), first.capacity)
@@ -107,7 +111,9 @@ class XlaRunner:
     def run(
         self, source: MemberSource, chunk: slice, shared: np.ndarray, slots: int, stop: np.ndarray
     ) -> Outcome | None:
-        device, parts, first = self._free.get(), [], chunk.start
+        device = self._free.get()
+        parts = []
+        first = chunk.start
         try:
             while first < chunk.stop:
                 loop = self.backend.loop(device, self._shapes[device])
@@ -131,19 +137,25 @@ class XlaRunner:
 def _attended(
     loop: LaneLoop, device: Device, source: MemberSource, chunk: slice, shared: np.ndarray, stop: np.ndarray
 ) -> Outcome | None:
-    count, common = chunk.stop - chunk.start, jax.device_put(shared, device.handle)
+    count = chunk.stop - chunk.start
+    common = jax.device_put(shared, device.handle)
     pool = loop.begin(padded_rows(source.members(chunk), count, loop.shape.capacity), common)
-    advance, rounds, running, straggled = loop.advance, _FIRST_ROUNDS, count, 0
+    advance = loop.advance
+    rounds = _FIRST_ROUNDS
+    running = count
+    straggled = 0
     while running:
         if stop:
             return None
         may_narrow = advance is loop.advance and loop.shape.lanes > 2 * NARROW
         is_few = may_narrow and running <= NARROW and int(pool.waiting) == count
         if is_few and (loop.narrow is not None or straggled > _STRAGGLING_ROUNDS):
-            (advance, pool), may_narrow = loop.narrowed(pool), False
+            (advance, pool) = loop.narrowed(pool)
+            may_narrow = False
         began = time.perf_counter()
         pool, left = advance(pool, common, count, rounds, NARROW if may_narrow and running > NARROW else 0)
-        running, straggled = int(left), straggled + rounds * is_few
+        running = int(left)
+        straggled = straggled + rounds * is_few
         rounds = _paced(rounds, time.perf_counter() - began)
     return np.asarray(loop.finish(pool.table, common)), np.asarray(pool.records)
 
@@ -155,7 +167,8 @@ def _unattended(
     count = chunk.stop - chunk.start
     common = jax.device_put(shared, device.handle)
     pool = loop.begin(source.rows_on(device.handle, chunk, loop.shape.capacity), common)
-    rounds, running = _FIRST_ROUNDS, count
+    rounds = _FIRST_ROUNDS
+    running = count
     while running:
         if stop:
             return None

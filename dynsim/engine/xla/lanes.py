@@ -64,12 +64,14 @@ class Lanes:
         return [_Value(array, varies) for array in (results if equation.primitive.multiple_results else [results])]
 
     def _varying(self, equation: JaxprEqn, operands: list[_Value]) -> PyTree:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
         bound = functools.partial(equation.primitive.bind, **params)
         if name in ("concatenate", "stack"):
             return bound(*map(self._across, operands))
         if name == "broadcast_in_dim":
-            shape, axes = params["shape"], params["broadcast_dimensions"]
+            shape = params["shape"]
+            axes = params["broadcast_dimensions"]
             return jax.lax.broadcast_in_dim(operands[0].array, (*shape, self.count), (*axes, len(shape)))
         if name == "reshape" and params["dimensions"] is None:
             return jnp.reshape(operands[0].array, (*params["new_sizes"], self.count))

@@ -41,7 +41,9 @@ class LaneLoop:
     """The code for chunks of one shape: `begin`, then `advance` by some rounds of steps, then `finish`."""
 
     def __init__(self, program: Program, shape: LoopShape, *, on_cpu: bool) -> None:
-        self.program, self.shape, self.on_cpu = program, shape, on_cpu
+        self.program = program
+        self.shape = shape
+        self.on_cpu = on_cpu
         self.narrow: jax.stages.Compiled | None = None
         self._compiling = threading.Lock()
 
@@ -58,7 +60,8 @@ class LaneLoop:
 
     def compiled(self, device: jax.Device) -> Self:
         begin, advance, finish = (code.lower() for code in self.traced(jax.device_put(0, device).sharding))
-        self.begin, self.finish = begin.compile(), finish.compile()
+        self.begin = begin.compile()
+        self.finish = finish.compile()
         self.advance = advance.compile(_KEEP_BARRIERS if device.platform == "cpu" else None)
         return self
 
@@ -85,7 +88,14 @@ class LaneLoop:
         table = self._for_each(self.program.start, rows, shared)
         records = jnp.full((capacity, slots, self.program.record_width), jnp.nan, jnp.float64)
         owners = jnp.full(lanes, capacity, jnp.int32)
-        return _Pool(table, records, table[:lanes].T, owners, jnp.zeros(lanes, bool), jnp.zeros((), jnp.int32))
+        return _Pool(
+            table=table,
+            records=records,
+            lanes=table[:lanes].T,
+            owners=owners,
+            running=jnp.zeros(lanes, bool),
+            waiting=jnp.zeros((), jnp.int32),
+        )
 
     def _advanced(self, pool: _Pool, shared: Array, count: Array, rounds: Array, fewest: Array) -> tuple[_Pool, Array]:
         """The pool after so many `rounds`, or once only the `fewest` lanes are running; and how many are."""
@@ -111,11 +121,14 @@ class LaneLoop:
 
     def _exchanged(self, pool: _Pool, count: Array) -> _Pool:
         """Put finished members back in the table, and give their lanes to waiting ones."""
-        free, nobody = ~pool.running, self.shape.capacity
+        free = ~pool.running
+        nobody = self.shape.capacity
         table = pool.table.at[jnp.where(free, pool.owners, nobody)].set(pool.lanes.T, mode="drop")
         following = pool.waiting + jnp.cumsum(free, dtype=jnp.int32) - 1
         taken = free & (following < count)
         owners = jnp.where(taken, following, jnp.where(free, nobody, pool.owners))
         lanes = jnp.where(taken, table.at[owners].get(mode="clip").T, pool.lanes)
         waiting = pool.waiting + jnp.sum(taken, dtype=jnp.int32)
-        return _Pool(table, pool.records, lanes, owners, pool.running | taken, waiting)
+        return _Pool(
+            table=table, records=pool.records, lanes=lanes, owners=owners, running=pool.running | taken, waiting=waiting
+        )

@@ -69,33 +69,46 @@ def periodic_verdict(
     confirmed = len(starts) - len(late)
     entered = entries(late) if len(late) else starts[:0]
     entered = entered[np.isfinite(entered).all(axis=1)]
-    z, elapsed, miss = entered, np.zeros(len(entered)), np.full(len(entered), np.inf)
+    z = entered
+    elapsed = np.zeros(len(entered))
+    miss = np.full(len(entered), np.inf)
     while len(z):
         budget = min(4 * budget, max(settings.max_steps, budget))
         kept = np.argsort(-miss, kind="stable")[: max(int(_STEPS_IN_A_ROUND / budget), _FEWEST_FOLLOWED)]
         status, z, times, _, miss = follow(z[kept], budget)
-        entered, elapsed = entered[kept], elapsed[kept] + times
+        entered = entered[kept]
+        elapsed = elapsed[kept] + times
         confirmed += int(np.count_nonzero(status == Status.OK))
         is_open = (status != Status.OK) & (miss > _NOISE * reach)
         is_overdue = elapsed * _slowest_rate(find) > _TIME_CONSTANTS
         strays = is_open & (is_overdue | (status != Status.UNDECIDED))
         if strays.any() or budget >= settings.max_steps:
             ends = z[(strays if strays.any() else is_open) & (status == Status.UNDECIDED)]
-            return Verdict(confirmed, entered[strays], ends)
+            return Verdict(confirmed=confirmed, strays=entered[strays], ends=ends)
         z, entered, elapsed, miss = (values[is_open] for values in (z, entered, elapsed, miss))
-    return Verdict(confirmed, z, z)
+    return Verdict(confirmed=confirmed, strays=z, ends=z)
 
 
 def _goals(find: VerifiedAttractor, count: int, reach: float, steps: float) -> Goal:
-    mesh, propagator = find.limit, find.propagator
+    mesh = find.limit
+    propagator = find.propagator
     assert isinstance(mesh, ShootingMesh)
-    state, slope = mesh.nodes[0], np.zeros(propagator.system.size)
+    state = mesh.nodes[0]
+    slope = np.zeros(propagator.system.size)
     if propagator.system.is_autonomous_flow and mesh.period:
         # Where the flow is steep, the least error in the phase would look like a miss.
         slopes = propagator.advance(mesh.nodes, 0.0, 0.0)[1]
         middling = np.argsort(np.abs(slopes / propagator.scales).max(axis=1))[len(slopes) // 2]
-        state, slope = mesh.nodes[middling], slopes[middling]
-    goal = Goal(state, slope, propagator.scales, reach, np.minimum(find.traps[0].ceiling - 7, _RARE), steps)
+        state = mesh.nodes[middling]
+        slope = slopes[middling]
+    goal = Goal(
+        z=state,
+        slope=slope,
+        scales=propagator.scales,
+        reach=reach,
+        rare=np.minimum(find.traps[0].ceiling - 7, _RARE),
+        steps=steps,
+    )
     return Goal(*(np.broadcast_to(value, (count, *np.shape(value))) for value in goal))
 
 
@@ -107,11 +120,12 @@ def _slowest_rate(find: VerifiedAttractor) -> float:
 def aperiodic_verdict(sampled_set: SampledSet, entered: np.ndarray) -> Verdict:
     """For a torus or a chaotic attractor, from the states at which members were given its label."""
     arrived, ends = sampled_set.follow(entered, BRIEF + PATIENT)
-    strays, ends = entered[~arrived], ends[~arrived]
+    strays = entered[~arrived]
+    ends = ends[~arrived]
     kept = ends[np.isfinite(ends).all(axis=1)]
     if 0 < len(kept) == len(ends):
         # One that merely looks unusual, or that rounding holds on a saddle, has neighbours that return.
         near = sampled_set.sampler.kicked(np.repeat(kept[:8], 16, axis=0), 0)
         if sampled_set.follow(near, PATIENT)[0].reshape(-1, 16).any(axis=1).all():
             strays = kept = kept[:0]
-    return Verdict(int(np.count_nonzero(arrived)), strays, kept)
+    return Verdict(confirmed=int(np.count_nonzero(arrived)), strays=strays, ends=kept)

@@ -84,7 +84,8 @@ class Basins:
         return ordered.values.squeeze()
 
     def __repr__(self) -> str:
-        count, total = len(self.attractors), self.labels.size
+        count = len(self.attractors)
+        total = self.labels.size
         found = f"{count or 'no'} attractor{'s' * (count != 1)}"
         lines = [f"Model '{self.attrs['model']}': {found} from {total:,} start{'s' * (total != 1)}"]
         for index, (attractor, share) in enumerate(zip(self.attractors, self.fractions, strict=True)):
@@ -110,7 +111,8 @@ class Basins:
             return [
                 "This map had no audit, and its labels may be wrong where attractors lie close together. Map it again."
             ]
-        confirmed, contradicted = int(self.attrs["labels_audited"]), int(self.attrs["labels_contradicted"])
+        confirmed = int(self.attrs["labels_audited"])
+        contradicted = int(self.attrs["labels_contradicted"])
         if not (confirmed or contradicted or self.fractions.any()):
             return []
         mended = f". {contradicted:,} others went elsewhere, and the labels were corrected" if contradicted else ""

@@ -15,10 +15,11 @@ from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.engine.equations import Context
-from dynsim.engine.job import Observation, Observer, Step
+from dynsim.engine.job import Observation, Observer
 from dynsim.engine.methods.method import Point
+from dynsim.engine.step import Step
 from dynsim.multistability.finding.traps import Trap
-from dynsim.numerics.hermite import error_shape, hermite, root
+from dynsim.numerics.hermite import error_shape
 
 
 class _CaptureState(NamedTuple):
@@ -54,7 +55,11 @@ class Capture(Observer):
     def start(self, point: Point, own: None, context: Context) -> _CaptureState:
         aim = jnp.inf if self.system.is_autonomous_flow else 1.0
         none = jnp.asarray(-1.0)
-        return _CaptureState(none, jnp.asarray(aim), _Tally(none, none, none) if context.observed["beacons"] else None)
+        return _CaptureState(
+            label=none,
+            aim=jnp.asarray(aim),
+            tally=_Tally(beacon=none, owner=none, visits=none) if context.observed["beacons"] else None,
+        )
 
     def target(self, t: Time, observer_state: _CaptureState, context: Context) -> Time:
         return (
@@ -65,7 +70,9 @@ class Capture(Observer):
 
     def observe(self, step: Step, observer_state: _CaptureState, context: Context) -> Observation:
         until = context.observed["until"]
-        z, label, aim = step.after.z, jnp.asarray(-1.0), jnp.asarray(jnp.inf)
+        z = step.after.z
+        label = jnp.asarray(-1.0)
+        aim = jnp.asarray(jnp.inf)
         context = context._replace(observed=jax.tree.map(lambda values: values.astype(z.dtype), context.observed))
         if tally := observer_state.tally:
             tally = self._counted(step, tally, *context.observed["beacons"])
@@ -78,19 +85,23 @@ class Capture(Observer):
             labels, traps = context.observed["planes"]
             passes, (index, trap) = self._nearest_passage(step, labels, traps, context.observed["weights"])
             inside, unsure, time = self._passage(step, trap)
-            label, aim = jnp.where(passes & inside, index, label), jnp.where(passes & unsure, time, aim)
-        sizes = jnp.where(np.array(self.system.logarithmic), z, jnp.abs(z - context.origin))
-        escaped = jnp.any(sizes > context.observed["escape"])
+            label = jnp.where(passes & inside, index, label)
+            aim = jnp.where(passes & unsure, time, aim)
+        escaped = self.system.has_escaped(z, context.origin, context.observed["escape"])
         keep = (aim == jnp.inf) | (label >= 0)
         if self.system.is_autonomous_flow:
             aim = jnp.where(keep & ~step.landed, observer_state.aim, aim)
         else:
-            label, aim = jnp.where(step.landed, label, -1.0), observer_state.aim + step.landed
+            label = jnp.where(step.landed, label, -1.0)
+            aim = observer_state.aim + step.landed
         status = jnp.where(
             label >= 0, Status.OK.value, jnp.where(escaped, Status.DIVERGED.value, Status.UNDECIDED.value)
         )
         return Observation(
-            _CaptureState(label, aim, tally), (label >= 0) | escaped | (step.after.t > until), status, keep
+            observer_state=_CaptureState(label, aim, tally),
+            done=(label >= 0) | escaped | (step.after.t > until),
+            status=status,
+            keep=keep,
         )
 
     def _counted(self, step: Step, tally: _Tally, labels: Array, traps: Trap) -> _Tally:
@@ -110,8 +121,10 @@ class Capture(Observer):
     ) -> tuple[Array, tuple[Array, Trap]]:
         """Whether the step passes any trap's plane, and the label and trap whose centre its chord passes nearest."""
         assert traps.normal is not None
-        change, offsets = step.after.z - step.before.z, self.system.shortest(step.after.z - traps.centre)
-        end, rise = jnp.sum(traps.normal * offsets, axis=1), jnp.sum(traps.normal * change, axis=1)
+        change = step.after.z - step.before.z
+        offsets = self.system.shortest(step.after.z - traps.centre)
+        end = jnp.sum(traps.normal * offsets, axis=1)
+        rise = jnp.sum(traps.normal * change, axis=1)
         passes = (end >= 0) & (end < rise) & self._below(step.after.z, traps)
         misses = jnp.where(traps.ceiling < jnp.inf, 0, weights) * (offsets - (end / rise)[:, None] * change)
         nearest = jnp.argmin(jnp.where(passes, jnp.sum(jnp.square(misses), axis=1), jnp.inf))
@@ -123,21 +136,15 @@ class Capture(Observer):
     def _passage(self, step: Step, trap: Trap) -> tuple[Array, Array, Time]:
         """Whether the step surely passes through a cycle's trap, whether it may, and when."""
         assert trap.normal is not None
-        before, after = step.before, step.after
-        h, change, offset = (
-            (after.t - before.t).astype(after.z.dtype),
-            after.z - before.z,
-            self.system.shortest(after.z - trap.centre),
-        )
-        path = hermite(-change, change, h * before.slope, h * after.slope)
+        offset = self.system.shortest(step.after.z - trap.centre)
+        crossing = step.plane_crossing(offset, jnp.asarray(trap.normal), iterations=2)
+        fraction = crossing.fraction
         middle, probe = step.probes[0]
-        misfit = jnp.abs(probe - after.z - path.at(middle)) * (2 / error_shape(middle))
-        end, rise, first, last = (jnp.sum(trap.normal * v) for v in (offset, change, h * before.slope, h * after.slope))
-        fraction = root(hermite(end - rise, rise, first, last), 2)
-        (squared,) = _squared_norms(trap.shape[None], (offset + path.at(fraction))[None])
+        misfit = jnp.abs(probe - step.after.z - crossing.path.at(middle)) * (2 / error_shape(middle))
+        (squared,) = _squared_norms(trap.shape[None], crossing.offset[None])
         doubt = error_shape(fraction) * jnp.sum(jnp.abs(jnp.triu(trap.shape)) * misfit)
         inside = (doubt < 1) & (squared < jnp.square(1 - doubt))
-        return inside, (doubt > 0.2) & (squared < jnp.square(1 + doubt)), before.t + fraction * h
+        return inside, (doubt > 0.2) & (squared < jnp.square(1 + doubt)), step.before.t + fraction * step.length
 
     def report(self, point: Point, observer_state: _CaptureState, context: Context) -> dict[str, Array]:
         return {"label": observer_state.label, "t": point.t, "z": point.z}

@@ -50,7 +50,9 @@ class Surveying:
             "crossed_zero": crossed_zero(labeller),
         }
         advance(len(members))
-        return ChunkResult({"labels": labeller.labels, "status": labeller.status}, labeller.choice, note)
+        return ChunkResult(
+            arrays={"labels": labeller.labels, "status": labeller.status}, choice=labeller.choice, note=note
+        )
 
 
 def report(labeller: BasinLabeller) -> Note:
@@ -105,14 +107,16 @@ class Joined:
 
         Members whose labels are void run again. `source` gives them by their index in the chunk.
         """
-        places, status = np.append(self.places[number], -1)[arrays["labels"]], arrays["status"].astype(np.int8)
+        places = np.append(self.places[number], -1)[arrays["labels"]]
+        status = arrays["status"].astype(np.int8)
         is_void = np.isin(arrays["labels"], self.void[number]) | (
             self.void_escapes[number] & (status == Status.DIVERGED)
         )
         if len(void := np.flatnonzero(is_void)):
             again = self.labeller.followed_by(len(status), source)
             again.capture(void, int(again.settings.max_steps))
-            places[void], status[void] = again.labels[void], again.status[void]
+            places[void] = again.labels[void]
+            status[void] = again.status[void]
         labels = order[places]
         return {
             "labels": labels,
@@ -153,7 +157,12 @@ def joined(pilots: BasinLabeller, reports: list[Note], given: int = 0) -> Joined
     floor = np.max([labeller.finder.escape.floor, *(note["escape"][1] for note in reports)], axis=0)
     labeller.finder.escape = dataclasses.replace(labeller.finder.escape, floor=floor)
     return Joined(
-        labeller, places, counts[:-1], gaps, void, [bool((note["escape"][0] < floor).any()) for note in reports]
+        labeller=labeller,
+        places=places,
+        counts=counts[:-1],
+        gaps=gaps,
+        void=void,
+        void_escapes=[bool((note["escape"][0] < floor).any()) for note in reports],
     )
 
 
@@ -164,7 +173,8 @@ def _void_labels(labeller: BasinLabeller, reports: list[Note], places: list[np.n
     labeller.visits = max(labeller.visits, *(note["visits"] for note in reports))
     for note, place in zip(reports, places, strict=True):
         for own in (own for own in note["revised"] if place[own] >= 0):
-            index, radius = int(place[own]), note["radii"][own]
+            index = int(place[own])
+            radius = note["radii"][own]
             if not is_aperiodic[index]:
                 finder.shrink(index, min(radius, _radius(finder.finds[index])))
             elif not radius:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
-from dynsim.core.system import ABSENT
+from dynsim.core.system import is_absent, is_present
 from dynsim.multistability.attractor import APERIODIC, Attractor
 from dynsim.multistability.basins.basin_map import Basins
 from dynsim.multistability.finding.aperiodic.examination import AperiodicAttractor
@@ -71,20 +71,22 @@ def adopt(finder: AttractorFinder, given: list[Given]) -> None:
 
 
 def _remembered(finder: AttractorFinder, item: Given) -> VerifiedAttractor | None:
-    find, params = _FINDS.get(item) if isinstance(item, Attractor) else None, finder.propagator.params
+    find = _FINDS.get(item) if isinstance(item, Attractor) else None
+    params = finder.propagator.params
     if find is None or find.propagator.system != finder.system:
         return None
     return find if all(np.array_equal(value, find.propagator.params[name]) for name, value in params.items()) else None
 
 
 def _verified(finder: AttractorFinder, item: Given) -> VerifiedAttractor | UndecidedReason | None:
-    system, period = finder.system, item.period
+    system = finder.system
+    period = item.period
     z = system.to_coordinates(item.points)
     # A population that is not lost may still underflow at some of the points.
-    z = np.where((z <= ABSENT / 2) & (z > ABSENT / 2).any(axis=0), -745.0, z)
+    z = np.where(is_absent(z) & is_present(z).any(axis=0), -745.0, z)
     scales = grown_scales(finder.propagator, finder.scales, z)
     propagator = finder.propagator.adjusted(scales, finder.settings.max_steps)
-    best = int(np.where(np.array(system.logarithmic) & (z > ABSENT / 2), z, 0).min(axis=1).argmax())
+    best = int(np.where(np.array(system.logarithmic) & is_present(z), z, 0).min(axis=1).argmax())
     if isinstance(item, Attractor) and item.kind in APERIODIC:
         outcome = finder.examine(z[best])
         return finder.trapped(outcome) if isinstance(outcome, AperiodicAttractor) else None
@@ -94,4 +96,6 @@ def _verified(finder: AttractorFinder, item: Given) -> VerifiedAttractor | Undec
         laps = max(round((period or 0) / forcing), 1)
         period = laps * forcing
         guess = propagator.advance(z[best][None], best * period / len(z), period)[0][0] if best else guess
-    return Refinement(finder.scales, finder.resolution, lambda mesh: False).of(propagator, guess, period)
+    return Refinement(scales=finder.scales, resolution=finder.resolution, is_known=lambda mesh: False).of(
+        propagator, guess, period
+    )

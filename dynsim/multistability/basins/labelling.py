@@ -8,7 +8,7 @@ import numpy as np
 
 from dynsim.core.ensemble import Ensemble
 from dynsim.core.status import Status
-from dynsim.core.system import ABSENT
+from dynsim.core.system import is_absent, is_present
 from dynsim.engine.equations import Equations
 from dynsim.engine.job import Member
 from dynsim.engine.observers import FOREVER
@@ -45,16 +45,20 @@ class BasinLabeller:
     """The label and status of `count` members, which `source` gives by index. Labels index `finder.finds`."""
 
     def __init__(self, finder: AttractorFinder, count: int, source: Callable[[np.ndarray], MemberSource]) -> None:
-        self.finder, self.settings, self.source = finder, finder.member_settings, source
+        self.finder = finder
+        self.settings = finder.member_settings
+        self.source = source
         self.labels = np.full(count, -1, np.int32)
         self.status = np.full(count, Status.UNDECIDED, np.int8)
-        self.choice, self._random = EngineChoice("", ""), np.random.default_rng(0)
+        self.choice = EngineChoice("", "")
+        self._random = np.random.default_rng(0)
         self.needed = self._first = int(min(_FIRST_BUDGET, self.settings.max_steps))
         """The largest step budget that has been of use."""
         self.visits = _FIRST_VISITS
         """How often a member has to pass from one trap to another on a torus or a chaotic attractor."""
         self.screen: Screen | None = None
-        self.audit, self._corrected = Audit(), 0
+        self.audit = Audit()
+        self._corrected = 0
         self._last_pass: tuple[object, ...] | None = None
         self._revisions = len(finder.revisions)
         self._limits = finder.escape.limits
@@ -77,7 +81,10 @@ class BasinLabeller:
         """A survey of other members, which starts from what this one has learnt and leaves it as it is."""
         other = BasinLabeller(self.finder.copy(), count, source)
         other.settings = self.settings.without_progress()
-        other.needed, other.visits, other.choice, other.screen = self.needed, self.visits, self.choice, self.screen
+        other.needed = self.needed
+        other.visits = self.visits
+        other.choice = self.choice
+        other.screen = self.screen
         return other
 
     def probing(self, z: np.ndarray) -> "BasinLabeller":
@@ -92,7 +99,8 @@ class BasinLabeller:
 
     def calibrate(self, sample: MemberSource) -> None:
         """Decide on a cheap first pass for the surveys that follow this one."""
-        finds, settings = self.finder.finds, self.settings.with_steps(self.needed)
+        finds = self.finder.finds
+        settings = self.settings.with_steps(self.needed)
         is_offset = settings.origin_of(self.finder.system).any()
         if finds and not is_offset and not any(isinstance(find.limit, SampledSet) for find in finds):
             members = sample.members(slice(None))
@@ -100,16 +108,15 @@ class BasinLabeller:
 
     def prescreen(self) -> int:
         """Label the waiting members that a cheap pass leaves in no doubt, and say how many."""
-        screen, indices = self.screen, np.flatnonzero(self.status == Status.UNDECIDED)
+        screen = self.screen
+        indices = np.flatnonzero(self.status == Status.UNDECIDED)
         if screen is None or not indices.size:
             return 0
 
         def sink(chunk: slice, results: Results) -> None:
             kept = screen.kept(results.reports)
-            self.labels[indices[chunk][kept]], self.status[indices[chunk][kept]] = (
-                results.reports["label"][kept],
-                Status.OK,
-            )
+            self.labels[indices[chunk][kept]] = results.reports["label"][kept]
+            self.status[indices[chunk][kept]] = Status.OK
 
         task = self._task(cheapened(self.settings.with_steps(self.needed)), screen.deadlines.max())
         with progress_bar("Screening", len(indices), shown=self.settings.progress) as advance:
@@ -134,7 +141,8 @@ class BasinLabeller:
         for _ in range(_TIGHTENINGS):
             if not self._gains_from_accuracy(max(audited, _FEWEST_COMPARED)):
                 return
-            self.settings, self.screen = self.settings.tightened(100), None
+            self.settings = self.settings.tightened(100)
+            self.screen = None
             self.needed = int(min(2 * self.needed, self.settings.max_steps))
             self.forget(self.labels >= 0)
             self.run(audited)
@@ -193,7 +201,7 @@ class BasinLabeller:
         gaps = self.finder.gaps
         # With every species present, only ever longer stays at saddles lead to one that could be invaded.
         if UndecidedReason.INVADABLE in gaps and not any(
-            (self.starts(part) <= ABSENT / 2).any() for part in np.array_split(some, 1 + len(some) // 2**16)
+            is_absent(self.starts(part)).any() for part in np.array_split(some, 1 + len(some) // 2**16)
         ):
             gaps = gaps - {UndecidedReason.INVADABLE} | {UndecidedReason.HETEROCLINIC}
         return gaps
@@ -203,7 +211,8 @@ class BasinLabeller:
         self._forget_void_labels()
         is_thorough = False
         while (pilots := self._pilots(is_thorough)).size:
-            known, revisions = len(self.finder.finds), self._revisions
+            known = len(self.finder.finds)
+            revisions = self._revisions
             with progress_bar("Finding attractors", None, shown=self.settings.progress):
                 self._settle(pilots)
             self._forget_void_labels()
@@ -227,9 +236,10 @@ class BasinLabeller:
         if not (pool := self._some(waiting, _POOL)).size:
             return pool
         reports = self._reports(pool, self.needed)
-        system, propagator = self.finder.system, self.finder.propagator
+        system = self.finder.system
+        propagator = self.finder.propagator
         places = system.embedded(
-            np.where(reports["z"] > ABSENT / 2, reports["z"] - propagator.origin, 0), propagator.scales
+            np.where(is_present(reports["z"]), reports["z"] - propagator.origin, 0), propagator.scales
         )
         return pool[most_varied(np.column_stack([places, np.log(reports["t"] + 1e-300)]), _SCOUTS)]
 
@@ -239,21 +249,26 @@ class BasinLabeller:
     def _forget_void_labels(self) -> None:
         """Send back the members of any trap that has shrunk, and the diverged ones if the limit for that has risen."""
         finder = self.finder
-        revised, limits = finder.revisions[self._revisions :], finder.escape.limits
+        revised = finder.revisions[self._revisions :]
+        limits = finder.escape.limits
         void = np.isin(self.labels, revised) if revised else np.zeros(1, bool)
         if (limits > self._limits).any():
             void = void | (self.status == Status.DIVERGED)
-        self._revisions, self._limits = len(finder.revisions), limits
+        self._revisions = len(finder.revisions)
+        self._limits = limits
         if void.any():
             self.forget(void)
 
     def forget(self, members: np.ndarray) -> None:
         """Make these members wait for a label again."""
-        self.labels[members], self.status[members], self._last_pass = -1, Status.UNDECIDED, _VOID
+        self.labels[members] = -1
+        self.status[members] = Status.UNDECIDED
+        self._last_pass = _VOID
 
     def _settle(self, pilots: np.ndarray) -> None:
         """Take the scouts to attractors, known or new, with ever more steps up to `max_steps`."""
-        budget, finder = self._first, self.finder
+        budget = self._first
+        finder = self.finder
         if finder.finds:
             pilots = self.capture(pilots, budget)
         while pilots.size:
@@ -264,7 +279,8 @@ class BasinLabeller:
                 UndecidedReason.INVADABLE,
                 UndecidedReason.HETEROCLINIC,
             }
-            before, pilots = pilots.size, self.capture(pilots, budget)
+            before = pilots.size
+            pilots = self.capture(pilots, budget)
             # An attractor that no scout reaches is no progress.
             if not (found and pilots.size < before) and pilots.size and (is_last or budget > self._first):
                 found = finder.explore_aperiodic(budget // 2)
@@ -278,17 +294,21 @@ class BasinLabeller:
 
     def _audit(self, count: int) -> bool:
         """Follow a sample without traps, and mend whatever it contradicts. True if labels have to be given again."""
-        finder, counts = self.finder, self.counts()
-        confirmed, contradicted = 0, self._audit_escapes()
+        finder = self.finder
+        counts = self.counts()
+        confirmed = 0
+        contradicted = self._audit_escapes()
         for index in np.flatnonzero(counts).tolist():
             share = math.ceil(count * counts[index] / counts.sum())
             verdict = self._verdict(index, self._some(self.labels == index, max(share, _FEWEST_AUDITED)))
-            confirmed, contradicted = confirmed + verdict.confirmed, contradicted + len(verdict.strays)
+            confirmed = confirmed + verdict.confirmed
+            contradicted = contradicted + len(verdict.strays)
             if len(verdict.strays):
                 self._distrust(index)
             if len(verdict.ends) and not finder.explore(verdict.ends, _FIRST_BUDGET) and len(verdict.strays):
                 finder.explore_aperiodic(_FIRST_BUDGET)
-        corrected, self._corrected = self._corrected, 0
+        corrected = self._corrected
+        self._corrected = 0
         self.audit = Audit(confirmed, self.audit.contradicted + contradicted + corrected)
         labelled = np.count_nonzero(self.status != Status.UNDECIDED)
         if self.screen is not None and corrected > _MOST_CORRECTED:
@@ -316,10 +336,8 @@ class BasinLabeller:
     def _correct(self, members: np.ndarray, reports: dict[str, np.ndarray]) -> None:
         """Replace labels that a full run does not repeat, as one from the screen may not."""
         differs = (reports["status"] != Status.UNDECIDED) & (reports["label"] != self.labels[members])
-        self.labels[members[differs]], self.status[members[differs]] = (
-            reports["label"][differs],
-            reports["status"][differs],
-        )
+        self.labels[members[differs]] = reports["label"][differs]
+        self.status[members[differs]] = reports["status"][differs]
         self._corrected += int(np.count_nonzero(differs))
 
     def _distrust(self, index: int) -> None:
@@ -365,7 +383,13 @@ class BasinLabeller:
         traps = [find.traps for find in finder.finds]
         escape = finder.escape.coordinates(finder.system, finder.runaways.scales)
         observer, observed = capture_for(finder.system, traps, finder.scales, escape, self.visits, until)
-        return Task(Equations(finder.system), observer, settings, finder.propagator.params, observed)
+        return Task(
+            equations=Equations(finder.system),
+            observer=observer,
+            settings=settings,
+            params=finder.propagator.params,
+            observed=observed,
+        )
 
 
 def _listed(z: np.ndarray, indices: np.ndarray) -> MemberSource:

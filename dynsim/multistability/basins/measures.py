@@ -7,6 +7,7 @@ from scipy.special import betaincinv, entr
 
 from dynsim.core.checks import confidence_level, whole_number
 from dynsim.core.errors import DynsimError
+from dynsim.core.messages import option
 
 _FEWEST_CELLS = 32
 
@@ -41,7 +42,7 @@ def largest_missed(unknown: int, total: int, confidence: float) -> float:
 
 
 def entropy(fates: np.ndarray, box: int) -> Entropy:
-    if not 2 <= (box := whole_number(box, "`box`")) <= min(fates.shape):
+    if not 2 <= (box := whole_number(box, option("box"))) <= min(fates.shape):
         raise DynsimError(f"`box` is {box} cells. Choose it from 2 up to the grid's shortest side, {min(fates.shape)}.")
     whole = fates[tuple(slice(side // box * box) for side in fates.shape)]
     boxes = whole.reshape([length for side in whole.shape for length in (side // box, box)])
@@ -64,14 +65,18 @@ def uncertainty(fates: np.ndarray) -> UncertaintyExponent:
         lines = np.moveaxis(fates, axis, 0)
         for index, distance in enumerate(distances):
             # The same stretch for all distances: counting every pair that fits would favour the long ones.
-            begin, count = (distances[-1] - distance) // 2, len(lines) - distances[-1]
-            first, second = lines[begin : begin + count], lines[begin + distance : begin + distance + count]
+            begin = (distances[-1] - distance) // 2
+            count = len(lines) - distances[-1]
+            first = lines[begin : begin + count]
+            second = lines[begin + distance : begin + distance + count]
             known = (first >= 0) & (second >= 0)
             differing[index] += np.count_nonzero(known & (first != second))
             pairs[index] += np.count_nonzero(known)
     if not differing.all():
         return UncertaintyExponent(np.nan, np.nan)
-    x, y, half = np.log(distances), np.log(differing / pairs), len(distances) // 2
+    x = np.log(distances)
+    y = np.log(differing / pairs)
+    half = len(distances) // 2
     slope, fine, coarse = (
         np.polyfit(x[part], y[part], 1)[0] for part in (slice(None), slice(half + 1), slice(half, None))
     )

@@ -98,10 +98,19 @@ def attractor_groups(attractors: list[Attractor], marks: list[np.ndarray]) -> di
 
 
 def read_basins(groups: Mapping[str, xr.Dataset]) -> Basins:
-    root, attributes = groups["/"], dict(groups["/"].attrs)
+    root = groups["/"]
+    attributes = dict(groups["/"].attrs)
     parts = [groups[f"/attractor_{index}"] for index in range(sum(key.startswith("/attractor_") for key in groups))]
-    attractors, marks = [read_attractor(p, index) for index, p in enumerate(parts)], [p["marks"].values for p in parts]
-    return Basins(attractors, root["labels"], root["status"], marks, attributes.pop("undecided_reason"), attributes)
+    attractors = [read_attractor(p, index) for index, p in enumerate(parts)]
+    marks = [p["marks"].values for p in parts]
+    return Basins(
+        attractors=attractors,
+        labels=root["labels"],
+        status=root["status"],
+        marks=marks,
+        undecided_reason=attributes.pop("undecided_reason"),
+        attrs=attributes,
+    )
 
 
 def equilibrium_dataset(equilibrium: Equilibrium) -> xr.Dataset:

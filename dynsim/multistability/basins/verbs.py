@@ -81,7 +81,9 @@ class _Mapping:
     def __init__(
         self, verb: str, ensemble: Ensemble, options: BulkOptions, given: list[Given], resume: Basins | None
     ) -> None:
-        self.verb, self.options, self.given = verb, options, given
+        self.verb = verb
+        self.options = options
+        self.given = given
         self.ensemble = ensemble.keeping_signs()
         self.settings = survey_settings(verb, ensemble, options, known=BulkOptions)
         earlier = None if resume is None else (resume.labels.values.ravel(), resume.status.values.ravel())
@@ -96,7 +98,12 @@ class _Mapping:
             {"rtol": "automatic"} if self._may_screen() else {}
         )
         call = Call(
-            verb, self.ensemble, nominal(ensemble, self.settings), arguments, fewest=4096, divisible=is_divided(options)
+            verb=verb,
+            ensemble=self.ensemble,
+            settings=nominal(ensemble, self.settings),
+            arguments=arguments,
+            fewest=4096,
+            divisible=is_divided(options),
         )
         self.run = Run(call, options, _COLUMNS)
 
@@ -114,7 +121,9 @@ class _Mapping:
             labeller.choice = labeller.finder.propagator.choice
         if self._may_screen():
             pilots = self._pilots(labeller.finder)
-            labeller.needed, labeller.screen, labeller.choice = pilots.needed, pilots.screen, pilots.choice
+            labeller.needed = pilots.needed
+            labeller.screen = pilots.screen
+            labeller.choice = pilots.choice
         if screened := labeller.prescreen():
             labeller.sweep()
         (labeller.run if self._is_chosen else labeller.run_accurately)(AUDITED)
@@ -126,16 +135,25 @@ class _Mapping:
             "rechecked": labeller.recheck() if self.is_map else (0, 0),
         }
         finds, order = _in_order(labeller.finder.finds, labeller.counts(), len(self.given))
-        piece = ChunkResult({"labels": order[labeller.labels], "status": labeller.status}, labeller.choice, note)
-        notes = self.run.fill(Work("", _COLUMNS, lambda members, advance: piece))
+        piece = ChunkResult(
+            arrays={"labels": order[labeller.labels], "status": labeller.status}, choice=labeller.choice, note=note
+        )
+        notes = self.run.fill(Work(label="", columns=_COLUMNS, compute=lambda members, advance: piece))
         return self._finish(labeller.finder, finds, notes, notes, labeller.open_gaps())
 
     def _in_chunks(self) -> list[Attractor]:
-        ensemble, finder = self.ensemble, begun(self.ensemble, self.settings, self.given)
+        ensemble = self.ensemble
+        finder = begun(self.ensemble, self.settings, self.given)
         with self.run as run:
             pilots = self._pilots(finder)
             notes = run.draft(
-                Work("Mapping basins", _COLUMNS, Surveying(ensemble, pilots, self.earlier, not self._is_chosen)),
+                Work(
+                    label="Mapping basins",
+                    columns=_COLUMNS,
+                    compute=Surveying(
+                        ensemble=ensemble, pilots=pilots, earlier=self.earlier, may_tighten=not self._is_chosen
+                    ),
+                ),
                 is_audited,
             )
             whole = joined(pilots, notes, len(self.given))
@@ -173,7 +191,8 @@ class _Mapping:
         """`notes` are those of the surveys, and `final` those of the result's chunks."""
         counts = statuses(final)
         reason = explained(gaps) if counts[Status.UNDECIDED] else ""
-        settings, loosest = finder.member_settings, max(note["rtol"] for note in notes)
+        settings = finder.member_settings
+        loosest = max(note["rtol"] for note in notes)
         settings = settings.tightened(settings.rtol / loosest) if loosest < settings.rtol else settings
         attributes = self.run.attributes(notes, settings=settings)
         if self.is_map:
@@ -249,7 +268,8 @@ def _numbers(given: list[Given], count: int) -> list[int]:
 
 def rank(attractor: Attractor) -> list[float]:
     """An order that depends on the attractors alone, not on which was found first."""
-    mean, kind = attractor.points.mean(axis=0), KINDS.index(attractor.kind)
+    mean = attractor.points.mean(axis=0)
+    kind = KINDS.index(attractor.kind)
     if attractor.kind in APERIODIC:
         # A mean over a sample is rough, and its noise must not decide between mirror images.
         grain = 2 ** np.ceil(np.log2(np.ptp(attractor.points, axis=0) / 16 + 1e-6 * np.abs(attractor.points).max()))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dynsim.core.system import ABSENT, System
+from dynsim.core.system import ABSENT, System, is_absent, is_present
 from dynsim.stability.orbits.recurrence import Path, returns
 from dynsim.stability.variational.propagator import Propagator
 
@@ -53,7 +53,8 @@ def candidates(propagator: Propagator, path: Path) -> list[Candidate]:
     if len(path.t) < 4:
         return []
     system = propagator.system
-    absent, scales = path.z[-1] <= ABSENT / 2, grown_scales(propagator, propagator.scales, path.z)
+    absent = is_absent(path.z[-1])
+    scales = grown_scales(propagator, propagator.scales, path.z)
     early, late = np.array_split(path.z, 2)
     falling = np.array(system.logarithmic) & (late.max(axis=0) < early.max(axis=0) - 0.01)
     found = []
@@ -79,20 +80,28 @@ def _on_face(system: System, path: Path, scales: np.ndarray, missing: np.ndarray
 
     found = []
     if system.is_autonomous_flow and (spread < 1e-4 or spread < 0.9 * np.abs(offsets).max()):
-        found.append(Candidate(last, None, spread, signature(0.0), scales))
+        found.append(Candidate(z=last, period=None, doubt=spread, signature=signature(0.0), scales=scales))
     if spread > 1e-6 or not system.is_autonomous_flow:
         for rank, guess in enumerate(returns(system, path.reversed(), weights)[:3]):
             if guess.miss < _WORST_MISS:
-                found.append(Candidate(last, guess.time, guess.miss + 0.1 * rank, signature(guess.time), scales))
+                found.append(
+                    Candidate(
+                        z=last,
+                        period=guess.time,
+                        doubt=guess.miss + 0.1 * rank,
+                        signature=signature(guess.time),
+                        scales=scales,
+                    )
+                )
     # A slow spiral or oscillation shows no return and hardly any shrinking, but surrounds its fixed point.
     centre = np.where(missing, ABSENT, path.z[-1] + offsets.mean(axis=0) * scales)
     period = None if system.is_autonomous_flow else float(path.t[-1] - path.t[-2])
-    return [*found, Candidate(centre, period, 1 + spread, signature(np.inf), scales)]
+    return [*found, Candidate(z=centre, period=period, doubt=1 + spread, signature=signature(np.inf), scales=scales)]
 
 
 def is_heteroclinic(system: System, path: Path) -> bool:
     """Whether several populations keep coming back from depths that no cycle reaches."""
     if len(path.t) < 4:
         return False
-    logs = path.z[:, np.array(system.logarithmic) & (path.z[-1] > ABSENT / 2)]
+    logs = path.z[:, np.array(system.logarithmic) & is_present(path.z[-1])]
     return bool(np.count_nonzero((logs - np.minimum.accumulate(logs)).max(axis=0) > UNFATHOMABLE) > 1)

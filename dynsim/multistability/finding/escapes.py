@@ -7,15 +7,8 @@ import numpy as np
 from dynsim.core.system import System
 from dynsim.multistability.finding.runaways import FAR, Runaways
 
-_ESCAPE, _LOG_ESCAPE = 1e30, 230.0
-"""A member that is this many natural lengths from the origin has diverged in any case. For a logarithm, e^230."""
 _CLEARANCE = 16
 """How many times larger than any attractor a lowered limit stays, and how it rises if an audit contradicts it."""
-
-
-def escape_sizes(system: System, scales: np.ndarray) -> np.ndarray:
-    """The coordinates, measured from the origin, beyond which a member has diverged."""
-    return np.where(system.logarithmic, _LOG_ESCAPE, np.where(system.plain, _ESCAPE * np.maximum(scales, 1), np.inf))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,4 +45,4 @@ class Escape:
 
     def coordinates(self, system: System, scales: np.ndarray) -> np.ndarray:
         sizes = self.limits * scales
-        return np.minimum(np.where(system.logarithmic, np.log(sizes), sizes), escape_sizes(system, scales))
+        return np.minimum(np.where(system.logarithmic, np.log(sizes), sizes), system.escape_sizes(scales))

@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 
 from dynsim.core.model import Model
-from dynsim.core.system import ABSENT, System
+from dynsim.core.system import System, is_absent, is_present
 from dynsim.engine.job import Member
 from dynsim.engine.methods.method import method_for
 from dynsim.engine.settings import Settings
@@ -44,7 +44,8 @@ class AttractorFinder:
         """`populations` has a typical size for each state that is a logarithm."""
         self.member_settings = settings
         self.settings = dataclasses.replace(settings, precision="float64")
-        self.system, self.scales = System.of(model), scales
+        self.system = System.of(model)
+        self.scales = scales
         # A low-order solver would crawl at the tolerance that the default one finds easy.
         order = method_for(self.system, settings.solver).error_order
         rtol = min(settings.rtol, REFINEMENT_RTOL if order >= 5 or model.is_map else 1e-9)
@@ -53,7 +54,9 @@ class AttractorFinder:
         self.resolution = min(_RESOLUTION, 20 * settings.rtol)
         """The least radius of a trap that members can be told to have entered."""
         sizes = np.where(self.system.logarithmic, populations, scales)
-        self.runaways = RunawayTest(self.system, self._long_runs, self.propagator.params, sizes)
+        self.runaways = RunawayTest(
+            system=self.system, settings=self._long_runs, params=self.propagator.params, scales=sizes
+        )
         self.escape = Escape.unknown(self.system.size)
         self.finds: list[VerifiedAttractor] = []
         self.revisions: list[int] = []
@@ -67,20 +70,24 @@ class AttractorFinder:
 
     def copy(self) -> "AttractorFinder":
         other = copy.copy(self)
-        other.finds, other.gaps, other._rejected = self.finds[:], set(self.gaps), self._rejected[:]
+        other.finds = self.finds[:]
+        other.gaps = set(self.gaps)
+        other._rejected = self._rejected[:]
         other.revisions = self.revisions[:]
         return other
 
     def explore(self, starts: np.ndarray, steps: int) -> bool:
         """Follow scouts for about `steps` steps and refine what they approach. True if that found something."""
-        known, fruitless, tried = len(self.finds), 0, list[Candidate]()
+        known = len(self.finds)
+        fruitless = 0
+        tried = list[Candidate]()
         waiting = self._candidates(starts, steps)
         while waiting:
             # Likely guesses take turns with unusual ones, lest a large family of neutral orbits use up all the tries.
             candidate = waiting.pop(most_unlike(waiting, tried) if fruitless % 2 else 0)
             # The budget follows the scouts', lest a wild Newton iterate land where the model is stiff.
             propagator = self.propagator.adjusted(candidate.scales, max(8 * steps, 8192))
-            outcome = Refinement(self.scales, self.resolution, self.is_known).of(
+            outcome = Refinement(scales=self.scales, resolution=self.resolution, is_known=self.is_known).of(
                 propagator, candidate.z, candidate.period
             )
             # A scout that has ended on a saddle says nothing of an attractor close by.
@@ -89,7 +96,7 @@ class AttractorFinder:
             # A chaotic scout may pass close to a saddle without ending there.
             if outcome is UndecidedReason.SADDLE and candidate.doubt > 1e-6:
                 outcome = None
-            if outcome is UndecidedReason.INVADABLE and not (starts <= ABSENT / 2).any():
+            if outcome is UndecidedReason.INVADABLE and not is_absent(starts).any():
                 outcome = None
             fruitless = 0 if self._note(outcome) else fruitless + 1
             if fruitless >= _FRUITLESS_TRIES:
@@ -98,7 +105,9 @@ class AttractorFinder:
 
     def explore_aperiodic(self, steps: int) -> bool:
         """Look for tori and chaos where the last scouts still wander. True if that found any attractor."""
-        known, fruitless, wanderers = len(self.finds), 0, self._wanderers
+        known = len(self.finds)
+        fruitless = 0
+        wanderers = self._wanderers
         for sampled_set in self._clouds() + self._rejected:
             wanderers = _off(sampled_set, wanderers)
         # Among neutral orbits every scout has a set of its own, and examining more of them tells nothing new.
@@ -108,7 +117,8 @@ class AttractorFinder:
             else _FRUITLESS_EXAMINATIONS
         )
         while len(wanderers) and fruitless < limit:
-            before, outcome = len(self.finds), self.examine(wanderers[0])
+            before = len(self.finds)
+            outcome = self.examine(wanderers[0])
             wanderers = wanderers[1:] if outcome.sampled_set is None else _off(outcome.sampled_set, wanderers[1:])
             if isinstance(outcome, AperiodicAttractor):
                 if not self.is_known(outcome.sampled_set) and not self._note(self.trapped(outcome)):
@@ -191,7 +201,8 @@ class AttractorFinder:
     def _candidates(self, starts: np.ndarray, steps: int) -> list[Candidate]:
         """Each scout's best guess before any scout's second best."""
         length = int(np.clip(steps // (2 if self.system.is_autonomous_flow else 32), 32, 2**16))
-        starts, settings = starts[: _MOST_PATH_POINTS // length], self.settings.with_steps(4 * steps + 1000)
+        starts = starts[: _MOST_PATH_POINTS // length]
+        settings = self.settings.with_steps(4 * steps + 1000)
         followed = paths(self.system, settings, self.propagator.params, starts, steps, length)
         escaping = self._note_runaways(starts, followed, steps)
         cycling = np.array([is_heteroclinic(self.system, path) for path in followed], bool)
@@ -227,11 +238,10 @@ class AttractorFinder:
         """The paths' ends in the order in which to examine them: unlike ones first, and those that drift last."""
         if not moving:
             return self._wanderers[:0]
-        drifts, features = [], []
+        drifts = []
+        features = []
         for path in moving:
-            places = self.system.embedded(
-                np.where(path.z > ABSENT / 2, path.z - self.propagator.origin, 0), self.scales
-            )
+            places = self.system.embedded(np.where(is_present(path.z), path.z - self.propagator.origin, 0), self.scales)
             early, late = np.array_split(places, 2)
             drifts.append(
                 bool(((early.max(axis=0) < late.mean(axis=0)) | (early.min(axis=0) > late.mean(axis=0))).any())

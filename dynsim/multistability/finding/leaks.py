@@ -17,12 +17,13 @@ from jax.typing import ArrayLike
 
 from dynsim.core.members import Columns
 from dynsim.core.params import State, Time
-from dynsim.core.system import ABSENT, System
+from dynsim.core.system import System, is_present
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Member, Observation, Observer, Step
+from dynsim.engine.job import Member, Observation, Observer
 from dynsim.engine.methods.method import Point
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
+from dynsim.engine.step import Step
 
 _E_FOLDS = 4.0
 """The growth of a small error within one window, in powers of e."""
@@ -46,7 +47,10 @@ class _Effort(NamedTuple):
         return len(self.leads) * (self.looking + self.rounds * self.trials * _TRIAL)
 
 
-_EFFORTS = (_Effort((2, 3, 3), 128, 20, 12), _Effort((2,), 48, 8, 7))
+_EFFORTS = (
+    _Effort(leads=(2, 3, 3), looking=128, rounds=20, trials=12),
+    _Effort(leads=(2,), looking=48, rounds=8, trials=7),
+)
 """Weak chaos takes many steps for each window, and may afford only the second."""
 
 
@@ -72,7 +76,7 @@ class _Nearness(Observer):
     system: System
 
     def start(self, point: Point, own: _Aim, context: Context) -> _LeakState:
-        return _LeakState(own, jnp.asarray(0.0), jnp.asarray(0.0), jnp.asarray(0.0))
+        return _LeakState(aim=own, number=jnp.asarray(0.0), nearness=jnp.asarray(0.0), steps=jnp.asarray(0.0))
 
     def target(self, t: Time, observer_state: _LeakState, context: Context) -> Time:
         return (observer_state.number + 1) * observer_state.aim.window
@@ -83,10 +87,10 @@ class _Nearness(Observer):
         last, last_rate = self._integrand(step.after, observer_state.aim.goal, context)
         nearness = observer_state.nearness + h / 2 * (first + last + h / 6 * (first_rate - last_rate))
         later = _LeakState(
-            observer_state.aim,
-            observer_state.number + step.landed,
-            jnp.where(step.landed, 0, nearness),
-            observer_state.steps + 1,
+            aim=observer_state.aim,
+            number=observer_state.number + step.landed,
+            nearness=jnp.where(step.landed, 0, nearness),
+            steps=observer_state.steps + 1,
         )
         done = later.number >= context.observed["windows"]
         return Observation(
@@ -134,7 +138,8 @@ class LeakSearch:
         members = members._replace(own=_Aim(goals, window))
         steps = self._task(1).collect(members)[0]["steps"]
         waiting = np.ones(len(goals), bool)
-        states, owners = [np.zeros((0, self.system.size))], [np.zeros(0, int)]
+        states = [np.zeros((0, self.system.size))]
+        owners = [np.zeros(0, int)]
         for effort in _EFFORTS:
             if len(rows := np.flatnonzero(waiting & (steps * effort.windows <= budget))):
                 states.append(self._nearest(jax.tree.map(operator.itemgetter(rows), members), effort))
@@ -146,16 +151,18 @@ class LeakSearch:
 
     def _nearest(self, members: Member, effort: _Effort) -> np.ndarray:
         """The end of each search's best trial."""
-        system, searches = self.system, len(effort.leads)
+        system = self.system
+        searches = len(effort.leads)
         count = len(np.asarray(members.t))
         each = np.arange(count * searches)
         records = self._task(searches * effort.looking).collect(members)[1].reshape(len(each), effort.looking, -1)
-        nearness, states = np.nan_to_num(records[..., 0]), records[..., 1:]
+        nearness = np.nan_to_num(records[..., 0])
+        states = records[..., 1:]
         skipped = max(effort.leads) + 1
         passage = nearness[:, skipped:].argmax(axis=1) + skipped
         start = states[each, passage - np.tile(effort.leads, count)]
         offsets = system.shortest(states - states[:, :1])
-        extents = np.where(start > ABSENT / 2, np.ptp(np.nan_to_num(offsets), axis=1), 0)
+        extents = np.where(is_present(start), np.ptp(np.nan_to_num(offsets), axis=1), 0)
 
         copies = jax.tree.map(lambda values: np.repeat(values, searches * effort.trials, axis=0), members)
         # One trial stays, and the others move each way in turn, by falling lengths.
@@ -172,4 +179,11 @@ class LeakSearch:
     def _task(self, windows: int) -> Task:
         settings = self.settings.with_steps(windows * _MOST_STEPS_IN_A_WINDOW)
         observed = {"windows": windows, "units": self.scales}
-        return Task(Equations(self.system), _Nearness(self.system), settings, self.shared, observed, windows)
+        return Task(
+            equations=Equations(self.system),
+            observer=_Nearness(self.system),
+            settings=settings,
+            params=self.shared,
+            observed=observed,
+            slots=windows,
+        )

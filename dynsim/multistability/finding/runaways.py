@@ -18,11 +18,12 @@ from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Member, Observation, Observer, Step
+from dynsim.engine.job import Member, Observation, Observer
 from dynsim.engine.methods.method import Point
 from dynsim.engine.observers import FOREVER
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
+from dynsim.engine.step import Step
 
 FAR = 8.0
 """In units. A nearer member is not examined."""
@@ -53,7 +54,9 @@ class _Envelopes(Observer):
         return jnp.where(np.array(self.system.logarithmic), z, jnp.abs(z - context.origin))
 
     def start(self, point: Point, own: None, context: Context) -> _Window:
-        return _Window(jnp.asarray(0.0), jnp.asarray(0.0), point.t, self._sizes(point.z, context))
+        return _Window(
+            number=jnp.asarray(0.0), steps=jnp.asarray(0.0), began=point.t, sizes=self._sizes(point.z, context)
+        )
 
     def observe(self, step: Step, observer_state: _Window, context: Context) -> Observation:
         now = self._sizes(step.after.z, context)
@@ -115,7 +118,7 @@ class RunawayTest:
             ends = jax.tree.map(lambda values: values[rows], members._replace(t=reports["t"], z=reports["z"]))
             powers = np.clip(growth[rows] / growth[rows, leader[rows], None], 0, 2)
             escapes[rows] = self._never_shrinks(ends, np.where(powers > 0.05, powers, 0), leader[rows], lead[rows, -1])
-        return Runaways(escapes, leader, early)
+        return Runaways(escapes=escapes, leader=leader, early_size=early)
 
     def _never_shrinks(self, members: Member, powers: np.ndarray, leader: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Whether the `leader` holds its size after each jump, in which every coordinate grows by its own power."""
@@ -136,7 +139,14 @@ class RunawayTest:
 
     def _watched(self, members: Member, steps: float) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
         settings = self.settings.with_steps(4 * _WINDOWS * steps)
-        task = Task(Equations(self.system), _Envelopes(self.system), settings, self.params, steps, _WINDOWS)
+        task = Task(
+            equations=Equations(self.system),
+            observer=_Envelopes(self.system),
+            settings=settings,
+            params=self.params,
+            observed=steps,
+            slots=_WINDOWS,
+        )
         reports, records, _ = task.collect(members)
         return reports, records[..., 0], self._in_units(records[..., 1:])
 

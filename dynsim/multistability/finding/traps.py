@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dynsim.core.system import ABSENT, System
+from dynsim.core.system import System, is_present
 from dynsim.stability.orbits.shooting import ShootingMesh
 from dynsim.stability.variational.propagator import Propagator
 
@@ -56,7 +56,11 @@ class Trap(NamedTuple):
 
     def scaled(self, factor: float) -> "Trap":
         return Trap(
-            self.centre, self.shape / factor, self.ceiling + 2 * np.log(factor), self.normal, self.radius * factor
+            centre=self.centre,
+            shape=self.shape / factor,
+            ceiling=self.ceiling + 2 * np.log(factor),
+            normal=self.normal,
+            radius=self.radius * factor,
         )
 
 
@@ -70,8 +74,11 @@ class _Tester:
     def __init__(
         self, propagator: Propagator, centre: np.ndarray, matrix: np.ndarray, duration: float, slope: np.ndarray | None
     ) -> None:
-        self.propagator, self.centre, self.duration = propagator, centre, duration
-        self.present, scales = centre > ABSENT / 2, propagator.scales
+        self.propagator = propagator
+        self.centre = centre
+        self.duration = duration
+        self.present = is_present(centre)
+        scales = propagator.scales
         self.basis = np.eye(len(centre))[:, self.present]
         self.normal = None if slope is None else slope / scales / np.linalg.norm(slope / scales)
         if self.normal is not None:
@@ -82,7 +89,8 @@ class _Tester:
             @ self.basis
         )
         # Levels of the missing species that the linear map lowers all at once, though one may feed another.
-        block, self.levels = np.abs(matrix[np.ix_(~self.present, ~self.present)]), np.ones(len(centre))
+        block = np.abs(matrix[np.ix_(~self.present, ~self.present)])
+        self.levels = np.ones(len(centre))
         if block.size:
             levels = np.linalg.solve(_midway_rate(block) * np.eye(len(block)) - block, np.ones(len(block)))
             self.levels[~self.present] = np.maximum(levels / levels.max(), 1e-30)
@@ -107,7 +115,8 @@ class _Tester:
 
     def starts(self, radii: np.ndarray) -> np.ndarray:
         """One state on the ellipsoid of each radius."""
-        samples, dimension = len(radii), len(self.linear)
+        samples = len(radii)
+        dimension = len(self.linear)
         generator = np.random.default_rng(samples)
         directions: np.ndarray = generator.normal(size=(samples, dimension))
         if dimension:
@@ -143,13 +152,15 @@ class _Tester:
 
     def least_failure(self, radii: np.ndarray) -> float:
         """The least of the radii whose sample does not keep moving inwards, or infinity."""
-        z, least = self.starts(radii), np.inf
+        z = self.starts(radii)
+        least = np.inf
         for _ in range(_LAPS):
             ends = _images([self], z)
             least = min(least, radii[~self.moved_inwards(z, ends)].min(initial=np.inf))
             is_outside = self._radii(self._offsets(ends)) > np.maximum(_SAFELY_INSIDE * radii, self.core)
             is_open = (radii < least) & is_outside & ~self._follows_linear_map(z, ends)
-            z, radii = ends[is_open], radii[is_open]
+            z = ends[is_open]
+            radii = radii[is_open]
             if not len(z):
                 break
         return float(least)
@@ -176,7 +187,8 @@ class _Tester:
         return None
 
     def _trap(self, radius: float) -> Trap:
-        scales, shape = self.propagator.scales, np.zeros((len(self.centre),) * 2)
+        scales = self.propagator.scales
+        shape = np.zeros((len(self.centre),) * 2)
         shape[: len(self.root)] = self.root @ self.basis.T / radius
         if self.normal is not None:
             shape[-1] = self.normal / radius
@@ -200,7 +212,9 @@ def _rough_radii(testers: list[_Tester]) -> list[float]:
 
 def _images(testers: list[_Tester], starts: np.ndarray) -> np.ndarray:
     """Where each tester's share of the starts is after its duration, or where it passes its plane nearest to then."""
-    propagator, duration, present = testers[0].propagator, testers[0].duration, testers[0].present
+    propagator = testers[0].propagator
+    duration = testers[0].duration
+    present = testers[0].present
     ends, slopes = propagator.advance(starts, 0.0, duration)
     if testers[0].normal is None:
         return ends

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynsim.core.model import Model
-from dynsim.core.system import ABSENT
+from dynsim.core.system import is_absent
 from dynsim.multistability.attractor import Attractor, Kind
 from dynsim.multistability.finding.aperiodic.examination import AperiodicAttractor
 from dynsim.multistability.finding.aperiodic.recurrence_regions import recurrence_regions
@@ -35,7 +35,8 @@ class VerifiedAttractor(NamedTuple):
 
     def snapshots(self) -> np.ndarray:
         """The attractor's states in ordinary values; for a forced model, those at whole periods."""
-        points, period = self.attractor.points, self.attractor.period
+        points = self.attractor.points
+        period = self.attractor.period
         if period and not self.propagator.system.is_autonomous_flow:
             return points[:: len(points) // round(period / self.propagator.traits.period)]
         return points
@@ -68,10 +69,8 @@ class Refinement(NamedTuple):
         z, jacobian = refined
         if finer := self._rescaled(propagator, z[None]):
             return self._equilibrium(finer, z)
-        mesh, eigenvalues = (
-            ShootingMesh(z[None], np.zeros(1), 0.0),
-            np.linalg.eigvals(jacobian * propagator.scales / propagator.scales[:, None]).astype(complex),
-        )
+        mesh = ShootingMesh(nodes=z[None], times=np.zeros(1), period=0.0)
+        eigenvalues = np.linalg.eigvals(jacobian * propagator.scales / propagator.scales[:, None]).astype(complex)
         eigenvalues.imag[np.abs(eigenvalues.imag) < 1e-13 * np.abs(eigenvalues)] = 0
         eigenvalues = eigenvalues[stability_order(eigenvalues, False)]
         if not eigenvalues[0].real < -(error := 1e-12 * np.abs(eigenvalues).max()):
@@ -81,7 +80,7 @@ class Refinement(NamedTuple):
         if (trap := equilibrium_trap(propagator, z, jacobian, self.resolution)) is None:
             return UndecidedReason.UNRESOLVED
         attractor = _attractor(propagator, "equilibrium", z[None], eigenvalues.real, eigenvalues=eigenvalues)
-        return VerifiedAttractor(attractor, mesh, [trap], propagator)
+        return VerifiedAttractor(attractor=attractor, limit=mesh, traps=[trap], propagator=propagator)
 
     def _cycle(
         self, propagator: Propagator, guess: np.ndarray, period: float
@@ -92,12 +91,14 @@ class Refinement(NamedTuple):
             return None
         if finer := self._rescaled(propagator, mesh.nodes):
             return self._cycle(finer, mesh.nodes[0], mesh.period)
-        at_rest, is_flow = is_point(propagator, mesh), propagator.system.is_autonomous_flow
+        at_rest = is_point(propagator, mesh)
+        is_flow = propagator.system.is_autonomous_flow
         if at_rest and is_flow:
             return self._equilibrium(propagator, guess)
         if self.is_known(mesh) or (orbit := analyse(propagator, mesh)) is None:
             return None
-        logs, error = orbit.log_multipliers, float(margin(orbit.trivial_error))
+        logs = orbit.log_multipliers
+        error = float(margin(orbit.trivial_error))
         if not (growth := logs.real.max(initial=-np.inf)) < -error:
             return _gap(propagator, guess, mesh.nodes[0], growth > error)
         if (trap := loop_trap(propagator, mesh, self.resolution)) is None:
@@ -105,11 +106,22 @@ class Refinement(NamedTuple):
         exponents = np.concatenate([[0.0] * is_flow, logs.real / orbit.period])
         if at_rest:
             return VerifiedAttractor(
-                _attractor(propagator, "equilibrium", mesh.nodes[:1], exponents, logs), mesh, [trap], propagator
+                attractor=_attractor(propagator, "equilibrium", mesh.nodes[:1], exponents, logs),
+                limit=mesh,
+                traps=[trap],
+                propagator=propagator,
             )
         lost = _lost(propagator, mesh.nodes)
-        attractor = Attractor("cycle", orbit.states, orbit.points, orbit.period, exponents, logs, lost=lost)
-        return VerifiedAttractor(attractor, mesh, [trap], propagator)
+        attractor = Attractor(
+            kind="cycle",
+            states=orbit.states,
+            points=orbit.points,
+            period=orbit.period,
+            exponents=exponents,
+            log_multipliers=logs,
+            lost=lost,
+        )
+        return VerifiedAttractor(attractor=attractor, limit=mesh, traps=[trap], propagator=propagator)
 
 
 def is_same(find: VerifiedAttractor, mesh: ShootingMesh) -> bool:
@@ -132,7 +144,12 @@ def aperiodic_find(lasting: AperiodicAttractor, others: np.ndarray) -> VerifiedA
             else UndecidedReason.RIDDLED
         )
     kind: Kind = "chaotic" if spectrum.is_chaotic else "torus"
-    return VerifiedAttractor(_attractor(propagator, kind, z, spectrum.exponents), sampled_set, traps, propagator)
+    return VerifiedAttractor(
+        attractor=_attractor(propagator, kind, z, spectrum.exponents),
+        limit=sampled_set,
+        traps=traps,
+        propagator=propagator,
+    )
 
 
 def _gap(propagator: Propagator, guess: np.ndarray, refined: np.ndarray, repels: bool) -> UndecidedReason | None:
@@ -140,7 +157,7 @@ def _gap(propagator: Propagator, guess: np.ndarray, refined: np.ndarray, repels:
         return None
     if not repels:
         return UndecidedReason.NEUTRAL
-    if (refined <= ABSENT / 2).any():
+    if is_absent(refined).any():
         return UndecidedReason.INVADABLE
     return UndecidedReason.SADDLE
 
@@ -156,7 +173,16 @@ def _attractor(
     """An attractor without a period. What is left of a coordinate that is zero is rounding error."""
     system = propagator.system
     points = system.to_values(system.wrapped(np.where(np.abs(system.shortest(z)) < 1e-14 * propagator.scales, 0, z)))
-    return Attractor(kind, system.states, points, None, exponents, logs, eigenvalues, lost=_lost(propagator, z))
+    return Attractor(
+        kind=kind,
+        states=system.states,
+        points=points,
+        period=None,
+        exponents=exponents,
+        log_multipliers=logs,
+        eigenvalues=eigenvalues,
+        lost=_lost(propagator, z),
+    )
 
 
 def populations(model: Model) -> np.ndarray:
@@ -168,5 +194,5 @@ def populations(model: Model) -> np.ndarray:
 def _lost(propagator: Propagator, z: np.ndarray) -> tuple[str, ...]:
     """The populations that are zero throughout."""
     system = propagator.system
-    zero = np.where(system.logarithmic, z <= ABSENT / 2, np.abs(z) < 1e-13 * propagator.scales).all(axis=0)
+    zero = np.where(system.logarithmic, is_absent(z), np.abs(z) < 1e-13 * propagator.scales).all(axis=0)
     return tuple(np.array(system.states)[zero & populations(propagator.model)].tolist())

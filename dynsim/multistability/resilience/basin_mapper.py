@@ -23,8 +23,12 @@ class BasinMapper:
     """A fate is an index into `finder.finds`, `ESCAPE` or `UNKNOWN`. Attractors are added as they turn up."""
 
     def __init__(self, labeller: BasinLabeller) -> None:
-        self.finder, self.settings, self.system = labeller.finder, labeller.settings, labeller.finder.system
-        self._last, self._fruitless, self._audited = labeller, 0, False
+        self.finder = labeller.finder
+        self.settings = labeller.settings
+        self.system = labeller.finder.system
+        self._last = labeller
+        self._fruitless = 0
+        self._audited = False
 
     @classmethod
     def around(cls, verb: str, model: Model, given: list[Given], options: Options, rtol: float | None = None) -> Self:
@@ -41,7 +45,9 @@ class BasinMapper:
         rows = z.reshape(-1, self.system.size)
         labeller = BasinLabeller.of_states(self.finder, rows)
         labeller.settings = self.settings.without_progress()
-        labeller.needed, labeller.visits, labeller.choice = self._last.needed, self._last.visits, self._last.choice
+        labeller.needed = self._last.needed
+        labeller.visits = self._last.visits
+        labeller.choice = self._last.choice
         left = labeller.capture(np.arange(len(rows)), labeller.needed)
         # A search that ends without an attractor is costly, and would end so again.
         if not self._audited or (left.size and self._fruitless < _FRUITLESS_SEARCHES):
@@ -49,7 +55,8 @@ class BasinMapper:
             self._fruitless += (labeller.status == Status.UNDECIDED).any()
         elif left.size:
             labeller.capture(left, int(min(4 * labeller.needed, self.settings.max_steps)))
-        self._last, self._audited = labeller, True
+        self._last = labeller
+        self._audited = True
         return fates_in(labeller).reshape(z.shape[:-1])
 
     def attributes(self, verb: str) -> Attributes:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.model import Model
-from dynsim.core.system import ABSENT
+from dynsim.core.system import ABSENT, is_present
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.settings import Options
@@ -43,7 +43,10 @@ def edge_state(model: Model, first: Given, second: Given, **options: Unpack[Opti
     defaults to 1e-10.
     """
     fates = BasinMapper.around("edge_state", model, listed([first, second]), options, rtol=1e-10)
-    system, propagator, pieces, edge = fates.system, fates.finder.propagator, list[Path](), None
+    system = fates.system
+    propagator = fates.finder.propagator
+    pieces = list[Path]()
+    edge = None
     with progress_bar("Tracking the edge", None, shown=fates.settings.progress):
         pair = next((found for segment in _segments(fates) if (found := _closed_up(fates, segment)) is not None), None)
         if pair is None:
@@ -53,7 +56,8 @@ def edge_state(model: Model, first: Given, second: Given, **options: Unpack[Opti
         while edge is None and pair is not None and len(pieces) < _ROUNDS:
             piece, pair = _followed(fates, pair)
             pieces.append(piece._replace(t=piece.t + (pieces[-1].t[-1] if pieces else 0)))
-            track, pair = Path(*map(np.concatenate, zip(*pieces, strict=True))), _closed_again(fates, pair)
+            track = Path(*map(np.concatenate, zip(*pieces, strict=True)))
+            pair = _closed_again(fates, pair)
             if len(pieces) < 8 or not len(pieces) % 8 or pair is None:
                 late = Path(*(values[len(values) // 3 :] for values in track))
                 guesses = sorted(candidates(propagator, late), key=lambda guess: guess.doubt)
@@ -66,7 +70,7 @@ def edge_state(model: Model, first: Given, second: Given, **options: Unpack[Opti
                 "third basin. Map the basins to choose two that are neighbours, or search with ds.equilibria."
             )
         warn("The track settled on no equilibrium or cycle, so the edge state may be chaotic. `state` samples it.")
-        edge = _Edge("aperiodic", y[len(y) // 2 :], np.nan, np.full(system.size, np.nan))
+        edge = _Edge(kind="aperiodic", y=y[len(y) // 2 :], period=np.nan, exponents=np.full(system.size, np.nan))
     return xr.Dataset(
         {
             "state": (("point", "variable"), edge.y),
@@ -87,7 +91,8 @@ def _scale(fates: BasinMapper) -> float:
 
 def _segments(fates: BasinMapper) -> Iterator[np.ndarray]:
     """Pairs of states near the two attractors, with a little of any species that they lack."""
-    system, generator = fates.system, np.random.default_rng(0)
+    system = fates.system
+    generator = np.random.default_rng(0)
     points = [find.snapshots() for find in fates.finder.finds[:2]]
     sizes = np.abs(np.vstack(points)).max(axis=0)
     sizes = np.where(system.logarithmic, np.where(sizes > 0, sizes, sizes.max()), _scale(fates) * fates.finder.scales)
@@ -101,10 +106,8 @@ def _segments(fates: BasinMapper) -> Iterator[np.ndarray]:
 def _closed_up(fates: BasinMapper, pair: np.ndarray) -> np.ndarray | None:
     """Two close states on the line through `pair`, one in each basin, unless other fates stay between them."""
     propagator = fates.finder.propagator
-    pair, close = (
-        np.array([pair[0], pair[0] + fates.system.shortest(pair[1] - pair[0])]),
-        max(_CLOSE * _scale(fates), 100 * fates.settings.rtol),
-    )
+    pair = np.array([pair[0], pair[0] + fates.system.shortest(pair[1] - pair[0])])
+    close = max(_CLOSE * _scale(fates), 100 * fates.settings.rtol)
     while (gap := propagator.distance(*pair)) > close:
         cuts = between(pair[0], pair[1], _CUTS)
         labels = fates.of(cuts)
@@ -132,8 +135,10 @@ def _last_lap(fates: BasinMapper, track: Path, guess: Candidate, period: float) 
     if not lap.size:
         return ShootingMesh.along(fates.finder.propagator, guess.z, period)
     lap = lap[:: -(-lap.size // _MOST_NODES)]
-    nodes = np.where(guess.z > ABSENT / 2, track.z[indices[lap]], ABSENT)
-    return ShootingMesh(nodes, times[lap] - times[lap[0]], period).resampled(fates.finder.propagator, period)
+    nodes = np.where(is_present(guess.z), track.z[indices[lap]], ABSENT)
+    return ShootingMesh(nodes=nodes, times=times[lap] - times[lap[0]], period=period).resampled(
+        fates.finder.propagator, period
+    )
 
 
 def _followed(fates: BasinMapper, pair: np.ndarray) -> tuple[Path, np.ndarray]:
@@ -142,19 +147,23 @@ def _followed(fates: BasinMapper, pair: np.ndarray) -> tuple[Path, np.ndarray]:
     (path,) = paths(fates.system, fates.settings, propagator.params, pair[:1], 0, _STEPS)
     times = path.t if len(path.t) else np.zeros(1)
     ends, slopes = propagator.advance(np.repeat(pair, len(times), axis=0), 0.0, np.tile(times, 2))
-    ends, slopes = ends.reshape(2, len(times), -1), slopes[: len(times)]
+    ends = ends.reshape(2, len(times), -1)
+    slopes = slopes[: len(times)]
     count = max(int(np.argmin(np.append(propagator.distance(*ends) < _APART * _scale(fates), False))), 1)
-    return Path(times[:count], ends[0, :count], slopes[:count]), ends[:, count - 1]
+    return Path(t=times[:count], z=ends[0, :count], slope=slopes[:count]), ends[:, count - 1]
 
 
 def _saddle(fates: BasinMapper, guess: Candidate, track: Path) -> _Edge | None:
     """What the guess refines to, if it has one unstable direction and borders on both basins."""
-    propagator, system = fates.finder.propagator, fates.system
+    propagator = fates.finder.propagator
+    system = fates.system
     if guess.period is None:
         if (refined := refine_equilibrium(propagator, guess.z)) is None:
             return None
-        z, exponents = refined[0], np.linalg.eigvals(refined[1]).real
-        z, period = np.where(np.abs(z) < 1e-15 * propagator.scales, 0, z), np.nan
+        z = refined[0]
+        exponents = np.linalg.eigvals(refined[1]).real
+        z = np.where(np.abs(z) < 1e-15 * propagator.scales, 0, z)
+        period = np.nan
         points = system.to_values(system.wrapped(z[None]))
     else:
         try:
@@ -164,15 +173,13 @@ def _saddle(fates: BasinMapper, guess: Candidate, track: Path) -> _Edge | None:
         at_rest = is_point(propagator, mesh)
         if (at_rest and system.is_autonomous_flow) or (orbit := analyse(propagator, mesh)) is None:
             return None
-        z, exponents = (
-            mesh.nodes[0],
-            np.append(orbit.log_multipliers.real / orbit.period, [0.0] * system.is_autonomous_flow),
-        )
+        z = mesh.nodes[0]
+        exponents = np.append(orbit.log_multipliers.real / orbit.period, [0.0] * system.is_autonomous_flow)
         points, period = (orbit.points[:1], np.nan) if at_rest else (orbit.points, orbit.period)
     if np.count_nonzero(exponents > 0) != 1:
         return None
     kicks = 1e-5 * _scale(fates) * propagator.scales * np.random.default_rng(0).normal(size=(16, system.size))
-    beside = np.where(z > ABSENT / 2, z + np.vstack([kicks, -kicks]), -30.0)
+    beside = np.where(is_present(z), z + np.vstack([kicks, -kicks]), -30.0)
     if not np.isin([0, 1], fates.of(beside)).all():
         return None
-    return _Edge("equilibrium" if np.isnan(period) else "cycle", points, period, exponents)
+    return _Edge(kind="equilibrium" if np.isnan(period) else "cycle", y=points, period=period, exponents=exponents)

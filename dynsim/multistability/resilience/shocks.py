@@ -53,17 +53,18 @@ def smallest_shock(
     """
     given = listed(attractors)
     fates = BasinMapper.around("smallest_shock", model, given, options)
-    lengths, count = _lengths(model, scales), len(given)
-    sizes, into, (states, shocks) = (
-        np.full(count, np.inf),
-        np.full(count, UNKNOWN),
-        np.full((2, count, len(lengths)), np.nan),
-    )
+    lengths = _lengths(model, scales)
+    count = len(given)
+    sizes = np.full(count, np.inf)
+    into = np.full(count, UNKNOWN)
+    (states, shocks) = np.full((2, count, len(lengths)), np.nan)
     with progress_bar("Shocking attractors", count, shown=fates.settings.progress) as advance:
         for index in range(count):
             search = _ShockSearch(fates, index, lengths)
             if (best := search.run()) is not None:
-                sizes[index], into[index], states[index] = best.sizes[0], best.fates[0], search.points[best.origins[0]]
+                sizes[index] = best.sizes[0]
+                into[index] = best.fates[0]
+                states[index] = search.points[best.origins[0]]
                 shocks[index] = fates.system.shortest(best.y[0] - states[index])
             if search.least_unknown < 0.99 * sizes[index]:
                 warn(
@@ -89,7 +90,7 @@ def _lengths(model: Model, scales: Mapping[str, float] | None) -> np.ndarray:
     if not isinstance(scales, Mapping | None):
         raise DynsimError(f'`scales` must be a dict of lengths, such as {{"{model.states[0]}": 10}}.')
     for name in (scales or {}).keys() - set(model.states):
-        raise DynsimError(no_such(f"Model '{model.name}'", "state", name, model.states))
+        raise no_such(f"Model '{model.name}'", "state", name, model.states)
     lengths = np.array([real_number((scales or {}).get(name, 1), f"The scale of '{name}'") for name in model.states])
     if (lengths < 0).any() or not lengths.any():
         raise DynsimError("`scales` must not be negative, nor all 0. Give a length for each state that may be shocked.")
@@ -100,8 +101,12 @@ class _ShockSearch:
     """Rounds of trials, each smaller than the best so far: some in any direction, and some near the best few."""
 
     def __init__(self, fates: BasinMapper, own: int, lengths: np.ndarray) -> None:
-        self.fates, self.own, self.lengths, self.free = fates, own, lengths, lengths > 0
-        self.points, self.generator = fates.finder.finds[own].snapshots(), np.random.default_rng(own)
+        self.fates = fates
+        self.own = own
+        self.lengths = lengths
+        self.free = lengths > 0
+        self.points = fates.finder.finds[own].snapshots()
+        self.generator = np.random.default_rng(own)
         model = fates.finder.propagator.model
         plain = np.where(fates.system.logarithmic, 0, fates.finder.scales)
         reach = np.fmax(np.maximum(np.abs(self.points).max(axis=0), plain), box_widths(model))
@@ -120,7 +125,8 @@ class _ShockSearch:
             return None
         idle = 0
         for _ in range(_MOST_ROUNDS):
-            size, fresh = elites.sizes[0], self._leaving(*self._proposals(elites))
+            size = elites.sizes[0]
+            fresh = self._leaving(*self._proposals(elites))
             elites = self._best(_Trials(*map(np.concatenate, zip(elites, fresh, strict=True))))
             if (idle := idle + 1 if elites.sizes[0] > (1 - _GAIN) * size else 0) == _IDLE_ROUNDS:
                 break
@@ -128,7 +134,8 @@ class _ShockSearch:
 
     def _clear(self, elites: _Trials) -> _Trials:
         """The best trial, lengthened until its fate holds for its neighbours too, so that a user can repeat it."""
-        origin, around = elites.origins[0], 1 + np.linspace(-1e-9, 1e-9, 9)
+        origin = elites.origins[0]
+        around = 1 + np.linspace(-1e-9, 1e-9, 9)
         shock = self.fates.system.shortest(elites.y[0] - self.points[origin])
         for margins in np.split(np.geomspace(1e-6, 1e-3, 64), 4):
             factors = np.outer(1 + margins, around).reshape(-1, 1)
@@ -147,7 +154,9 @@ class _ShockSearch:
 
     def _proposals(self, elites: _Trials) -> tuple[np.ndarray, np.ndarray]:
         """Origins and shocks."""
-        generator, count, anywhere = self.generator, _TRIALS, _TRIALS // 4
+        generator = self.generator
+        count = _TRIALS
+        anywhere = _TRIALS // 4
         parents = elites.rows(generator.integers(-len(elites.y), len(elites.y), size=count).clip(0))
         divisors = np.where(self.free, self.lengths, 1)
         ways = self.fates.system.shortest(parents.y - self.points[parents.origins]) / divisors / parents.sizes[:, None]
@@ -171,13 +180,16 @@ class _ShockSearch:
         return trials.rows((trials.fates != self.own) & (trials.fates != UNKNOWN))
 
     def _tried(self, origins: np.ndarray, shocks: np.ndarray) -> _Trials:
-        system, y = self.fates.system, self.points[origins] + shocks
+        system = self.fates.system
+        y = self.points[origins] + shocks
         y = np.where(self.free, np.maximum(y, self.floor), y)
         sizes = self._sizes(y, origins)
         if self.tree is not None:
             nearest = self.tree.query(system.wrapped(y) / self.lengths)[1]
             origins = np.where(self._sizes(y, nearest) < sizes, nearest, origins)
-        return _Trials(y, origins, self._sizes(y, origins), self.fates.of(system.to_coordinates(y)))
+        return _Trials(
+            y=y, origins=origins, sizes=self._sizes(y, origins), fates=self.fates.of(system.to_coordinates(y))
+        )
 
     def _sizes(self, y: np.ndarray, origins: np.ndarray) -> np.ndarray:
         shocks = self.fates.system.shortest(y - self.points[origins])
@@ -185,7 +197,8 @@ class _ShockSearch:
 
     def _best(self, trials: _Trials) -> _Trials:
         """The smallest trial, and the next smallest that lie apart from it and from each other."""
-        waiting, kept = np.argsort(trials.sizes), np.zeros(0, int)
+        waiting = np.argsort(trials.sizes)
+        kept = np.zeros(0, int)
         while len(waiting) and len(kept) < _ELITES:
             kept = np.append(kept, waiting[0])
             gaps = self.fates.system.shortest(trials.y[waiting] - trials.y[kept[-1]])[:, self.free]

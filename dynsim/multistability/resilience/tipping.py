@@ -24,7 +24,8 @@ def tipping_probabilities(before: Basins, after: Basins) -> xr.Dataset:
     if before.attrs.get("fixed") != after.attrs.get("fixed"):
         raise DynsimError("The two basin maps hold different states fixed. Give both the same members.")
     require_same_starts(before.attrs, after.attrs, "The two basin maps")
-    rows, columns = len(before.attractors), len(after.attractors)
+    rows = len(before.attractors)
+    columns = len(after.attractors)
     fates = np.where(after.labels >= 0, after.labels, columns + (after.status != Status.DIVERGED)).ravel()
     origins = before.labels.values.ravel().astype(np.int64)
     counts = np.bincount((origins * (columns + 2) + fates)[origins >= 0], minlength=rows * (columns + 2))

@@ -8,7 +8,7 @@ import xarray as xr
 from dynsim.core.ensemble import Ensemble, MembersLike
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.model import Model
-from dynsim.core.system import ABSENT
+from dynsim.core.system import is_absent
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.settings import Options
@@ -38,17 +38,20 @@ def wada(
     of them meet, and `is_wada`: there are three or more, and that share is at least 0.99.
     """
     ensemble = Ensemble(model, default_members(model) if members is None else members)
-    settings, generator = survey_settings("wada", ensemble, options), np.random.default_rng(0)
+    settings = survey_settings("wada", ensemble, options)
+    generator = np.random.default_rng(0)
     finder = begun(ensemble, settings, listed(attractors))
     some = generator.choice(ensemble.count, min(ensemble.count, _MOST_MEMBERS), replace=False)
     z = np.asarray(EnsembleSource(ensemble, some).members().z)
     labeller = BasinLabeller.of_states(finder, z)
     labeller.run()
-    fates, labels = BasinMapper(labeller), fates_in(labeller)
+    fates = BasinMapper(labeller)
+    labels = fates_in(labeller)
     ends = _straddling(z, labels, generator)
 
     # The fates at each point's levels, and the segment from which on they count.
-    seen, kept = [], ends
+    seen = []
+    kept = ends
     with progress_bar("Magnifying the boundary", _LEVELS, shown=fates.settings.progress) as advance:
         for level in range(_LEVELS):
             kept = ends if level == _COARSE_LEVELS else kept
@@ -67,7 +70,9 @@ def wada(
     if (unknown := np.mean(np.hstack(seen) == UNKNOWN)) > 0.05:
         warn(f"{unknown:.0%} of the states near the boundary were undecided, and may hide a basin. Raise `max_steps`.")
 
-    met, total, system = np.array(list(map(len, rows))), len(basins.union(*rows)), fates.system
+    met = np.array(list(map(len, rows)))
+    total = len(basins.union(*rows))
+    system = fates.system
     share = float(np.mean(met == total))
     return xr.Dataset(
         {
@@ -84,9 +89,10 @@ def wada(
 
 def _straddling(z: np.ndarray, labels: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     """Random pairs of starts that have different fates and the same species."""
-    chosen, known = [], labels != UNKNOWN
+    chosen = []
+    known = labels != UNKNOWN
     for index in generator.permutation(np.tile(np.flatnonzero(known), 1 + _POINTS // max(known.sum(), 1))):
-        others = known & (labels != labels[index]) & ((z <= ABSENT / 2) == (z[index] <= ABSENT / 2)).all(axis=1)
+        others = known & (labels != labels[index]) & (is_absent(z) == is_absent(z[index])).all(axis=1)
         if others.any():
             chosen.append([index, generator.choice(np.flatnonzero(others))])
         if len(chosen) == _POINTS:
@@ -100,7 +106,8 @@ def _straddling(z: np.ndarray, labels: np.ndarray, generator: np.random.Generato
 
 def _narrowed(cuts: np.ndarray, labels: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     """On each segment, one of the pairs of neighbours that differ, and if possible one with both fates known."""
-    differ, known = labels[:, 1:] != labels[:, :-1], (labels[:, 1:] != UNKNOWN) & (labels[:, :-1] != UNKNOWN)
+    differ = labels[:, 1:] != labels[:, :-1]
+    known = (labels[:, 1:] != UNKNOWN) & (labels[:, :-1] != UNKNOWN)
     first = (differ * (1 + known) + generator.random(differ.shape)).argmax(axis=1)
     return cuts[np.arange(len(cuts))[:, None], first[:, None] + [0, 1]]
 

@@ -17,9 +17,12 @@ class Continua:
     """The connected sets of equilibria through some singular roots."""
 
     def __init__(self, equations: EquilibriumEquations, region: Region, roots: np.ndarray) -> None:
-        self.equations, self.region, self.generator = equations, region, np.random.default_rng(0)
+        self.equations = equations
+        self.region = region
+        self.generator = np.random.default_rng(0)
         _, first, cell_of = np.unique(self._cells(roots, _CELLS[1]), axis=0, return_index=True, return_inverse=True)
-        seeds, dimensions = roots[first], self._dimensions(roots[first])
+        seeds = roots[first]
+        dimensions = self._dimensions(roots[first])
         self.isolated = dimensions[cell_of.ravel()] == 0
         """Which of the roots have no others arbitrarily near."""
         clouds = [(d, self._grown(seeds[dimensions == d], d)) for d in np.unique(dimensions[dimensions > 0])]
@@ -32,13 +35,15 @@ class Continua:
             return []
         tree = self._tree(self.points)
         near = tree.query_ball_point(tree.data, self._links())
-        rows, columns = np.repeat(np.arange(len(near)), [len(others) for others in near]), np.concatenate(near)
+        rows = np.repeat(np.arange(len(near)), [len(others) for others in near])
+        columns = np.concatenate(near)
         gaps = np.linalg.norm(
             self.region.system.shortest(self.points[rows] - self.points[columns]) / self.region.widths, axis=1
         )
         graph = coo_array((gaps + 1e-12, (rows, columns)), shape=(len(near),) * 2).tocsr()
         count, labels = csgraph.connected_components(graph, directed=False)
-        spanning, found = csgraph.minimum_spanning_tree(graph), []
+        spanning = csgraph.minimum_spanning_tree(graph)
+        found = []
         for label in range(count):
             members = np.flatnonzero(labels == label)
             # Where two lines cross, or a surface meets a face, the dimension comes out wrong.
@@ -97,7 +102,8 @@ class Continua:
 
     def _grown(self, seeds: np.ndarray, dimension: int) -> np.ndarray:
         """A point in each cell that the sets through `seeds` cross."""
-        count, fresh = _CELLS.get(dimension, 4), seeds
+        count = _CELLS.get(dimension, 4)
+        fresh = seeds
         reach = max(2, np.sqrt(2 * seeds.shape[1])) / count  # only part of a random step lies along the set
         kept: dict[bytes, np.ndarray] = {}
         while len(fresh) and len(kept) < _MOST_POINTS:

@@ -63,7 +63,9 @@ class EquilibriumEquations:
 
     def residuals(self, y: Rows) -> tuple[Rows, Matrices]:
         """The conditions at each of the times in turn, and their derivatives by the coordinates that may move."""
-        system, absent, parts = self.system, self.absent(y), []
+        system = self.system
+        absent = self.absent(y)
+        parts = []
         present = np.array(system.logarithmic) & ~absent
         for t in self.times:
             values, jacobians = derivatives(system, t, y, self.shared, self.own, per_capita=present)
@@ -91,7 +93,8 @@ class EquilibriumEquations:
         return columns.transpose(0, 2, 1) * inverses * rows.transpose(0, 2, 1)
 
     def moved(self, x: Rows, steps: Rows, damping: np.ndarray, members: np.ndarray) -> Rows:
-        chosen, positive = self.rows(members), np.array(self.system.logarithmic)
+        chosen = self.rows(members)
+        positive = np.array(self.system.logarithmic)
         excess = np.abs(np.where(positive, 0, steps)).max(axis=1, keepdims=True)
         safe = np.where(positive, np.clip(steps, -0.99, 99), steps / np.maximum(excess, 1))
         trial = x + damping[:, None] * safe * chosen.local_scales(x)
@@ -108,7 +111,8 @@ class EquilibriumEquations:
 
     def _examined(self, y: Rows) -> tuple[np.ndarray, Roots]:
         """Compare each residual with the function's own rounding error, which is measured beside the state."""
-        (values, jacobians), scales = self.residuals(y), self.local_scales(y)
+        (values, jacobians) = self.residuals(y)
+        scales = self.local_scales(y)
         directions = np.random.default_rng(0).uniform(0.3, 1, (4, self.system.size))
         directions[1::2] *= -1
         directions[2:, ::2] *= -1
@@ -130,7 +134,8 @@ class EquilibriumEquations:
         resolution = np.einsum("mij,mj->mi", np.abs(jacobians), 1e-14 * scales + 4 * _EPSILON * np.abs(y))
         is_root = (np.abs(values) <= np.minimum(8 * noise + resolution, 1e-6 * typical)).all(axis=1)
 
-        radii, singular = np.zeros_like(y), np.zeros(len(y), bool)
+        radii = np.zeros_like(y)
+        singular = np.zeros(len(y), bool)
         weights = _reciprocal(typical[is_root])
         matrices = (jacobians * scales[:, None])[is_root] * weights[..., None]
         inverses = _floored_inverse(self._pinned(y[is_root], matrices))

@@ -83,22 +83,29 @@ class Eigensystems(NamedTuple):
 
 def spectra(equations: EquilibriumEquations, roots: Roots) -> Eigensystems:
     """The eigenvalues at roots of an unforced flow or map. Their errors are their changes within the roots' radii."""
-    is_map, jacobians, generator = equations.system.is_map, equations.jacobians(roots.y), np.random.default_rng(0)
+    is_map = equations.system.is_map
+    jacobians = equations.jacobians(roots.y)
+    generator = np.random.default_rng(0)
     smooth = _is_smooth(equations, roots.y, jacobians)
     reach = np.clip(roots.radii, 1e-13, LARGEST_RADIUS) * equations.local_scales(roots.y)
     # A coordinate that is exactly 0 is taken at its word unless the root is degenerate.
     reach *= roots.singular[:, None] | (roots.y != 0)
     values = _sorted_eigenvalues(jacobians, smooth, is_map)
-    errors, turning = np.zeros(values.shape), values.imag != 0
-    direction, entries = generator.uniform(0.5, 1, values.shape[1]), generator.uniform(-1, 1, jacobians.shape[1:])
+    errors = np.zeros(values.shape)
+    turning = values.imag != 0
+    direction = generator.uniform(0.5, 1, values.shape[1])
+    entries = generator.uniform(-1, 1, jacobians.shape[1:])
     for sign in (1, -1):
         nearby = equations.jacobians(roots.y + sign * direction * reach) * (1 + 1e-13 * sign * entries)
         others = _sorted_eigenvalues(nearby, smooth, is_map)
         errors = np.fmax(errors, np.abs(_growth(others, is_map) - _growth(values, is_map)))
         turning &= np.abs(values.imag) > 4 * np.nan_to_num(np.abs(np.abs(others.imag) - np.abs(values.imag)))
-    growth, sizes = _growth(values, is_map), np.abs(values)
+    growth = _growth(values, is_map)
+    sizes = np.abs(values)
     errors = 2 * errors + 1e-12 * sizes + 1e-15 * sizes.max(axis=1, keepdims=True)
-    return Eigensystems(values, np.where(np.abs(growth) > errors, np.sign(growth), 0), turning, jacobians)
+    return Eigensystems(
+        values=values, signs=np.where(np.abs(growth) > errors, np.sign(growth), 0), turning=turning, jacobians=jacobians
+    )
 
 
 def _growth(values: np.ndarray, is_map: bool) -> np.ndarray:
@@ -110,15 +117,18 @@ def stability_order(values: np.ndarray, is_map: bool) -> np.ndarray:
 
 
 def _sorted_eigenvalues(jacobians: np.ndarray, wanted: np.ndarray, is_map: bool) -> np.ndarray:
-    values, usable = np.full(jacobians.shape[:2], complex(np.nan, 0)), wanted & np.isfinite(jacobians).all(axis=(1, 2))
+    values = np.full(jacobians.shape[:2], complex(np.nan, 0))
+    usable = wanted & np.isfinite(jacobians).all(axis=(1, 2))
     values[usable] = np.linalg.eigvals(jacobians[usable])
     return np.take_along_axis(values, stability_order(values, is_map), axis=1)
 
 
 def _is_smooth(equations: EquilibriumEquations, y: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
     """Whether the Jacobian is continuous at `y`: its change must shrink with the distance."""
-    absent, scales = equations.absent(y), np.broadcast_to(equations.scales, y.shape)
-    lengths, smooth = np.where(absent, scales, equations.local_scales(y)), np.isfinite(jacobians).all(axis=(1, 2))
+    absent = equations.absent(y)
+    scales = np.broadcast_to(equations.scales, y.shape)
+    lengths = np.where(absent, scales, equations.local_scales(y))
+    smooth = np.isfinite(jacobians).all(axis=(1, 2))
     direction = np.random.default_rng(0).uniform(0.3, 1, y.shape[1]) * (-1) ** np.arange(y.shape[1])
     with np.errstate(invalid="ignore", over="ignore"):
         for signed in (direction, -direction):

@@ -39,11 +39,15 @@ def equilibria(model: Model, box: Ranges | None = None, **options: Unpack[Option
     until one finds nothing new. A map's equilibria are its fixed points. A forced model's are the states that
     stand still at all times, and only its multipliers need the solver `options`.
     """
-    region, settings = Region.of(model, box), refinement_settings("equilibria", model, options)
+    region = Region.of(model, box)
+    settings = refinement_settings("equilibria", model, options)
     settings = settings.with_origin(region.origin)
-    system, period = region.system, traits_of(model).period
+    system = region.system
+    period = traits_of(model).period
     params = {name: np.asarray(value) for name, value in model.params.items()}
-    equations = EquilibriumEquations(system, params, region.widths, _phases(model, period, 3), origin=region.origin)
+    equations = EquilibriumEquations(
+        system=system, shared=params, scales=region.widths, times=_phases(model, period, 3), origin=region.origin
+    )
     with progress_bar("Searching for equilibria", None, shown=settings.progress):
         roots = _all_roots(equations, region)
         if model.period is not None:
@@ -56,28 +60,46 @@ def equilibria(model: Model, box: Ranges | None = None, **options: Unpack[Option
         sets = continua.sets()
         middles = np.array([rows[len(rows) // 2] for _, rows in sets]).reshape(-1, system.size)
         y = np.vstack([points.y, middles])
-        radii, singular = np.vstack([points.radii, 0 * middles]), np.append(points.singular, np.ones(len(sets), bool))
+        radii = np.vstack([points.radii, 0 * middles])
+        singular = np.append(points.singular, np.ones(len(sets), bool))
         if model.period is None:
-            found, moves = spectra(equations, Roots(y, radii, singular)), np.zeros(len(y), bool)
+            found = spectra(equations, Roots(y, radii, singular))
+            moves = np.zeros(len(y), bool)
         else:
             found, moves = _forced(model, settings, region, y)
 
-    attributes, results = model_attributes("equilibria", model) | region.attributes(), []
+    attributes = model_attributes("equilibria", model) | region.attributes()
+    results = []
     # The end of a line on a face is a regular root within that face.
     on_a_set = continua.touches(y) & ((found.signs == 0) & ~found.turning).any(axis=1)
     for index, (state, values, signs, turning, matrix) in enumerate(zip(y, *found, strict=True)):
         if moves[index]:
             continue
-        (kind, stable), rows = classified(signs, turning), state[None]
+        (kind, stable) = classified(signs, turning)
+        rows = state[None]
         if np.isnan(values).any():
-            kind, stable, matrix = "singular", None, matrix * np.nan
+            kind = "singular"
+            stable = None
+            matrix = matrix * np.nan
         if index >= len(points.y):
             dimension, rows = sets[index - len(points.y)]
-            kind, stable = "line" if dimension == 1 else "surface", None
+            kind = "line" if dimension == 1 else "surface"
+            stable = None
         elif on_a_set[index]:
             continue
         vectors = unit_eigenvectors(matrix, not system.is_autonomous_flow)
-        results.append(Equilibrium(system.states, state, values, vectors, kind, stable, rows, attributes))
+        results.append(
+            Equilibrium(
+                states=system.states,
+                state=state,
+                eigenvalues=values,
+                eigenvectors=vectors,
+                kind=kind,
+                stable=stable,
+                points=rows,
+                attrs=attributes,
+            )
+        )
     return Listing(sorted(results, key=lambda result: [float(f"{value:.8g}") for value in result.state]))
 
 
@@ -107,7 +129,8 @@ def _all_roots(equations: EquilibriumEquations, region: Region) -> Roots:
         found = np.vstack([regular[0].y, degenerate[: len(degenerate) * (len(degenerate) <= _MOST_DEGENERATE)]])
         if number and len(found) <= len(known):
             break
-        centres, known = found[:_MOST_CENTRES], found
+        centres = found[:_MOST_CENTRES]
+        known = found
     else:
         warn("The search was still finding equilibria when it ended, so some are missing. Search smaller boxes.")
     return _joined([*regular, *singular])
@@ -178,7 +201,8 @@ def _distinct(region: Region, roots: Roots) -> Roots:
         1 + 1e-3 * np.abs(places).max(axis=1, initial=0)
     )
     candidates = np.sort(np.unique(np.round(places * 1e11), axis=0, return_index=True)[1])
-    tree, kept = KDTree(places[candidates]), np.zeros(len(candidates), bool)
+    tree = KDTree(places[candidates])
+    kept = np.zeros(len(candidates), bool)
     for number, index in enumerate(candidates):
         kept[number] = not kept[tree.query_ball_point(places[index], reach[index], p=np.inf)].any()
     return roots.rows(candidates[kept])
@@ -186,9 +210,12 @@ def _distinct(region: Region, roots: Roots) -> Roots:
 
 def _forced(model: Model, settings: Settings, region: Region, y: np.ndarray) -> tuple[Eigensystems, np.ndarray]:
     """The multipliers of a forced model's constant solutions, and which of them a brief pulse moves after all."""
-    system, size = region.system, region.system.size
-    values, matrices = np.full(y.shape, complex(np.nan, 0)), np.full((len(y), size, size), np.nan)
-    logs, propagator = values.copy(), Propagator(model, settings, system.scales(region.widths / 2, trusted=True))
+    system = region.system
+    size = region.system.size
+    values = np.full(y.shape, complex(np.nan, 0))
+    matrices = np.full((len(y), size, size), np.nan)
+    logs = values.copy()
+    propagator = Propagator(model, settings, system.scales(region.widths / 2, trusted=True))
     moves = np.zeros(len(y), bool)
     for index, z in enumerate(system.to_coordinates(y)):
         mesh = ShootingMesh.standing(propagator, z)
@@ -196,6 +223,8 @@ def _forced(model: Model, settings: Settings, region: Region, y: np.ndarray) -> 
             propagator.distance(propagator.advance(mesh.nodes, mesh.times, mesh.end_times)[0], z) > 1e-7
         ).any()
         if not moves[index] and (orbit := analyse(propagator, mesh)) is not None:
-            values[index], logs[index], matrices[index] = orbit.multipliers, orbit.log_multipliers, orbit.monodromy
+            values[index] = orbit.multipliers
+            logs[index] = orbit.log_multipliers
+            matrices[index] = orbit.monodromy
     signs = np.where(np.abs(logs.real) > max(NEUTRAL, 100 * settings.rtol), np.sign(logs.real), 0)
-    return Eigensystems(values, signs, np.abs(np.sin(logs.imag)) > 1e-5, matrices), moves
+    return Eigensystems(values=values, signs=signs, turning=np.abs(np.sin(logs.imag)) > 1e-5, jacobians=matrices), moves

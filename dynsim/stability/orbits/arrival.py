@@ -11,14 +11,14 @@ from jax.typing import ArrayLike
 from dynsim.core.members import Columns
 from dynsim.core.params import Time
 from dynsim.core.status import Status
-from dynsim.core.system import ABSENT, System
+from dynsim.core.system import System, is_present
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Member, Observation, Observer, Step
+from dynsim.engine.job import Member, Observation, Observer
 from dynsim.engine.methods.method import Point
 from dynsim.engine.observers import FOREVER
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
-from dynsim.numerics.hermite import hermite, root
+from dynsim.engine.step import Step
 
 _NEAR = 0.1
 """In units. A passage that the interpolant puts this near to the goal is located by a step of its own."""
@@ -59,7 +59,13 @@ class Arrival(Observer):
 
     def start(self, point: Point, own: Goal, context: Context) -> _ArrivalState:
         aim = jnp.inf if self.system.is_autonomous_flow else 1.0
-        return _ArrivalState(own, jnp.asarray(aim), jnp.asarray(0.0), jnp.asarray(jnp.inf), jnp.asarray(jnp.inf))
+        return _ArrivalState(
+            goal=own,
+            aim=jnp.asarray(aim),
+            steps=jnp.asarray(0.0),
+            first_miss=jnp.asarray(jnp.inf),
+            miss=jnp.asarray(jnp.inf),
+        )
 
     def target(self, t: Time, observer_state: _ArrivalState, context: Context) -> Time:
         return (
@@ -69,9 +75,10 @@ class Arrival(Observer):
         )
 
     def observe(self, step: Step, observer_state: _ArrivalState, context: Context) -> Observation:
-        goal, after = observer_state.goal, step.after
+        goal = observer_state.goal
+        after = step.after
         is_flow = self.system.is_autonomous_flow
-        present = jnp.asarray(goal.z) > ABSENT / 2
+        present = is_present(jnp.asarray(goal.z))
         weights = jnp.where(present, 1 / jnp.asarray(goal.scales), 0)
         offset = self.system.shortest(jnp.where(present, after.z - goal.z, 0))
         if is_flow:
@@ -90,27 +97,27 @@ class Arrival(Observer):
         arrived = miss < goal.reach
         is_spent = may_stop & ((observer_state.steps >= goal.steps) | (after.t > FOREVER))
         later = _ArrivalState(
-            goal,
-            aim,
-            observer_state.steps + 1,
-            jnp.where(is_first, miss, observer_state.first_miss),
-            jnp.minimum(observer_state.miss, miss),
+            goal=goal,
+            aim=aim,
+            steps=observer_state.steps + 1,
+            first_miss=jnp.where(is_first, miss, observer_state.first_miss),
+            miss=jnp.minimum(observer_state.miss, miss),
         )
         status = jnp.where(arrived, Status.OK.value, Status.UNDECIDED.value)
-        return Observation(later, arrived | is_spent, status, keep=retry == jnp.inf)
+        return Observation(observer_state=later, done=arrived | is_spent, status=status, keep=retry == jnp.inf)
 
     def _at_plane(self, step: Step, observer_state: _ArrivalState, offset: Array, weights: Array) -> tuple[Array, Time]:
         """The offset within the plane if the step ends there, and where to end the step if it should be retaken."""
-        before, after = step.before, step.after
+        before = step.before
+        after = step.after
         normal = jnp.asarray(observer_state.goal.slope) * weights**2
         h = after.t - before.t
-        change = after.z - before.z
-        end, rise, first, last = (jnp.sum(normal * v) for v in (offset, change, h * before.slope, h * after.slope))
-        fraction = root(hermite(end - rise, rise, first, last), 2)
-        rough = offset + hermite(-change, change, h * before.slope, h * after.slope).at(fraction)
-        passes = (end >= 0) & (end < rise) & (observer_state.aim == jnp.inf) & (fraction > 1e-9)
-        is_near = passes & (jnp.max(jnp.abs(rough) * weights) < _NEAR)
-        in_plane = jnp.where(step.landed & (last > 0), offset - h * end / last * after.slope, offset)
+        crossing = step.plane_crossing(offset, normal, iterations=2)
+        fraction = crossing.fraction
+        passes = crossing.is_upward & (observer_state.aim == jnp.inf) & (fraction > 1e-9)
+        is_near = passes & (jnp.max(jnp.abs(crossing.offset) * weights) < _NEAR)
+        late = h * crossing.end_height / crossing.end_rate
+        in_plane = jnp.where(step.landed & (crossing.end_rate > 0), offset - late * after.slope, offset)
         return in_plane, jnp.where(is_near, before.t + fraction * h, jnp.inf)
 
     def report(self, point: Point, observer_state: _ArrivalState, context: Context) -> dict[str, Array]:
@@ -133,7 +140,7 @@ def arrivals(
     """Run members from `z` at t = 0, with the parameters that are `shared` and their `own`."""
     # Rejected steps, and those that finish a forcing period, come on top.
     settings = settings.with_steps(4 * float(np.max(goals.steps)) + 1000)
-    reports = Task(Equations(system), Arrival(system), settings, shared).collect(
-        Member(np.zeros(len(z)), z, own, goals)
+    reports = Task(equations=Equations(system), observer=Arrival(system), settings=settings, params=shared).collect(
+        Member(t=np.zeros(len(z)), z=z, params=own, own=goals)
     )[0]
     return Arrivals(*(reports[name] for name in Arrivals._fields))

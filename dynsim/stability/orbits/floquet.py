@@ -11,6 +11,7 @@ import xarray as xr
 from dynsim.core.checks import real_number, transient_length, whole_number
 from dynsim.core.ensemble import Ensemble, MembersLike
 from dynsim.core.errors import DynsimError
+from dynsim.core.messages import option
 from dynsim.core.model import Model
 from dynsim.core.section import Section
 from dynsim.core.status import Status
@@ -57,21 +58,20 @@ def floquet(
     """
     ensemble = Ensemble(model, members)
     ensemble.reserve(*_NAMES)
-    system, crossings = ensemble.system, whole_number(crossings, "`crossings`")
+    system = ensemble.system
+    crossings = whole_number(crossings, option("crossings"))
     settings = Settings.of(
         "floquet", system, options, max_steps=_STEPS_PER_LAP * crossings, rtol=1e-10, known=BulkOptions
     )
     require_float64(settings)
     if period is not None and (section is not None or crossings > 1):
         raise DynsimError("`period` already says where the orbit closes. Leave out `section` and `crossings`.")
-    period = None if period is None else real_number(period, "`period`", positive=True)
+    period = None if period is None else real_number(period, option("period"), positive=True)
     transient = transient_length(transient)
     check_members(ensemble)
     guesses = _Guesses(ensemble, settings, section_for(system, section), options.get("max_steps") or DEFAULT_MAX_STEPS)
-    size, noise = (
-        system.size - system.is_autonomous_flow,
-        math.sqrt(settings.rtol) if switches(model) else 3 * settings.rtol,
-    )
+    size = system.size - system.is_autonomous_flow
+    noise = math.sqrt(settings.rtol) if switches(model) else 3 * settings.rtol
 
     def compute(members: range, advance: Advance) -> ChunkResult:
         starts, durations, status = guesses.of(
@@ -82,16 +82,17 @@ def floquet(
         status = np.where(status == Status.OK, closed.status, status).astype(np.int8)
         rows: slice | np.ndarray = slice(None)
         if not (good := status == Status.OK).all():
-            rows, closed = good, jax.tree.map(operator.itemgetter(good), closed)
-        logs, states = (
-            np.full((len(members), size), complex(np.nan, np.nan)),
-            np.full((len(members), system.size), np.nan),
-        )
+            rows = good
+            closed = jax.tree.map(operator.itemgetter(good), closed)
+        logs = np.full((len(members), size), complex(np.nan, np.nan))
+        states = np.full((len(members), system.size), np.nan)
         periods, errors = np.full((2, len(members)), np.nan)
         logs[rows] = graded_log_eigenvalues(closed.growth, closed.mixing)
         states[rows] = system.to_values(system.wrapped(closed.z))
-        periods[rows], errors[rows] = closed.period, closed.trivial_error
-        leading, judged = logs.real[:, :1].max(axis=1, initial=-np.inf), errors < DOUBTFUL
+        periods[rows] = closed.period
+        errors[rows] = closed.trivial_error
+        leading = logs.real[:, :1].max(axis=1, initial=-np.inf)
+        judged = errors < DOUBTFUL
         margins = margin(np.maximum(errors, noise))
         verdicts = {"stable": judged & (leading < -margins), "unstable": judged & (leading > margins)}
         arrays = {"multipliers": multipliers_from(logs), "log_multipliers": logs, "state": states, "period": periods}
@@ -108,9 +109,9 @@ def floquet(
     }
     arguments = {"period": period, "section": section, "crossings": crossings, "transient": transient}
     return run_whole(
-        Call("floquet", ensemble, settings, arguments, fewest=256, most=2**15),
+        Call(verb="floquet", ensemble=ensemble, settings=settings, arguments=arguments, fewest=256, most=2**15),
         options,
-        Work("Closing orbits", columns, compute),
+        Work(label="Closing orbits", columns=columns, compute=compute),
         xr.Dataset(coords={"variable": list(system.states)}, attrs={"transient": transient}),
         "no periodic orbit was closed: start nearer to one, or let a `transient` pass",
     )
@@ -120,23 +121,34 @@ class _Guesses:
     """Members' starts and periods for Newton's method."""
 
     def __init__(self, ensemble: Ensemble, settings: Settings, section: Section | None, budget: float) -> None:
-        self.ensemble, system, params = ensemble, ensemble.system, ensemble.shared_params
-        self.returns = SectionReturns(system, settings.with_steps(budget), params, section, settings.max_steps)
-        self.task = Task(Equations(system), Final(), self.returns.settings, params)
+        self.ensemble = ensemble
+        system = ensemble.system
+        params = ensemble.shared_params
+        self.returns = SectionReturns(
+            system=system,
+            settings=settings.with_steps(budget),
+            params=params,
+            section=section,
+            patience=settings.max_steps,
+        )
+        self.task = Task(equations=Equations(system), observer=Final(), settings=self.returns.settings, params=params)
 
     def of(
         self, members: Member, period: float | None, crossings: int, transient: float
     ) -> tuple[Member, np.ndarray, np.ndarray]:
         """The members at their guesses, the periods, and how that went. One without a guess has the period 0."""
-        system, count = self.ensemble.system, len(np.asarray(members.t))
-        status, waits = np.full(count, Status.OK.value), np.full(count, transient)
+        system = self.ensemble.system
+        count = len(np.asarray(members.t))
+        status = np.full(count, Status.OK.value)
+        waits = np.full(count, transient)
         if not system.is_autonomous_flow:
             forcing = self.ensemble.forcing_periods(members.params, count)
             periods = crossings * forcing if period is None else whole_periods(system, period, forcing)
             waits = np.ceil(transient / forcing) * forcing
         elif period is None:
             times, z, status = self.returns.of(members, crossings + 1, transient)
-            periods, waits = np.nan_to_num(times[:, -1] - times[:, 0]), np.zeros(count)
+            periods = np.nan_to_num(times[:, -1] - times[:, 0])
+            waits = np.zeros(count)
             members = members._replace(z=np.where(status[:, None] == Status.OK, z[:, 0], members.z))
         else:
             periods = np.full(count, period)
@@ -144,5 +156,6 @@ class _Guesses:
             waits = waits + 0.0618 * periods  # a section or a round start often lies on the jump itself
         if waits.any():
             reports = self.task.collect(members._replace(own=waits))[0]
-            members, status = members._replace(z=reports["z"]), np.where(status == Status.OK, reports["status"], status)
+            members = members._replace(z=reports["z"])
+            status = np.where(status == Status.OK, reports["status"], status)
         return members, np.where(status == Status.OK, periods, 0), status

@@ -51,7 +51,7 @@ def mesh_of(model: Model, settings: Settings, given: Invariant) -> tuple[Propaga
     propagator = Propagator.along(model, settings, nodes, box_widths(model) / 100)
     period = given.period or (0.0 if system.is_autonomous_flow else propagator.traits.period)
     times = (shares - shares[0] * system.is_autonomous_flow) * period
-    mesh = ShootingMesh(nodes, times.round() if system.is_map else times, period)
+    mesh = ShootingMesh(nodes=nodes, times=times.round() if system.is_map else times, period=period)
     if period and not given.period:
         mesh = ShootingMesh.standing(propagator, nodes[0])
     if period:

@@ -48,10 +48,24 @@ class SectionReturns:
         observed = {"begin": begin, "end": math.inf, "count": count, "status_at_end": Status.UNDECIDED}
         observed["patience"] = self.patience
         if self.section is None:
-            task = Task(Equations(self.system), Strobe(self.system), self.settings, self.params, observed, count)
+            task = Task(
+                equations=Equations(self.system),
+                observer=Strobe(self.system),
+                settings=self.settings,
+                params=self.params,
+                observed=observed,
+                slots=count,
+            )
         else:
             surface, observed["level"], observed["direction"] = surface_of(self.section, self.system)
-            task = Task(Equations(self.system), Crossings(surface), self.settings, self.params, observed, count)
+            task = Task(
+                equations=Equations(self.system),
+                observer=Crossings(surface),
+                settings=self.settings,
+                params=self.params,
+                observed=observed,
+                slots=count,
+            )
         reports, records, _ = task.collect(members)
         records = np.where((np.arange(count) < reports["found"][:, None])[..., None], records, np.nan)
         return records[..., 0], self.system.wrapped(records[..., 1:]), reports["status"]

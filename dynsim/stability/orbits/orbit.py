@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dynsim.core.errors import warn
-from dynsim.core.system import ABSENT
+from dynsim.core.system import is_present
 from dynsim.numerics.multipliers import DOUBTFUL, across_flow, log_eigenvalues, margin, multipliers_from
 from dynsim.stability.orbits.shooting import ShootingMesh, Unconverged, closed
 from dynsim.stability.variational.propagator import Propagator, Segments
@@ -72,7 +72,8 @@ def analyse(propagator: Propagator, mesh: ShootingMesh) -> PeriodicOrbit | None:
     orbit = _analysed(propagator, mesh)
     if orbit is None or not (thin := _thin_states(propagator, orbit)).any():
         return orbit
-    model, names = propagator.model, np.array(orbit.states)[thin].tolist()
+    model = propagator.model
+    names = np.array(orbit.states)[thin].tolist()
     positive = tuple(name for name in model.states if name in (*model.positive, *names))
     finer = Propagator(
         dataclasses.replace(model, positive=positive), propagator.settings, np.where(thin, 1, propagator.scales)
@@ -87,7 +88,9 @@ def analyse(propagator: Propagator, mesh: ShootingMesh) -> PeriodicOrbit | None:
 
 def _thin_states(propagator: Propagator, orbit: PeriodicOrbit) -> np.ndarray:
     """Undeclared populations that fall so low that only their logarithms keep the orbit accurate."""
-    system, least, greatest = propagator.system, orbit.points.min(axis=0), orbit.points.max(axis=0)
+    system = propagator.system
+    least = orbit.points.min(axis=0)
+    greatest = orbit.points.max(axis=0)
     thin = system.plain & (greatest > 1e-6 * propagator.scales) & (np.abs(least) < 1e-4 * greatest)
     thin &= not (system.is_map or system.per_capita)
     for index in np.flatnonzero(thin):
@@ -98,11 +101,13 @@ def _thin_states(propagator: Propagator, orbit: PeriodicOrbit) -> np.ndarray:
 
 
 def _analysed(propagator: Propagator, mesh: ShootingMesh) -> PeriodicOrbit | None:
-    system, scales = propagator.system, propagator.scales
+    system = propagator.system
+    scales = propagator.scales
     mesh, segments = well_conditioned(propagator, mesh)
     if not np.isfinite(segments.matrices).all():
         return None
-    scaled, trivial_error = segments.matrices * scales / scales[:, None], 0.0
+    scaled = segments.matrices * scales / scales[:, None]
+    trivial_error = 0.0
     if system.is_autonomous_flow:
         scaled, trivial_error = across_flow(scaled, segments.slopes / scales)
     logs = log_eigenvalues(scaled, resolution=0.0 if system.is_map else 1e-10)
@@ -114,19 +119,31 @@ def _analysed(propagator: Propagator, mesh: ShootingMesh) -> PeriodicOrbit | Non
         laps = 1 if system.is_autonomous_flow else round(mesh.period / propagator.traits.period)
         times = np.linspace(0, mesh.period, laps * -(-_POINTS // laps), endpoint=False)
     z = system.wrapped(mesh.at(propagator, times)[0])
-    logs_at_start = np.where(np.array(system.logarithmic) & (mesh.nodes[0] > ABSENT / 2), mesh.nodes[0], 0)
+    logs_at_start = np.where(np.array(system.logarithmic) & is_present(mesh.nodes[0]), mesh.nodes[0], 0)
     with np.errstate(over="ignore", invalid="ignore"):
         product = functools.reduce(lambda total, matrix: matrix @ total, segments.matrices)
         monodromy = np.where(product == 0, 0, product * np.exp(logs_at_start[:, None] - logs_at_start))
     period = round(mesh.period) if system.is_map else float(mesh.period)
-    points, log_points = system.to_values(z), system.to_values(z, log=True)
-    return PeriodicOrbit(system.states, period, points, times, monodromy, logs, trivial_error, {}, log_points)
+    points = system.to_values(z)
+    log_points = system.to_values(z, log=True)
+    return PeriodicOrbit(
+        states=system.states,
+        period=period,
+        points=points,
+        times=times,
+        monodromy=monodromy,
+        log_multipliers=logs,
+        trivial_error=trivial_error,
+        attrs={},
+        log_points=log_points,
+    )
 
 
 def well_conditioned(propagator: Propagator, mesh: ShootingMesh) -> tuple[ShootingMesh, Segments]:
     """The loop in segments short enough that none of their matrices loses a direction to rounding."""
     while True:
-        segments, lengths = mesh.segments(propagator), mesh.end_times - mesh.times
+        segments = mesh.segments(propagator)
+        lengths = mesh.end_times - mesh.times
         scaled = np.nan_to_num(segments.matrices * propagator.scales / propagator.scales[:, None], posinf=0, neginf=0)
         singular = np.linalg.svd(scaled, compute_uv=False)
         poor = ~(singular[:, -1] * _WORST_CONDITION > np.maximum(singular[:, 0], 1e-3))
@@ -135,4 +152,4 @@ def well_conditioned(propagator: Propagator, mesh: ShootingMesh) -> tuple[Shooti
             return mesh, segments
         thirds = (mesh.times[poor, None] + lengths[poor, None] * np.array([1 / 3, 2 / 3])).ravel()
         times = np.union1d(mesh.times, np.floor(thirds) if propagator.system.is_map else thirds)
-        mesh = ShootingMesh(mesh.at(propagator, times)[0], times, mesh.period)
+        mesh = ShootingMesh(nodes=mesh.at(propagator, times)[0], times=times, period=mesh.period)

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from dynsim.core.checks import real_array, real_number
 from dynsim.core.ensemble import ordered_state, single_state
 from dynsim.core.errors import DynsimError
+from dynsim.core.messages import option
 from dynsim.core.model import Model
 from dynsim.core.room import require_memory
-from dynsim.core.system import ABSENT, System
+from dynsim.core.system import System, is_present
 from dynsim.core.tracing.traits import traits_of
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import progress_bar
@@ -51,14 +52,15 @@ def periodic_orbit(
     The orbit comes back with its least period, and an unforced flow's is never an equilibrium. `rtol`
     defaults to 1e-12.
     """
-    settings, system = refinement_settings("periodic_orbit", model, options), System.of(model)
+    settings = refinement_settings("periodic_orbit", model, options)
+    system = System.of(model)
     nodes, shares = _nodes(system, guess)
     if period is None and len(nodes) > 1:
         period = guess.period if isinstance(guess, Invariant) else len(nodes) if system.is_map else None
         if period is None:
             raise DynsimError("A guess of several states needs the `period` over which they are evenly spaced.")
     if period is not None:
-        period = real_number(period, "`period`", positive=True)
+        period = real_number(period, option("period"), positive=True)
         if not system.is_autonomous_flow:
             period = float(whole_periods(system, period, traits_of(model).period))
             require_memory(32.0 * system.size * period / traits_of(model).period, "Give a shorter `period`.")
@@ -87,7 +89,7 @@ def _nodes(system: System, guess: Mapping[str, float] | ArrayLike | Invariant) -
     """The guessed coordinates, and their shares of the period."""
     if isinstance(guess, Invariant):
         return nodes_of(system, guess)
-    values = real_array(ordered_state(system, guess), "`guess`")
+    values = real_array(ordered_state(system, guess), option("guess"))
     rows = values.T if isinstance(guess, Mapping) else values
     states = [single_state(system, row, "`guess`") for row in (rows if rows.ndim == 2 and len(rows) else [rows])]
     return system.to_coordinates(np.array(states)), np.arange(len(states)) / len(states)
@@ -120,7 +122,8 @@ class _Attempts:
             ruler = next(iter(self.closed.values()), (propagator,))[0]
             distance = float(np.nanmin(ruler.distance(points, self.start)))
             if forwards is not None:
-                propagator, mesh = Propagator(forwards, propagator.settings, propagator.scales), mesh.reversed()
+                propagator = Propagator(forwards, propagator.settings, propagator.scales)
+                mesh = mesh.reversed()
             self.closed.setdefault(distance, (propagator, mesh))
             return
 
@@ -143,12 +146,16 @@ def _along(model: Model, settings: Settings, nodes: np.ndarray, shares: np.ndarr
     times = (shares - shares[0] * system.is_autonomous_flow) * period
     times, kept = np.unique(np.floor(times + 1e-6) if system.is_map else times, return_index=True)
     every = -(-len(times) // max(_MOST_UNKNOWNS // system.size // (1 if system.is_map else 4), 12))
-    yield Propagator.along(model, settings, nodes), ShootingMesh(nodes[kept][::every], times[::every], period)
+    yield (
+        Propagator.along(model, settings, nodes),
+        ShootingMesh(nodes=nodes[kept][::every], times=times[::every], period=period),
+    )
 
 
 def _attempts(model: Model, settings: Settings, start: np.ndarray, period: float | None) -> Iterator[Attempt]:
     """Loops from one state for Newton's method, likeliest first."""
-    system, forcing = System.of(model), traits_of(model).period
+    system = System.of(model)
+    forcing = traits_of(model).period
     params = {name: np.asarray(value) for name, value in model.params.items()}
     scouting = dataclasses.replace(settings, rtol=max(settings.rtol, 1e-9))
     tried: list[float] = []
@@ -158,8 +165,8 @@ def _attempts(model: Model, settings: Settings, start: np.ndarray, period: float
         early = path.z[path.t <= period] if period else path.z[: 64 if system.is_autonomous_flow else 1]
         propagator = Propagator.along(model, settings, np.vstack([start, early]))
         slope = propagator.advance(start[None], 0.0, 0.0)[1]
-        path = Path(np.append(0, path.t), np.vstack([start, path.z]), np.vstack([slope, path.slope]))
-        weights = (start > ABSENT / 2) / propagator.scales
+        path = Path(t=np.append(0, path.t), z=np.vstack([start, path.z]), slope=np.vstack([slope, path.slope]))
+        weights = is_present(start) / propagator.scales
         found = [guess.time for guess in returns(system, path, weights)]
         if period is None:
             durations = found if system.is_autonomous_flow else [*found[:1], forcing, *found[1:]]

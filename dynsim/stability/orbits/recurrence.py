@@ -21,7 +21,7 @@ class Path(NamedTuple):
     slope: np.ndarray
 
     def reversed(self) -> "Path":
-        return Path(-self.t[::-1], self.z[::-1], -self.slope[::-1])
+        return Path(t=-self.t[::-1], z=self.z[::-1], slope=-self.slope[::-1])
 
 
 class Return(NamedTuple):
@@ -34,7 +34,14 @@ def paths(
     system: System, settings: Settings, params: dict[str, np.ndarray], z: np.ndarray, skip: int, count: int
 ) -> list[Path]:
     """Up to `count` points of each trajectory from `z` after `skip` steps: fewer if it ends early."""
-    task = Task(Equations(system), StepRecorder(system), settings, params, {"skip": skip, "count": count}, count)
+    task = Task(
+        equations=Equations(system),
+        observer=StepRecorder(system),
+        settings=settings,
+        params=params,
+        observed={"skip": skip, "count": count},
+        slots=count,
+    )
     reports, records, _ = task.collect(Member(np.zeros(len(z)), z))
     kept = (rows[: int(found)] for rows, found in zip(records, reports["found"], strict=True))
     return [Path(rows[:, 0], *np.split(rows[:, 1:], 2, axis=1)) for rows in kept]
@@ -51,7 +58,8 @@ def returns(system: System, path: Path, weights: np.ndarray) -> list[Return]:
         times, misses, steps = _plane_passages(path, offsets, weights)
     else:
         steps = np.arange(1, len(path.t))
-        times, misses = path.t[1:] - path.t[0], np.linalg.norm(offsets[1:], axis=1)
+        times = path.t[1:] - path.t[0]
+        misses = np.linalg.norm(offsets[1:], axis=1)
     if not len(times):
         return []
     # One point per period may all lie at a fixed point, and then their spread is no yardstick.
@@ -65,12 +73,15 @@ def returns(system: System, path: Path, weights: np.ndarray) -> list[Return]:
 
 def _plane_passages(path: Path, offsets: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """When, how far off, and in which steps the path passes the plane across the flow at its first point."""
-    slopes, changes = path.slope * weights, np.diff(path.z, axis=0) * weights
+    slopes = path.slope * weights
+    changes = np.diff(path.z, axis=0) * weights
     heights = offsets[:-1] @ slopes[0]
     steps = np.flatnonzero((heights < 0) & (heights + changes @ slopes[0] >= 0))
     h = np.diff(path.t)[steps, None]
     cubic = hermite(offsets[steps], changes[steps], h * slopes[steps], h * slopes[steps + 1])
-    fraction, half = np.full_like(h, 0.5), 0.25
+    fraction = np.full_like(h, 0.5)
+    half = 0.25
     for _ in range(30):
-        fraction, half = fraction - half * np.sign(cubic.at(fraction) @ slopes[0])[:, None], half / 2
+        fraction = fraction - half * np.sign(cubic.at(fraction) @ slopes[0])[:, None]
+        half = half / 2
     return path.t[steps] + (fraction * h)[:, 0] - path.t[0], np.linalg.norm(cubic.at(fraction), axis=1), steps

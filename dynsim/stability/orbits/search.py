@@ -8,6 +8,7 @@ import numpy as np
 from dynsim.core.checks import whole_number
 from dynsim.core.errors import warn
 from dynsim.core.listing import Listing
+from dynsim.core.messages import option
 from dynsim.core.model import Model, Ranges
 from dynsim.core.regions import Region
 from dynsim.core.room import require_memory
@@ -52,7 +53,8 @@ def periodic_orbits(
     new. That is a search, not a proof that no other orbit exists.
     """
     region = Region.of(model, box)
-    system, surveys = region.system, [OrbitSearch(model, region, section, crossings, options)]
+    system = region.system
+    surveys = [OrbitSearch(model, region, section, crossings, options)]
     orbits = surveys[0].run()
     # The default section is blind where its own state is missing or has no maxima, and the next state's takes over.
     for index in range(1, system.size - 1) if section is None and system.is_autonomous_flow else ():
@@ -82,22 +84,25 @@ class OrbitSearch:
     def __init__(
         self, model: Model, region: Region, section: Section | None, crossings: int, options: Options, missing: int = 0
     ) -> None:
-        self.model, self.region, self.crossings = model, region, whole_number(crossings, "`crossings`")
+        self.model = model
+        self.region = region
+        self.crossings = whole_number(crossings, option("crossings"))
         points = float(_SCOUTS) * (self.crossings + _FURTHER_RETURNS)
         require_memory(points * 32 * (region.system.size + 1), "Lower `crossings`.")
-        self.section, self.settings = (
-            section_for(region.system, section),
-            refinement_settings("periodic_orbits", model, options).with_origin(region.origin),
-        )
+        self.section = section_for(region.system, section)
+        self.settings = refinement_settings("periodic_orbits", model, options).with_origin(region.origin)
         self.patience = self.settings.max_steps if options.get("max_steps") else _STEPS_PER_RETURN
         self.scales = region.system.scales(region.widths / 2, trusted=True)
         self.forwards = _Direction(self, model)
         self.known: list[ShootingMesh] = []
         self.orbits: list[PeriodicOrbit] = []
-        self.missing, self.met_family, self.met_section = missing, False, False
+        self.missing = missing
+        self.met_family = False
+        self.met_section = False
 
     def run(self) -> list[PeriodicOrbit]:
-        system, directions = self.region.system, [self.forwards]
+        system = self.region.system
+        directions = [self.forwards]
         # In the plane an unstable cycle attracts when time runs backwards.
         if system.is_autonomous_flow and system.size == 2:
             directions.append(_Direction(self, reversed_flow(self.model)))
@@ -115,7 +120,8 @@ class OrbitSearch:
 
     def _starts(self, seed: int) -> np.ndarray:
         """Scouts' coordinates. A quarter of them lack some populations."""
-        y, generator = self.region.scattered(_SCOUTS << seed // 2, seed), np.random.default_rng(seed)
+        y = self.region.scattered(_SCOUTS << seed // 2, seed)
+        generator = np.random.default_rng(seed)
         missing = self.region.reaches_zero & (generator.random((len(y), 1)) < 0.25) & (generator.random(y.shape) < 0.4)
         missing[:, : self.missing] = True
         return self.region.system.to_coordinates(np.where(missing, 0, y))
@@ -139,17 +145,24 @@ class _Direction:
     """The search in one direction of time."""
 
     def __init__(self, survey: OrbitSearch, model: Model) -> None:
-        self.survey, self.model, self.system = survey, model, System.of(model)
+        self.survey = survey
+        self.model = model
+        self.system = System.of(model)
         self.propagator = Propagator(model, survey.settings, survey.scales)
         self.returns = SectionReturns(
-            self.system, self._settings(1e-8, 64), self.propagator.params, survey.section, survey.patience
+            system=self.system,
+            settings=self._settings(1e-8, 64),
+            params=self.propagator.params,
+            section=survey.section,
+            patience=survey.patience,
         )
         self.visited = np.empty((0, self.system.size))
         """Section points that lead to nothing new."""
 
     def _settings(self, rtol: float, returns: int) -> Settings:
         """The survey's settings at a tolerance that is enough for guesses."""
-        settings, budget = self.survey.settings, self.survey.patience * (returns + self.survey.crossings)
+        settings = self.survey.settings
+        budget = self.survey.patience * (returns + self.survey.crossings)
         return dataclasses.replace(settings, rtol=max(settings.rtol, rtol), max_steps=budget).with_scales(
             self.survey.scales
         )
@@ -167,7 +180,9 @@ class _Direction:
         rows = rows[isolated][np.argsort(found.period[rows[isolated]])]
         if not len(rows):
             return []
-        z, periods, loops = found.z[rows], found.period[rows], []
+        z = found.z[rows]
+        periods = found.period[rows]
+        loops = []
         points = self.returns.of(Member(np.zeros(len(z)), z), 1)[1][:, 0] if self.survey.section else z
         for start, period, point in zip(z, periods, points, strict=True):
             if np.isnan(point).any() or (self.propagator.distance(self.visited, point) < _SAME).any():
@@ -186,10 +201,15 @@ class _Direction:
         """For each number of crossings, the nearest returns and some others, each from a different small cell."""
         times, z, _ = self.returns.of(Member(np.zeros(len(starts)), starts), self.survey.crossings + _FURTHER_RETURNS)
         if self.survey.section is None:
-            times, z = np.pad(times, [(0, 0), (1, 0)]), np.concatenate([starts[:, None], z], axis=1)
-        generator, states, periods, quota = np.random.default_rng(number), [], [], _GUESSES << number // 2
+            times = np.pad(times, [(0, 0), (1, 0)])
+            z = np.concatenate([starts[:, None], z], axis=1)
+        generator = np.random.default_rng(number)
+        states = []
+        periods = []
+        quota = _GUESSES << number // 2
         for laps in range(1, self.survey.crossings + 1):
-            points, durations = z[:, :-laps].reshape(-1, self.system.size), (times[:, laps:] - times[:, :-laps]).ravel()
+            points = z[:, :-laps].reshape(-1, self.system.size)
+            durations = (times[:, laps:] - times[:, :-laps]).ravel()
             misses = self.propagator.distance(z[:, laps:], z[:, :-laps]).ravel()
             near = np.flatnonzero(misses < 1e6)
             near = near[np.argsort(misses[near])]

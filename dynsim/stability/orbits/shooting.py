@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dynsim.core.system import ABSENT
+from dynsim.core.system import is_present
 from dynsim.stability.variational.propagator import Propagator, Segments
 
 _SEGMENTS = 12
@@ -34,14 +34,14 @@ class ShootingMesh(NamedTuple):
     @classmethod
     def along(cls, propagator: Propagator, start: np.ndarray, period: float) -> "ShootingMesh":
         """The trajectory from `start`, as a guess."""
-        return cls(start[None], np.zeros(1), period).resampled(propagator, period)
+        return cls(nodes=start[None], times=np.zeros(1), period=period).resampled(propagator, period)
 
     @classmethod
     def standing(cls, propagator: Propagator, z: np.ndarray) -> "ShootingMesh":
         """A forced flow or a map at rest. Nothing would limit the steps there, so short segments catch any pulse."""
         period = propagator.traits.period
         count = round(period) if propagator.system.is_map else _STANDING_SEGMENTS
-        return cls(np.tile(z, (count, 1)), np.arange(count) * (period / count), period)
+        return cls(nodes=np.tile(z, (count, 1)), times=np.arange(count) * (period / count), period=period)
 
     @property
     def end_times(self) -> np.ndarray:
@@ -57,14 +57,16 @@ class ShootingMesh(NamedTuple):
 
     def reversed(self) -> "ShootingMesh":
         """The same orbit, from the same start, of the flow that runs the other way."""
-        return ShootingMesh(np.roll(self.nodes[::-1], 1, axis=0), self.period - self.end_times[::-1], self.period)
+        return ShootingMesh(
+            nodes=np.roll(self.nodes[::-1], 1, axis=0), times=self.period - self.end_times[::-1], period=self.period
+        )
 
     def resampled(self, propagator: Propagator, period: float) -> "ShootingMesh":
         """Evenly spaced nodes on the first `period` of this trajectory."""
         count = max(_SEGMENTS, int(np.sum(self.times < period)))
         times = np.arange(count) * (period / count)
         times = np.unique(np.floor(times)) if propagator.system.is_map else times
-        return ShootingMesh(self.at(propagator, times)[0], times, period)
+        return ShootingMesh(nodes=self.at(propagator, times)[0], times=times, period=period)
 
 
 def _accuracy(propagator: Propagator) -> float:
@@ -73,7 +75,8 @@ def _accuracy(propagator: Propagator) -> float:
 
 def refine_equilibrium(propagator: Propagator, z: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The equilibrium of an autonomous flow that Newton's method reaches from `z`, and its Jacobian."""
-    present, scales = z > ABSENT / 2, propagator.scales
+    present = is_present(z)
+    scales = propagator.scales
     z = z.copy()
     for _ in range(2 * _MOST_ITERATIONS):
         (rate,), (jacobian,) = propagator.linearise(z[None])
@@ -138,9 +141,12 @@ def _converge(propagator: Propagator, mesh: ShootingMesh) -> ShootingMesh:
     """Damped Newton iteration on all nodes at once, and on the period if no forcing fixes it."""
     if not np.isfinite(mesh.nodes).all():
         raise Unconverged(np.inf)
-    present, accuracy, first_period = mesh.nodes[0] > ABSENT / 2, _accuracy(propagator), mesh.period
+    present = is_present(mesh.nodes[0])
+    accuracy = _accuracy(propagator)
+    first_period = mesh.period
     segments = mesh.segments(propagator)
-    gaps, slack = _gaps(propagator, mesh, segments), 0.0
+    gaps = _gaps(propagator, mesh, segments)
+    slack = 0.0
     for _ in range(_MOST_ITERATIONS):
         if not (np.isfinite(gaps).all() and np.isfinite(segments.matrices[:, present][:, :, present]).all()):
             break
@@ -161,7 +167,9 @@ def _converge(propagator: Propagator, mesh: ShootingMesh) -> ShootingMesh:
         else:
             break
         slack += damping * np.abs(moves).max() * (accuracy / 100 < np.abs(gaps).max() < 10 * accuracy)
-        mesh, segments, gaps = trial, trial_legs, trial_gaps
+        mesh = trial
+        segments = trial_legs
+        gaps = trial_gaps
         if not first_period / 20 < mesh.period < 20 * first_period:
             break
     raise Unconverged(float(np.nan_to_num(np.abs(gaps).max(), nan=np.inf)))
@@ -175,7 +183,7 @@ def _pinned_down(propagator: Propagator, mesh: ShootingMesh, slack: float) -> Sh
     if not propagator.system.is_autonomous_flow and slack > 0.03:
         raise Unconverged(_accuracy(propagator))
     if propagator.system.is_autonomous_flow and slack and slack > 0.3 * _extent(propagator, mesh):
-        return ShootingMesh(mesh.nodes[:1], np.zeros(1), 0.0)
+        return ShootingMesh(nodes=mesh.nodes[:1], times=np.zeros(1), period=0.0)
     return mesh
 
 
@@ -184,7 +192,11 @@ def _gaps(propagator: Propagator, mesh: ShootingMesh, segments: Segments) -> np.
 
 
 def _moved(propagator: Propagator, mesh: ShootingMesh, moves: np.ndarray, stretch: float) -> ShootingMesh:
-    return ShootingMesh(mesh.nodes + moves * propagator.scales, mesh.times * (1 + stretch), mesh.period * (1 + stretch))
+    return ShootingMesh(
+        nodes=mesh.nodes + moves * propagator.scales,
+        times=mesh.times * (1 + stretch),
+        period=mesh.period * (1 + stretch),
+    )
 
 
 def _newton_step(
@@ -194,7 +206,8 @@ def _newton_step(
 
     A least-squares solution serves a family of neutral orbits too: it moves to the nearest of them.
     """
-    moves, scales = np.zeros_like(gaps), propagator.scales[present]
+    moves = np.zeros_like(gaps)
+    scales = propagator.scales[present]
     if not present.any():
         return moves, 0.0
     blocks = segments.matrices[:, present][:, :, present] * scales / scales[:, None]
@@ -223,7 +236,8 @@ def same_orbit(propagator: Propagator, known: ShootingMesh, mesh: ShootingMesh) 
 
 def _passes_through(propagator: Propagator, mesh: ShootingMesh, z: np.ndarray) -> bool:
     """Whether `z` is on the loop: at any phase, or for a forced system at a whole forcing period."""
-    system, forcing = propagator.system, propagator.traits.period
+    system = propagator.system
+    forcing = propagator.traits.period
     if not mesh.period:
         nearest = mesh.nodes
     elif not system.is_autonomous_flow:
@@ -235,7 +249,8 @@ def _passes_through(propagator: Propagator, mesh: ShootingMesh, z: np.ndarray) -
             nearest, slopes = mesh.at(propagator, times % mesh.period)
             if (propagator.distance(nearest, z) < _SAME).any():
                 break
-            offsets, slopes = system.shortest(z - nearest) / propagator.scales, slopes / propagator.scales
+            offsets = system.shortest(z - nearest) / propagator.scales
+            slopes = slopes / propagator.scales
             shifts = (offsets * slopes).sum(axis=1) / (np.square(slopes).sum(axis=1) + 1e-300)
             times = times + np.clip(np.nan_to_num(shifts), -mesh.period / 256, mesh.period / 256)
     return bool((propagator.distance(nearest, z) < _SAME).any())

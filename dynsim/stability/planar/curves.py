@@ -20,7 +20,8 @@ def planar_region(verb: str, model: Model, box: Ranges | None) -> Region:
 
 def within_one_turn(region: Region, points: np.ndarray) -> np.ndarray:
     """A curve with its angles wrapped, and broken where they leap."""
-    wrapped, turns = region.wrapped(points), np.array(region.system.turns)
+    wrapped = region.wrapped(points)
+    turns = np.array(region.system.turns)
     leaps = ((turns > 0) & (np.abs(np.diff(wrapped, axis=0)) > turns / 2)).any(axis=1)
     return np.insert(wrapped, np.flatnonzero(leaps) + 1, np.nan, axis=0)
 

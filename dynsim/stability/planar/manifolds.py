@@ -8,6 +8,7 @@ import xarray as xr
 
 from dynsim.core.checks import real_number
 from dynsim.core.errors import DynsimError, warn
+from dynsim.core.messages import option
 from dynsim.core.model import Model, Ranges
 from dynsim.core.regions import Region
 from dynsim.core.system import System
@@ -43,8 +44,9 @@ def manifolds(
     those of its state at whole periods. Returns `stable` and `unstable` along (`branch`, `point`, `variable`),
     each running away from its `saddle` point. A row of NaN is a break, as where a curve is outside the box.
     """
-    region, settings = planar_region("manifolds", model, box), refinement_settings("manifolds", model, options)
-    length = real_number(length, "`length`", positive=True)
+    region = planar_region("manifolds", model, box)
+    settings = refinement_settings("manifolds", model, options)
+    length = real_number(length, option("length"), positive=True)
     propagator, mesh = mesh_of(model, settings, saddle)
     if not is_saddle(saddle) or (mesh.period and region.system.is_autonomous_flow):
         raise DynsimError(f"Only a saddle has both manifolds, and this is none: {saddle!r}. Pick one of kind 'saddle'.")
@@ -52,13 +54,15 @@ def manifolds(
     with np.errstate(over="ignore", invalid="ignore"):
         if region.system.is_autonomous_flow:
             assert isinstance(saddle, Equilibrium)
-            states, (unstable, stable) = saddle.state[None], _trajectories(model, propagator, region, saddle, length)
+            states = saddle.state[None]
+            (unstable, stable) = _trajectories(model, propagator, region, saddle, length)
         else:
             states, (unstable, stable) = _iterates(propagator, region, mesh, length)
         curves = [
             without_idle_breaks(within_one_turn(region, trimmed(region, c, length))) for c in (*stable, *unstable)
         ]
-    table, dimensions = padded(curves), ("branch", "point", "variable")
+    table = padded(curves)
+    dimensions = ("branch", "point", "variable")
     return xr.Dataset(
         {
             "stable": (dimensions, table[: len(stable)]),
@@ -78,7 +82,8 @@ def is_saddle(found: object) -> bool:
 
 def _offsets(region: Region, state: np.ndarray, vector: np.ndarray) -> list[np.ndarray | None]:
     """The two ways to leave `state` along `vector`. `None` is one that would make a population negative."""
-    positive, heading = np.array(region.system.logarithmic), vector.real / region.widths
+    positive = np.array(region.system.logarithmic)
+    heading = vector.real / region.widths
     heading = np.where(np.abs(heading) < 1e-10 * np.abs(heading).max(), 0, heading) / np.linalg.norm(heading)
     offset = _OFFSET * heading * region.widths
     offset /= max(1, 1e3 * (np.abs(offset) / np.where(positive & (state > 0), state, np.inf)).max())
@@ -91,7 +96,8 @@ def _trajectories(
     """The unstable and then the stable branches of an unforced flow."""
     branches = []
     for way, flow, vector in zip((1, -1), (model, reversed_flow(model)), saddle.eigenvectors.T, strict=True):
-        system, curves = System.of(flow), []
+        system = System.of(flow)
+        curves = []
         for offset in _offsets(region, saddle.state, vector):
             curves.append(np.full((1, 2), np.nan) if offset is None else saddle.state[None])
             if offset is not None:
@@ -113,18 +119,23 @@ def _iterates(
     propagator: Propagator, region: Region, mesh: ShootingMesh, length: float
 ) -> tuple[np.ndarray, list[list[np.ndarray]]]:
     """The saddle's points under a map, or at whole forcing periods, and their unstable and stable branches."""
-    system, forcing = region.system, propagator.traits.period
+    system = region.system
+    forcing = propagator.traits.period
     if (orbit := analyse(propagator, mesh)) is None:
         raise DynsimError(f"{system.owner} has no finite derivative along this orbit, so it has no manifolds.")
     # A map is followed from iterate to iterate, and a flow from period to period.
-    stride, laps = 1.0 if system.is_map else forcing, round(mesh.period / forcing)
+    stride = 1.0 if system.is_map else forcing
+    laps = round(mesh.period / forcing)
     states = system.to_values(mesh.at(propagator, stride * np.arange(round(mesh.period / stride)))[0])
-    branches, vectors = [], unit_eigenvectors(orbit.monodromy, True).T
+    branches = []
+    vectors = unit_eigenvectors(orbit.monodromy, True).T
     for way, log, vector in zip((1, -1), orbit.log_multipliers, vectors, strict=True):
         # With a negative multiplier, a branch maps to itself only every second time round.
-        rounds, curves = 2 if log.imag else 1, []
+        rounds = 2 if log.imag else 1
+        curves = []
         if not (followable := _WEAKEST_STRETCH < abs(log.real) < 25):
-            name, limit = "unstable" if way > 0 else "stable", "1" if abs(log.real) < 1 else "0 or infinity"
+            name = "unstable" if way > 0 else "stable"
+            limit = "1" if abs(log.real) < 1 else "0 or infinity"
             warn(f"The {name} manifold is left out: its multiplier, exp({log.real:.3g}), is too near {limit}.")
         for phase in range(laps):
             lead = (way * phase % laps) * round(forcing / stride)
@@ -149,18 +160,23 @@ def _images(
     levels: np.ndarray,
 ) -> np.ndarray:
     """`points` beside the first state of `saddle`, after `lead` strides and those of their `levels`, either way."""
-    system, strides = region.system, lead + per_level * levels
+    system = region.system
+    strides = lead + per_level * levels
     if way > 0 and system.is_map:
         return system.to_values(propagator.advance(system.to_coordinates(points), 0.0, strides)[0])
-    points, reach = points.copy(), 1e12 if system.is_map else _FARTHEST
+    points = points.copy()
+    reach = 1e12 if system.is_map else _FARTHEST
     for done in range(strides.max()):
         # Far outside, a flow that runs backwards gets ever faster and costlier.
-        going, t = (strides > done) & (region.distance(points) < reach), (-1 - done) % len(saddle)
+        going = (strides > done) & (region.distance(points) < reach)
+        t = (-1 - done) % len(saddle)
         points[(strides > done) & ~going] = np.nan
         if not going.any():
             break
         if system.is_map:
-            points[going] = Preimages(system, propagator.params, region.widths, t, points[going]).near(saddle[t])
+            points[going] = Preimages(
+                system=system, params=propagator.params, scales=region.widths, t=t, targets=points[going]
+            ).near(saddle[t])
         else:
             ends = propagator.advance(system.to_coordinates(points[going]), 0.0, way * propagator.traits.period)[0]
             points[going] = system.to_values(system.wrapped(ends))

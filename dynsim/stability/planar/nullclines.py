@@ -31,7 +31,7 @@ def nullclines(model: Model, box: Ranges | None = None) -> xr.Dataset:
         raise DynsimError(f"Model '{model.name}' is forced, so its nullclines move. Write the unforced model for them.")
     traits_of(model)
     equations = EquilibriumEquations(
-        region.system, {name: np.asarray(v) for name, v in model.params.items()}, region.widths
+        system=region.system, shared={name: np.asarray(v) for name, v in model.params.items()}, scales=region.widths
     )
     curves = []
     for index in range(2):
@@ -46,7 +46,8 @@ def nullclines(model: Model, box: Ranges | None = None) -> xr.Dataset:
 
 def _zero_curves(region: Region, rate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     # The grid keeps just inside the box, on whose edges a rate may vanish throughout.
-    low, spacing = region.low + 1e-9 * region.widths, (1 - 2e-9) * region.widths / (_NODES - 1)
+    low = region.low + 1e-9 * region.widths
+    spacing = (1 - 2e-9) * region.widths / (_NODES - 1)
     nodes = np.stack(np.meshgrid(np.arange(_NODES), np.arange(_NODES)), axis=-1).reshape(-1, 2)
     values = rate(low + spacing * nodes).reshape(_NODES, _NODES)
     generator = contourpy.contour_generator(
@@ -56,14 +57,18 @@ def _zero_curves(region: Region, rate: Callable[[np.ndarray], np.ndarray]) -> np
     if joined is None:
         return np.empty((0, 2))
     lines = np.asarray(joined)
-    points, filled = lines.copy(), ~np.isnan(lines[:, 0])
-    first, second = low + spacing * np.floor(lines[filled] + 1e-9), low + spacing * np.ceil(lines[filled] - 1e-9)
-    at_first, at_second = rate(first), rate(second)
+    points = lines.copy()
+    filled = ~np.isnan(lines[:, 0])
+    first = low + spacing * np.floor(lines[filled] + 1e-9)
+    second = low + spacing * np.ceil(lines[filled] - 1e-9)
+    at_first = rate(first)
+    at_second = rate(second)
     for _ in range(_BISECTIONS):
         middle = (first + second) / 2
         at_middle = rate(middle)
         onwards = (np.sign(at_middle) == np.sign(at_first))[:, None]
-        first, second = np.where(onwards, middle, first), np.where(onwards, second, middle)
+        first = np.where(onwards, middle, first)
+        second = np.where(onwards, second, middle)
     # The sign also changes across a pole or a jump, where the rate does not vanish.
     vanishes = np.abs(at_middle) <= 1e-4 * np.maximum(np.abs(at_first), np.abs(at_second)) + 1e-12 * np.median(
         np.abs(np.nan_to_num(values))
@@ -74,7 +79,8 @@ def _zero_curves(region: Region, rate: Callable[[np.ndarray], np.ndarray]) -> np
 
 def _edges_at_rest(equations: EquilibriumEquations, region: Region, index: int) -> list[np.ndarray]:
     """The edges of the box along which the state `index` is at rest, as a population is at 0."""
-    shares, found = np.linspace(0, 1, 65), []
+    shares = np.linspace(0, 1, 65)
+    found = []
     for fixed, end in np.ndindex(2, 2):
         edge = region.low + region.widths * np.insert(shares[:, None], fixed, end, axis=1)
         inside = edge + (0.01 - 0.02 * end) * region.widths * np.eye(2)[fixed]

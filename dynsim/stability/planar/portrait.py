@@ -11,7 +11,7 @@ from dynsim.core.model import Model, Ranges
 from dynsim.core.regions import Region
 from dynsim.core.verbs import verb
 from dynsim.engine.job import Member
-from dynsim.engine.settings import Options, check_option_names
+from dynsim.engine.settings import Options
 from dynsim.runs.provenance import provenance
 from dynsim.simulation.known_orbits import Invariant
 from dynsim.stability.equilibria.equilibrium import Equilibrium
@@ -57,34 +57,43 @@ def portrait(model: Model, box: Ranges | None = None, **options: Unpack[Options]
     period, or two iterates.
     """
     region = planar_region("portrait", model, box)
-    check_option_names("portrait", region.system, options, Options)
-    system, survey = (
-        region.system,
-        OrbitSearch(model, region, None, 3 if region.system.is_autonomous_flow else 2, options),
-    )
-    points, orbits = equilibria(model, box, **options), survey.run()
+    system = region.system
+    survey = OrbitSearch(model, region, None, 3 if region.system.is_autonomous_flow else 2, options)
+    points = equilibria(model, box, **options)
+    orbits = survey.run()
     cycles = [orbit for orbit in orbits if (np.ptp(orbit.points, axis=0) > 1e-8 * region.widths).any()]
     fixed = [cycle for cycle in cycles if cycle.attrs["crossings"] == 1 and not system.is_autonomous_flow]
     saddles: list[Invariant] = [*filter(is_saddle, points), *filter(is_saddle, fixed)]
     length = 10.0 if system.is_autonomous_flow else 5.0
     separatrices = [manifolds(model, saddle, box, length=length, **options) for saddle in saddles]
     if system.is_autonomous_flow:
-        motion, curves = _field(region, survey), nullclines(model, box)
+        motion = _field(region, survey)
+        curves = nullclines(model, box)
     else:
-        motion, curves = _iterates(region, survey), None
+        motion = _iterates(region, survey)
+        curves = None
     attributes = provenance("portrait", model, survey.settings, survey.forwards.propagator.choice) | region.attributes()
-    return Portrait(motion.assign_coords(variable=list(model.states)), curves, points, cycles, separatrices, attributes)
+    return Portrait(
+        motion=motion.assign_coords(variable=list(model.states)),
+        nullclines=curves,
+        equilibria=points,
+        cycles=cycles,
+        manifolds=separatrices,
+        attrs=attributes,
+    )
 
 
 def _field(region: Region, survey: OrbitSearch) -> xr.Dataset:
     states = np.stack(np.meshgrid(*np.linspace(region.low, region.high, _FIELD_NODES).T), axis=-1)
-    params, dimensions = survey.forwards.propagator.params, ("row", "column", "variable")
+    params = survey.forwards.propagator.params
+    dimensions = ("row", "column", "variable")
     rates = derivatives(region.system, 0.0, states.reshape(-1, 2), params, {}, per_capita=np.zeros(1, bool))[0]
     return xr.Dataset({"state": (dimensions, states), "rate": (dimensions, rates.reshape(states.shape))})
 
 
 def _iterates(region: Region, survey: OrbitSearch) -> xr.Dataset:
-    starts, returns = region.system.to_coordinates(region.scattered(_STARTS, 0)), survey.forwards.returns
+    starts = region.system.to_coordinates(region.scattered(_STARTS, 0))
+    returns = survey.forwards.returns
     returns = dataclasses.replace(returns, settings=returns.settings.with_steps(4 * returns.settings.max_steps))
     z = returns.of(Member(np.zeros(_STARTS), starts), _ITERATES)[1]
     return xr.Dataset({"state": (("orbit", "iterate", "variable"), region.wrapped(region.system.to_values(z)))})

@@ -92,20 +92,22 @@ def _resolved(
     parameters = np.linspace(0, levels, min(32 * levels, 2048), endpoint=False)
     points = at(parameters)
     while True:
-        distances, gaps = region.distance(points), _gaps(region, points)
-        nearer, farther = np.fmin(distances[1:], distances[:-1]), np.maximum(distances[1:], distances[:-1])
+        distances = region.distance(points)
+        gaps = _gaps(region, points)
+        nearer = np.fmin(distances[1:], distances[:-1])
+        farther = np.maximum(distances[1:], distances[:-1])
         # A chord is shorter than its arc, so nothing that is wanted is cut off.
         count = np.searchsorted(np.cumsum(np.where(farther == 0, gaps, 0)), length) + 1
         coarse = (nearer < 100) & ~(gaps <= _SPACING + nearer / 2)
-        parameters, points, coarse = parameters[: count + 1], points[: count + 1], coarse[:count]
+        parameters = parameters[: count + 1]
+        points = points[: count + 1]
+        coarse = coarse[:count]
         divided = np.flatnonzero(coarse & (np.diff(parameters) > 1e-11))
         if not len(divided) or len(points) + len(divided) > _MOST_POINTS:
             return parameters, points, np.flatnonzero(coarse) + 1
         middles = (parameters[divided] + parameters[divided + 1]) / 2
-        parameters, points = (
-            np.insert(parameters, divided + 1, middles),
-            np.insert(points, divided + 1, at(middles), axis=0),
-        )
+        parameters = np.insert(parameters, divided + 1, middles)
+        points = np.insert(points, divided + 1, at(middles), axis=0)
 
 
 @dataclass(frozen=True)

@@ -34,13 +34,16 @@ def derivatives(
         return y.copy(), np.empty((0, system.size, system.size))
     nudged = np.where(y == 0, _NUDGE, y)
     both = in_blocks(_compiled(system), {"": nudged} | own, shared | {" ": np.float64(t)}, len(y))
-    values, jacobians, written = both[..., 0], both[..., 1:], np.array(system.logarithmic) & system.per_capita
+    values = both[..., 0]
+    jacobians = both[..., 1:]
+    written = np.array(system.logarithmic) & system.per_capita
     with np.errstate(all="ignore"):
         # Multiplying by the state to the power -1, 0 or 1 turns what was written into what is wanted.
         powers = np.broadcast_to(1.0 * written - per_capita, y.shape)
         if powers.any():
             factors = np.where(powers > 0, nudged, np.where(powers < 0, 1 / nudged, 1))
-            values, jacobians = values * factors, jacobians * factors[..., None]
+            values = values * factors
+            jacobians = jacobians * factors[..., None]
             np.einsum("mii->mi", jacobians)[:] += np.where(powers != 0, powers * values / nudged, 0)
         on_zero = (y == 0).any(axis=1, keepdims=True)
         values[on_zero & (np.abs(values) < _NUDGE**0.47)] = 0

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from dynsim.core.model import Model
 from dynsim.core.params import State, Time
-from dynsim.core.system import ABSENT, Field
+from dynsim.core.system import Field, is_present
 from dynsim.core.tracing.inspection import may_jump, traced
 from dynsim.engine.equations import AtolScale, Context, Equations
 from dynsim.engine.methods.method import Point
@@ -65,7 +65,8 @@ class Frame(Equations):
         return AtolScale(jnp.asarray(constants.scales), jnp.asarray(constants.scales))
 
     def begin(self, t: Time, z: State, context: Context) -> State:
-        scales, vectors = context.constants.scales, self._generic(z)
+        scales = context.constants.scales
+        vectors = self._generic(z)
         if self.along_flow:
             heading = self.system.field(z, context.params)(t, z) / scales
             vectors = self._mended(jnp.concatenate([heading[None], vectors[1:]]))[0]
@@ -84,37 +85,46 @@ class Frame(Equations):
 
     def reorthonormalised(self, point: Point, context: Context, *, final: ArrayLike = False) -> QRStep:
         """Gram-Schmidt on the tangents at `point`. Unless it is `final`, that waits while one straddles a jump."""
-        (z, vectors), (slope, changes), scales = self.split(point.z), self.split(point.slope), context.constants.scales
+        (z, vectors) = self.split(point.z)
+        (slope, changes) = self.split(point.slope)
+        scales = context.constants.scales
         inverse = 1 / scales
         if self.system.is_map:
             basis, triangle, collapsed = self._mended(vectors * inverse)
-            return QRStep(point._replace(z=jnp.append(z, basis * scales)), triangle, collapsed)
+            return QRStep(point=point._replace(z=jnp.append(z, basis * scales)), triangle=triangle, collapsed=collapsed)
         # The tangents' slopes are linear in them, and so take the same row operations.
         rows, triangle = _gram_schmidt(jnp.concatenate([vectors, changes], axis=1), jnp.square(inverse))
-        joint, changes = jnp.append(z, rows[:, : len(z)]), rows[:, len(z) :]
+        joint = jnp.append(z, rows[:, : len(z)])
+        changes = rows[:, len(z) :]
         if self.switching:
             straddles = [self._rates(point.t, point.z, state, context)[2] for state in (point.z, joint)]
             waits = (straddles[0] | straddles[1]) & ~jnp.asarray(final)
-            joint, changes = jnp.where(waits, point.z, joint), jnp.where(waits, self.split(point.slope)[1], changes)
+            joint = jnp.where(waits, point.z, joint)
+            changes = jnp.where(waits, self.split(point.slope)[1], changes)
             triangle = jnp.where(waits, jnp.eye(self.count, dtype=z.dtype), triangle)
-        return QRStep(Point(point.t, joint, jnp.append(slope, changes)), triangle, jnp.zeros(self.count, bool))
+        return QRStep(
+            point=Point(t=point.t, z=joint, slope=jnp.append(slope, changes)),
+            triangle=triangle,
+            collapsed=jnp.zeros(self.count, bool),
+        )
 
     def _rates(self, t: Time, start: State, joint: State, context: Context) -> tuple[State, Vectors, Array]:
         """The rates of the state and of the tangents, and whether one of these straddles a jump."""
-        (z, vectors), first, metric = self.split(joint), self.split(start)[0], context.constants
+        (z, vectors) = self.split(joint)
+        first = self.split(start)[0]
+        metric = context.constants
         by_size = np.array(self.system.logarithmic) & (metric.by_size > 0)
         both = self.system.tangent_field(first, context.params, by_size)
         value, changes = jax.vmap(both, (None, None, 0), (None, 0))(t, z, vectors)
         if not self.switching:
             return value, changes, jnp.asarray(False)
-        reach, moving = jnp.sqrt(context.rtol), ~by_size & (first > ABSENT / 2)
+        reach = jnp.sqrt(context.rtol)
+        moving = ~by_size & is_present(first)
         beside = jax.vmap(self.system.field(first, context.params), (None, 0))(t, z + reach * moving * vectors)
         differences = jnp.where(moving, (beside - value) / reach, changes)
         # Each state is judged by its own rates, lest a fast one hide the jump of a slow one.
-        excess, smooth = (
-            jnp.abs(differences - changes) / metric.scales,
-            (jnp.abs(changes) + jnp.abs(value)) / metric.scales,
-        )
+        excess = jnp.abs(differences - changes) / metric.scales
+        smooth = (jnp.abs(changes) + jnp.abs(value)) / metric.scales
         curvature = jnp.minimum(100 * reach, 3) * jnp.max(smooth, axis=-1, keepdims=True)
         straddles = jnp.any(excess > 3 * smooth + curvature, axis=-1)
         return value, jnp.where(straddles[:, None], differences, changes), jnp.any(straddles)
@@ -126,8 +136,11 @@ class Frame(Equations):
 
     def _mended(self, vectors: Vectors) -> tuple[Vectors, Array, Array]:
         """Gram-Schmidt twice over, for vectors of any size that may be dependent. A lost one is replaced."""
-        limits, spares = jnp.finfo(vectors.dtype), self._generic(vectors)
-        basis, columns, collapsed = vectors[:0], [], []
+        limits = jnp.finfo(vectors.dtype)
+        spares = self._generic(vectors)
+        basis = vectors[:0]
+        columns = []
+        collapsed = []
         for vector, spare in zip(vectors, spares, strict=True):
             size = jnp.maximum(jnp.max(jnp.abs(vector)), float(limits.tiny) ** 0.5)
             parts = basis @ (vector / size)
@@ -144,7 +157,9 @@ class Frame(Equations):
 
 def _gram_schmidt(rows: Array, weights: State) -> tuple[Array, Array]:
     """`rows` combined so that their first entries, one for each weight, are orthonormal, and the triangle."""
-    done, triangle, size = [], [], len(weights)
+    done = []
+    triangle = []
+    size = len(weights)
     for index in range(len(rows)):
         products = rows[:, :size] @ (rows[0, :size] * weights)
         inverse = 1 / jnp.sqrt(products[0])

@@ -13,7 +13,7 @@ from dynsim.core.errors import DynsimError
 from dynsim.core.model import Model
 from dynsim.core.params import State
 from dynsim.core.status import Status
-from dynsim.core.system import ABSENT, Field, System
+from dynsim.core.system import Field, System, is_present
 from dynsim.core.tracing.traits import traits_of
 from dynsim.engine.equations import Context, Equations
 from dynsim.engine.job import Member
@@ -40,7 +40,9 @@ class Variational(Equations):
         return lambda t, joint: jnp.concatenate(both(t, *jnp.split(joint, 2)))
 
     def tolerance(self, before: State, after: State, context: Context) -> State:
-        (z0, tangent0), (z1, tangent1), scales = jnp.split(before, 2), jnp.split(after, 2), context.observed
+        (z0, tangent0) = jnp.split(before, 2)
+        (z1, tangent1) = jnp.split(after, 2)
+        scales = context.observed
         size = jnp.max(jnp.maximum(jnp.abs(tangent0), jnp.abs(tangent1)) / scales)
         # The floor lets a tangent that has decayed to nothing stop setting the step.
         return jnp.concatenate([super().tolerance(z0, z1, context), 10 * context.rtol * (size + 1e-30) * scales])
@@ -63,12 +65,20 @@ class Propagator:
     """
 
     def __init__(self, model: Model, settings: Settings, scales: np.ndarray) -> None:
-        self.model, self.system, self.scales = model, System.of(model), scales
+        self.model = model
+        self.system = System.of(model)
+        self.scales = scales
         self.params = {name: np.asarray(value) for name, value in model.params.items()}
         settings = dataclasses.replace(settings, precision="float64")
         self.settings = settings.within_rounding(self.system, scales).with_scales(scales)
         self.origin = settings.origin_of(self.system)
-        self.task = Task(Variational(self.system), Final(), self.settings, self.params, scales)
+        self.task = Task(
+            equations=Variational(self.system),
+            observer=Final(),
+            settings=self.settings,
+            params=self.params,
+            observed=scales,
+        )
         self.traits = traits_of(model)
 
     @classmethod
@@ -136,7 +146,7 @@ class Propagator:
         times = (np.repeat(np.broadcast_to(t, count), 2 * size) for t in (t0, t1))
         ends, _ = self.advance((z[:, None] + nudges).reshape(-1, size), *times)
         forward, backward = ends.reshape(count, 2, size, size).transpose(1, 0, 3, 2)
-        present = z > ABSENT / 2
+        present = is_present(z)
         differenced = np.where(present[:, None] & present[..., None], (forward - backward) / (2 * lengths), smooth)
         gap, scale = (
             np.abs(m * self.scales / self.scales[:, None]).max(axis=(1, 2)) for m in (differenced - smooth, smooth)
@@ -146,7 +156,9 @@ class Propagator:
     def _run(
         self, z: np.ndarray, tangents: np.ndarray, t0: np.ndarray | float, t1: np.ndarray | float
     ) -> tuple[np.ndarray, np.ndarray]:
-        member = Member(np.broadcast_to(t0, len(z)), np.hstack([z, tangents]), None, np.broadcast_to(t1, len(z)))
+        member = Member(
+            t=np.broadcast_to(t0, len(z)), z=np.hstack([z, tangents]), params=None, own=np.broadcast_to(t1, len(z))
+        )
         reports, _, self.choice = self.task.collect(member)
         finished = reports["status"][:, None] == Status.OK
         return np.where(finished, reports["z"], np.nan), np.where(finished, reports["slope"], np.nan)

@@ -12,14 +12,15 @@ from dynsim.core.batches import in_blocks
 from dynsim.core.members import Columns
 from dynsim.core.model import Model
 from dynsim.core.params import Time
-from dynsim.core.system import ABSENT, System, is_offset
+from dynsim.core.system import System, is_absent, is_offset
 from dynsim.core.tracing.zeros import compiled_function
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Member, Observation, Observer, Step
+from dynsim.engine.job import Member, Observation, Observer
 from dynsim.engine.methods.method import Point
 from dynsim.engine.observers import FOREVER
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
+from dynsim.engine.step import Step
 from dynsim.stability.variational.derivatives import derivatives
 from dynsim.stability.variational.frames import Metric
 
@@ -66,7 +67,12 @@ class _RangeObserver(Observer):
 def _pilot_ranges(
     system: System, settings: Settings, params: Columns, members: Member, ends: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    pilot = Task(Equations(system), _RangeObserver(), replace(settings, max_steps=_PILOT_STEPS, dt=None), params)
+    pilot = Task(
+        equations=Equations(system),
+        observer=_RangeObserver(),
+        settings=replace(settings, max_steps=_PILOT_STEPS, dt=None),
+        params=params,
+    )
     reports = pilot.collect(members._replace(own=ends))[0]
     return reports["low"].astype(float), reports["high"].astype(float)
 
@@ -77,10 +83,13 @@ def lengths_of_starts(model: Model, settings: Settings, params: Columns, members
     A state's unit is the size of its values, or their width if they lie far from 0. Where the starts leave that open,
     as when a state is the same in all of them, a short run shows how far it moves.
     """
-    system, z = System.of(model), np.asarray(members.z)
+    system = System.of(model)
+    z = np.asarray(members.z)
     box = np.array([model.box.get(name, (np.nan, np.nan)) for name in model.states]).T
-    low, high = np.fmin(z.min(axis=0), box[0]), np.fmax(z.max(axis=0), box[1])
-    sizes, widths = np.maximum(np.abs(low), np.abs(high)), high - low
+    low = np.fmin(z.min(axis=0), box[0])
+    high = np.fmax(z.max(axis=0), box[1])
+    sizes = np.maximum(np.abs(low), np.abs(high))
+    widths = high - low
     may_shift = system.plain & ~np.array(system.relative)
     is_open = system.plain & np.isnan(box[0]) & (is_offset(low, high) | (sizes == 0))
     if is_open.any():
@@ -108,8 +117,10 @@ def lengths_along(model: Model, z: np.ndarray, floor: np.ndarray | float = 0.0, 
     system = System.of(model)
     z = z[np.isfinite(z).all(axis=1)]
     origin = np.array(system.origin)
-    low, high = z.min(axis=0), z.max(axis=0)
-    values, widths = np.maximum(np.abs(low), np.abs(high)), high - low
+    low = z.min(axis=0)
+    high = z.max(axis=0)
+    values = np.maximum(np.abs(low), np.abs(high))
+    widths = high - low
     shifted = system.plain & (origin == 0) & (_FAR_OFFSET * widths < values) & (widths > _NEGLIGIBLE * values)
     # Near a map's fixed point, the states' spread is only that of a guess.
     shifted &= system.is_autonomous_flow
@@ -144,7 +155,8 @@ def _without_noise(
     if not len(rows := np.flatnonzero(suspects.any(axis=1))):
         return system.scales(sizes, trusted=True)
     chosen = rows if sizes.ndim > 1 else slice(None)
-    y, own = system.to_values(z[chosen]), {name: values[chosen] for name, values in own.items()}
+    y = system.to_values(z[chosen])
+    own = {name: values[chosen] for name, values in own.items()}
     rates, jacobians = derivatives(system, _SOME_TIME, y, shared, own, per_capita=np.zeros(1, bool))
     # States whose equations are linear in them alone, with nothing that drives them, have no size of their own.
     terms = jacobians * np.where(suspects[rows], y, 0)[:, None]
@@ -155,10 +167,12 @@ def _without_noise(
     couplings = np.fmax(np.abs(jacobians), np.abs(_differences(system, shared, own, y, nudges)))
     couplings = np.nan_to_num(couplings, posinf=0)
     if sizes.ndim == 1:
-        couplings, y = couplings.max(axis=0, keepdims=True), y.max(axis=0, keepdims=True)
+        couplings = couplings.max(axis=0, keepdims=True)
+        y = y.max(axis=0, keepdims=True)
     paces = np.maximum(np.abs(np.linalg.eigvals(couplings)).max(axis=1), float(system.is_map))
     couplings *= (1 - np.eye(system.size)) / np.where(paces > 0, paces, 1)[:, None, None]
-    found, suspects = np.where(system.logarithmic, y, scales[rows]), suspects[rows]
+    found = np.where(system.logarithmic, y, scales[rows])
+    suspects = suspects[rows]
     for _ in range(suspects.sum(axis=1).max()):
         driven = np.einsum("mij,mj->mi", couplings, found)
         effects = (couplings / np.where(suspects | (found == 0), np.inf, found)[..., None]).max(axis=1)
@@ -166,7 +180,8 @@ def _without_noise(
         is_noise = suspects & (found < share * natural)
         if not is_noise.any():
             break
-        found, suspects = np.where(is_noise, natural, found), suspects & ~is_noise
+        found = np.where(is_noise, natural, found)
+        suspects = suspects & ~is_noise
     scales[rows] = found
     return system.scales(scales.reshape(sizes.shape), trusted=True)
 
@@ -197,7 +212,9 @@ def metrics(
     by_size: np.ndarray | bool = False,
 ) -> Metric:
     """The members' metrics, for runs to the times `ends`. No member's depends on another."""
-    system, widths, z = System.of(model), box_widths(model), np.asarray(members.z)
+    system = System.of(model)
+    widths = box_widths(model)
+    z = np.asarray(members.z)
     sizes = np.nan_to_num(widths) / 2
     if (system.plain & np.isnan(widths)).any():
         ranges = _pilot_ranges(system, settings, params, members, ends)
@@ -209,5 +226,5 @@ def metrics(
     scales = np.broadcast_to(system.scales(sizes, trusted=True), z.shape)
     if not any(system.logarithmic):
         return Metric(scales, np.broadcast_to(0.0, z.shape))
-    sized = (z <= ABSENT / 2) | by_size
+    sized = is_absent(z) | by_size
     return Metric(np.where(sized, np.nan_to_num(widths, nan=1.0), scales), sized)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynsim.core.system import ABSENT, System
+from dynsim.core.system import ABSENT, System, is_absent
 from dynsim.engine.job import Member
 from dynsim.engine.settings import Settings
 from dynsim.multistability.finding.aperiodic.sampled_set import PATIENT, SampledSet, likeness
@@ -53,8 +53,10 @@ def examine(propagator: Propagator, settings: Settings, z: np.ndarray) -> Aperio
 def leaks(lasting: AperiodicAttractor, others: np.ndarray) -> bool:
     """Whether a chaotic set has a way out towards one of the states `others`, which lie on other attractors."""
     sampled_set, spectrum, z = lasting
-    sampler, propagator = sampled_set.sampler, sampled_set.sampler.propagator
-    system, count = sampler.system, min(len(others), _GOALS)
+    sampler = sampled_set.sampler
+    propagator = sampled_set.sampler.propagator
+    system = sampler.system
+    count = min(len(others), _GOALS)
     if not count:
         return False
     values = system.to_values(z)
@@ -63,8 +65,9 @@ def leaks(lasting: AperiodicAttractor, others: np.ndarray) -> bool:
     gaps = [np.abs(system.shortest(values - other) / scales).max(axis=1).min() for other in system.to_values(others)]
     goals = others[np.argsort(gaps)[:count]]
     members = Member(np.zeros(count), z[np.linspace(0, len(z) - 1, count).astype(int)])
-    exponents, periods = np.full(count, spectrum.exponents[0]), np.full(count, propagator.traits.period)
-    search = LeakSearch(system, sampler.settings, propagator.params, scales)
+    exponents = np.full(count, spectrum.exponents[0])
+    periods = np.full(count, propagator.traits.period)
+    search = LeakSearch(system=system, settings=sampler.settings, shared=propagator.params, scales=scales)
     exits = search.exits(
         members, goals, exponents, periods, _LEAK_BUDGET * max(sampler.settings.max_steps, LEAST_HORIZON)
     )[0]
@@ -95,7 +98,8 @@ def _examined(propagator: Propagator, settings: Settings, z: np.ndarray) -> Aper
         if system.is_map and (sinking & (last.max(axis=0) > first.max(axis=0) - 5)).any():
             return Rejection(UndecidedReason.COHORT)
         dying = np.array(system.logarithmic) & (last.max(axis=0) < first.min(axis=0) - 5)
-        z, scales = np.where(dying, ABSENT, reference[-1]), grown_scales(propagator, propagator.scales, last)
+        z = np.where(dying, ABSENT, reference[-1])
+        scales = grown_scales(propagator, propagator.scales, last)
         if not propagator.distance(np.where(dying, ABSENT, last), z).max() > 1e4 * settings.rtol:
             return Rejection(None, exits=z[None])
         if (scales != propagator.scales).any():
@@ -115,23 +119,26 @@ def _examined(propagator: Propagator, settings: Settings, z: np.ndarray) -> Aper
 
 
 def _judged(sampled_set: SampledSet) -> AperiodicAttractor | Rejection:
-    sampler, reference = sampled_set.sampler, sampled_set.parts[0].z
+    sampler = sampled_set.sampler
+    reference = sampled_set.parts[0].z
     late = reference[-1 :: -(len(reference) // (8 * _SPECTRA))][:_SPECTRA]
     if not sampled_set.present.all() and _can_be_invaded(sampler, late):
         return Rejection(UndecidedReason.INVADABLE, sampled_set)
     if (spectrum := sampler.spectrum(late)) is not None:
         if not spectrum.is_chaotic and spectrum.zeros <= sampler.system.is_autonomous_flow:
-            return Rejection(UndecidedReason.UNCLOSED, sampled_set, late[:1])
+            return Rejection(gap=UndecidedReason.UNCLOSED, sampled_set=sampled_set, exits=late[:1])
         if spectrum.conserves_volume and (spectrum.is_chaotic or not _all_angles(sampler.system)):
             settled = likeness(sampler, reference[: len(reference) // 2]).contains(late)
             return Rejection(UndecidedReason.NEUTRAL if settled else UndecidedReason.DRIFT, sampled_set)
     pieces, exits = sampled_set.leak()
     if len(exits):
         gap = UndecidedReason.TRANSIENT if spectrum is None or spectrum.is_chaotic else UndecidedReason.DRIFT
-        return Rejection(gap, sampled_set, exits[np.isfinite(exits).all(axis=1)])
+        return Rejection(gap=gap, sampled_set=sampled_set, exits=exits[np.isfinite(exits).all(axis=1)])
     if spectrum is None or not len(pieces):
         return Rejection(UndecidedReason.UNMEASURED, sampled_set)
-    return AperiodicAttractor(sampled_set, spectrum, pieces[:, -128:].reshape(-1, sampler.system.size))
+    return AperiodicAttractor(
+        sampled_set=sampled_set, spectrum=spectrum, z=pieces[:, -128:].reshape(-1, sampler.system.size)
+    )
 
 
 def _all_angles(system: System) -> bool:
@@ -148,6 +155,6 @@ def _stalls(sampler: Sampler, z: np.ndarray) -> bool:
 
 
 def _can_be_invaded(sampler: Sampler, z: np.ndarray) -> bool:
-    missing = z[0] <= ABSENT / 2
+    missing = is_absent(z[0])
     ends = sampler.run(np.where(missing, _INVADER, z), sampler.horizon / 8, 1)[:, 0, missing]
     return not (np.median(ends, axis=0) < _INVADER).all()

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from dynsim.core.system import ABSENT, System
+from dynsim.core.system import System, is_present
 
 Pieces = Float[np.ndarray, "piece point state"]
 RARE = -30.0
@@ -22,14 +22,19 @@ class MembershipTest:
 
     def __init__(self, system: System, z: Float[np.ndarray, "point state"], scales: np.ndarray, noise: float) -> None:
         """`noise` is the error of a state, in units."""
-        self.system, self.z, self.scales, self.present = system, z, scales, z[0] > ABSENT / 2
+        self.system = system
+        self.z = z
+        self.scales = scales
+        self.present = is_present(z[0])
         self.length = int(np.clip(len(z) // 16, 64, 512))
         """The points in a piece."""
         spread = self._embedded(z).std(axis=0)
         self._scales = np.maximum(spread, 1e-3 * spread.max() + noise)
-        self._floor, self._points = noise / self._scales, self._embedded(z) / self._scales
+        self._floor = noise / self._scales
+        self._points = self._embedded(z) / self._scales
         self.neighbours = 2 * len(spread) + 8
-        self._tree, generator = KDTree(self._points), np.random.default_rng(0)
+        self._tree = KDTree(self._points)
+        generator = np.random.default_rng(0)
         self._landmarks = self._points[generator.choice(len(z), _LANDMARKS, replace=False)]
         own = self._offsets(self._points[generator.choice(len(z), 256, replace=False)], skip=1)
         self._farthest = 3 * max(float(np.median(own)), 1)
@@ -40,7 +45,7 @@ class MembershipTest:
     def holds(self, pieces: Pieces) -> Bool[np.ndarray, " piece"]:
         """Which pieces, each of `length` points, are like the reference."""
         ends = pieces[:, -1]
-        like = np.isfinite(ends).all(axis=1) & np.where(self.present, ends > ABSENT / 2, ends < RARE).all(axis=1)
+        like = np.isfinite(ends).all(axis=1) & np.where(self.present, is_present(ends), ends < RARE).all(axis=1)
         points = self._embedded(pieces[like].reshape(-1, self.system.size)) / self._scales
         points = points.reshape(-1, pieces.shape[1], len(self._scales))
         covers = self._gaps(points) <= self._widest

@@ -38,7 +38,8 @@ def holds_any(sampled_set: SampledSet, trap: Trap, z: np.ndarray) -> bool:
 
 
 def _for_part(sampled_set: SampledSet, part: MembershipTest, others: np.ndarray) -> list[Trap]:
-    generator, hopeless = np.random.default_rng(0), 0
+    generator = np.random.default_rng(0)
+    hopeless = 0
     kept: list[Trap] = []
     for depth, (rarity, thickness, tries) in enumerate(_LEVELS):
         count = max(len(part.z) // rarity, 3 * part.neighbours // 2)
@@ -75,22 +76,25 @@ def _spread(part: MembershipTest) -> np.ndarray:
 
 def _ellipsoid(part: MembershipTest, centre: np.ndarray, count: int, thickness: float, ceiling: float) -> Trap:
     """The ellipsoid of the `count` points nearest to `centre`, of a size that holds four in five of them."""
-    present, spread = part.present, _spread(part)
+    present = part.present
+    spread = _spread(part)
     offsets = (part.system.shortest(part.z - centre) / spread)[:, present]
     near = offsets[np.argpartition(np.linalg.norm(offsets, axis=1), count)[:count]]
     middle = near.mean(axis=0)
     variances, axes = np.linalg.eigh((near - middle).T @ (near - middle) / count)
     root = (axes / np.sqrt(np.maximum(variances, 0) + thickness**2 * variances[-1] + 1e-24)).T
     root /= np.quantile(np.linalg.norm((near - middle) @ root.T, axis=1), 0.8) + 1e-3
-    shape, moved = np.zeros((len(centre),) * 2), np.zeros(len(centre))
+    shape = np.zeros((len(centre),) * 2)
+    moved = np.zeros(len(centre))
     shape[np.ix_(present, present)] = np.linalg.qr(root / spread[present]).R
     moved[present] = centre[present] + middle * spread[present]
-    return Trap(moved, shape, np.where(present, np.inf, ceiling), None)
+    return Trap(centre=moved, shape=shape, ceiling=np.where(present, np.inf, ceiling), normal=None)
 
 
 def _samples(part: MembershipTest, trap: Trap, generator: np.random.Generator) -> np.ndarray:
     """States in a somewhat larger ellipsoid, half of them on its surface."""
-    present, starts = part.present, np.tile(trap.ceiling, (_SAMPLES, 1))
+    present = part.present
+    starts = np.tile(trap.ceiling, (_SAMPLES, 1))
     directions = generator.normal(size=(_SAMPLES, np.count_nonzero(present)))
     radii = _TESTED_SIZE * np.minimum(np.linspace(0.1, 2, _SAMPLES), 1) / np.linalg.norm(directions, axis=1)
     offsets = np.linalg.solve(trap.shape[np.ix_(present, present)], directions.T * radii).T
@@ -102,7 +106,8 @@ def _lead_to(sampled_set: SampledSet, starts: np.ndarray) -> tuple[np.ndarray, f
     """Whether all the starts in each group end on the cloud, and the share of all starts that were seen to."""
     shape = starts.shape[:2]
     arrived, ends = sampled_set.follow(starts.reshape(-1, starts.shape[2]), BRIEF)
-    arrived, ends = arrived.reshape(shape), ends.reshape(starts.shape)
+    arrived = arrived.reshape(shape)
+    ends = ends.reshape(starts.shape)
     safe = np.isfinite(ends).all(axis=(1, 2))
     # A few witnesses spare the rest of a doomed group the long wait.
     for limit in (_WITNESSES, _SAMPLES):

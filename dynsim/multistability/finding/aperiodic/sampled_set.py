@@ -16,7 +16,8 @@ class SampledSet:
     """A set has several `parts` if trajectories pass between them too seldom for one run to show them all."""
 
     def __init__(self, sampler: Sampler, reference: np.ndarray) -> None:
-        self.sampler, self.parts = sampler, [likeness(sampler, reference)]
+        self.sampler = sampler
+        self.parts = [likeness(sampler, reference)]
         self.present = self.parts[0].present
 
     def look(self, z: np.ndarray, wait: float) -> tuple[Pieces, np.ndarray]:
@@ -26,7 +27,8 @@ class SampledSet:
 
     def follow(self, z: np.ndarray, waits: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Whether each trajectory is on this set at one of the looks, and where it was last seen."""
-        arrived, ends = np.zeros(len(z), bool), z.copy()
+        arrived = np.zeros(len(z), bool)
+        ends = z.copy()
         for wait in waits:
             if (going := ~arrived & np.isfinite(ends).all(axis=1)).any():
                 pieces, arrived[going] = self.look(ends[going], wait)
@@ -39,7 +41,8 @@ class SampledSet:
         A copy that is elsewhere has not left if some of its own neighbours come back. Where it is then
         becomes another part.
         """
-        sampler, reference = self.sampler, self.parts[0].z
+        sampler = self.sampler
+        reference = self.parts[0].z
         starts = reference[np.linspace(0, len(reference) - 1, _COPIES).astype(int)]
         pieces, stayed = self.look(sampler.kicked(starts, 0), 1)
         away = np.flatnonzero(~stayed)

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from dynsim.core.params import Time
-from dynsim.core.system import ABSENT, System
+from dynsim.core.system import System, is_absent
 from dynsim.engine.equations import Context, Equations
-from dynsim.engine.job import Member, Observation, Observer, Step
+from dynsim.engine.job import Member, Observation, Observer
 from dynsim.engine.methods.method import Point
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
+from dynsim.engine.step import Step
 from dynsim.stability.lyapunov import growth_rates
 from dynsim.stability.orbits.recurrence import paths
 from dynsim.stability.variational.frames import SWITCHING_RTOL, Frame, Metric, switches
@@ -80,7 +81,7 @@ class Sampler:
             return None
         step = float(path.t[0]) / _PACING_STEPS
         tick = step if system.is_autonomous_flow else propagator.traits.period
-        return cls(propagator, settings, tick, tick / step)
+        return cls(propagator=propagator, settings=settings, tick=tick, steps_per_tick=tick / step)
 
     @property
     def system(self) -> System:
@@ -102,7 +103,14 @@ class Sampler:
         spacing = max(self.horizon / self.points * math.sqrt(0.93), 1)
         observed = {"wait": max(wait, 1), "spacing": spacing, "count": count, "tick": self.tick}
         settings = self._allowing(wait + count * (spacing + 1))
-        task = Task(Equations(self.system), _Spaced(self.system), settings, self.propagator.params, observed, count)
+        task = Task(
+            equations=Equations(self.system),
+            observer=_Spaced(self.system),
+            settings=settings,
+            params=self.propagator.params,
+            observed=observed,
+            slots=count,
+        )
         records = task.collect(Member(np.zeros(len(z)), z))[1]
         sizes = np.where(
             self.system.logarithmic, records, np.abs(records - self.propagator.origin) / self.propagator.scales
@@ -116,23 +124,28 @@ class Sampler:
 
     def spectrum(self, z: np.ndarray) -> LyapunovSpectrum | None:
         """The mean exponents of the trajectories from `z`, unless one of them is lost."""
-        system, propagator = self.system, self.propagator
+        system = self.system
+        propagator = self.propagator
         ticks = math.ceil(self.horizon * min(1, 4 / system.size) ** 2 / 18)
-        edges, switching = self.tick * ticks * np.arange(2, 19), switches(propagator.model)
+        edges = self.tick * ticks * np.arange(2, 19)
+        switching = switches(propagator.model)
         settings = self._allowing(4 * 18 * ticks)
         settings = settings.tightened(max(settings.rtol / SWITCHING_RTOL, 1)) if switching else settings
-        metric = Metric(np.broadcast_to(propagator.scales, z.shape), z <= ABSENT / 2)
+        metric = Metric(np.broadcast_to(propagator.scales, z.shape), is_absent(z))
         members = Member(np.zeros(len(z)), z, constants=metric)
         rates = growth_rates(Frame(system, system.size, switching), settings, propagator.params, members, edges)
         if np.isnan(rates).any():
             return None
-        rates, span = -np.sort(-rates, axis=1), edges[-1] - edges[0]
+        rates = -np.sort(-rates, axis=1)
+        span = edges[-1] - edges[0]
         bounded = np.maximum(rates, -1e100)
         # A neutral direction still grows or shrinks by a bounded factor, which no averaging removes.
         margins = 4 / span + 4 * bounded.std(axis=0) / math.sqrt(len(z))
         totals = bounded.sum(axis=1)
         noise = 4 / span + 4 * totals.std() / math.sqrt(len(z))
-        return LyapunovSpectrum(rates.mean(axis=0), margins, bool(abs(totals.mean()) <= noise))
+        return LyapunovSpectrum(
+            exponents=rates.mean(axis=0), margins=margins, conserves_volume=bool(abs(totals.mean()) <= noise)
+        )
 
     def _allowing(self, ticks: float) -> Settings:
         return self.settings.with_steps(4 * ticks * self.steps_per_tick + _PACING_STEPS)
