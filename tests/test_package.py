@@ -1,6 +1,7 @@
 """The shape of the package: its layers, its names and what importing it loads."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from collections import defaultdict
@@ -23,6 +24,7 @@ LAYERS = {
 }
 """The folders in each folder. One may import only from those before it."""
 NEVER = [
+    ("dynsim.engine.methods", "dynsim.engine.job"),
     ("dynsim.engine.ir", "llvmlite"),
     ("dynsim.engine.xla", "dynsim.engine.simd"),
     ("dynsim.bifurcation.scans", "dynsim.bifurcation.continuation"),
@@ -92,6 +94,11 @@ def test_imports_point_down(parent):
 @pytest.mark.parametrize(("importer", "imported"), NEVER)
 def test_independent_parts_stay_apart(importer, imported):
     assert not imports_between(importer, imported)
+
+
+def test_no_imports_run_in_a_circle():
+    order = graphlib.TopologicalSorter(IMPORTS).static_order()  # which raises an error that names any circle
+    assert set(order) >= set(IMPORTS)
 
 
 def test_a_class_name_has_one_meaning():
