@@ -62,7 +62,9 @@ class Store:
             call = json.loads((folder / _CALL).read_bytes())
             require_readable_version(path, call["format_version"])
             if facts is not None and (difference := differences(call["facts"], facts, call["jax"])):
-                raise DynsimError(f"'{path}' was made by another call, and is left as it was: {difference}. {_AFRESH}")
+                raise DynsimError(
+                    f"'{path}' was made by another call, and is left as it was: " + difference + ".", remedy=_AFRESH
+                )
             return cls(
                 folder=folder,
                 name=str(path),

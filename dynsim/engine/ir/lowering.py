@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from dynsim.core.compiler_names import EXP_OF_STATE, REPEATED_STEPS, STAGE_RATE
 from dynsim.engine.ir import exponentials
 from dynsim.engine.ir.arrays import ARRAY_RULES, constants, each, pack, result_type
 from dynsim.engine.ir.elementwise import SCALAR_RULES, Scalar, integer_power, reinterpret
@@ -80,11 +81,11 @@ def _apply(
     if name in _IDENTITIES:
         return inputs
     if name in _CALLS:
-        if params.get("name") == "exp_of_state":
+        if params.get("name") == EXP_OF_STATE:
             return lower(graph, params["jaxpr"], inputs, _Rules(SCALAR_RULES | {"exp": exponentials.exp_of_state}))
-        if params.get("name") == "stage_rate":
+        if params.get("name") == STAGE_RATE:
             return _called(graph, params["jaxpr"], inputs)
-        if params.get("name") == "repeated_steps":
+        if params.get("name") == REPEATED_STEPS:
             return lower(graph, params["jaxpr"], inputs, _Rules(strides=True))
         return lower(graph, params.get("jaxpr") or params["call_jaxpr"], inputs)
     match name:
