@@ -56,7 +56,7 @@ def facts_of(call: Call) -> Facts:
     return {name: _text(value, call.ensemble) for name, value in values.items() if value is not None}
 
 
-def differences(stored: Facts, now: Facts, stored_jax: str) -> str:
+def differences(stored: Facts, now: Facts, stored_jax: str) -> Message:
     """The first few facts that differ, in words. Empty if none does.
 
     Args:
@@ -65,12 +65,11 @@ def differences(stored: Facts, now: Facts, stored_jax: str) -> str:
         stored_jax: The version of JAX that traced the stored functions.
     """
     differing = [name for name in now | stored if stored.get(name) != now.get(name)]
-    if _VERB in differing:
+    causes = [name for name in differing if name not in _DERIVED_FACTS] or differing
+    if _VERB in causes:
         causes = [_VERB]
-    else:
-        causes = [name for name in differing if name not in _DERIVED_FACTS] or differing
 
-    phrases = [
+    phrases: list[str] = [
         _difference(name, stored.get(name, "not given"), now.get(name, "not given"), stored_jax)
         for name in causes[:_MOST_NAMED]
     ]

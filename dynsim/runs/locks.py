@@ -18,14 +18,21 @@ import filelock
 from dynsim.core.errors import DynsimError
 
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+"""How a file system says that it has no locks."""
+
 _SECONDS_BETWEEN_RENEWALS = 0.5
+"""A small part of the silence allowed, so that a holder may be late many times over."""
+
+_POLLS_PER_RENEWAL = 5
+"""Several, so that a run that is turned away learns it soon after the holder's next renewal."""
+
 _SECONDS_OF_SILENCE = 10.0
 """After which a lease's holder is taken for dead. Only changes count, so the machines' clocks need not agree."""
 
 
 def locked(file: Path, store: str) -> Callable[[], None]:
     """Take the lock `file`, or refuse if another run has it. Returns what releases it."""
-    refusal = DynsimError(f"Another run is writing to '{store}'. Wait for it to end, or stop it.")
+    refusal = DynsimError(f"Another run is writing to '{store}'.", remedy="Wait for it to end, or stop it.")
     if not _has_locks(file):
         return _leased(file.with_name("lease"), refusal)
     lock = filelock.FileLock(file)
@@ -52,12 +59,14 @@ def _has_locks(file: Path) -> bool:
 def _leased(file: Path, refusal: DynsimError) -> Callable[[], None]:
     if _is_renewed(file):
         raise refusal
+
     holder = secrets.token_hex(8)
     file.write_text(holder)
     # Of two runs that come at the same moment, the later to write stays.
     time.sleep(_SECONDS_BETWEEN_RENEWALS)
     if _content(file) != holder:
         raise refusal
+
     ended = threading.Event()
 
     def renew() -> None:
@@ -76,14 +85,16 @@ def _leased(file: Path, refusal: DynsimError) -> Callable[[], None]:
 
 
 def _is_renewed(file: Path) -> bool:
-    """Watch the lease until it changes, is given up, or has been silent for too long."""
+    """Read the lease until it changes, is given up, or has been silent for too long."""
     first = _content(file)
     deadline = time.monotonic() + _SECONDS_OF_SILENCE
-    while (now := _content(file)) is not None and time.monotonic() < deadline:
+    while True:
+        now = _content(file)
+        if now is None or time.monotonic() >= deadline:
+            return False
         if now != first:
             return True
-        time.sleep(_SECONDS_BETWEEN_RENEWALS / 5)
-    return False
+        time.sleep(_SECONDS_BETWEEN_RENEWALS / _POLLS_PER_RENEWAL)
 
 
 def _content(file: Path) -> str | None:

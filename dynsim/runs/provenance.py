@@ -27,16 +27,12 @@ def model_attributes(verb: str, model: Model, varying: list[str] | None = None) 
         "wrap": model.wrap,
         "period": "a function of the parameters" if callable(model.period) else model.period,
     }
-    try:
-        source = inspect.getsource(model.function)
-    except (OSError, TypeError, SyntaxError, tokenize.TokenError):  # the file may have been edited since
-        source = "unavailable"
     return {
         "verb": verb,
         "dynsim_version": __version__,
         "model": model.name,
         "model_options": json.dumps(options, ensure_ascii=False),
-        "model_source": source,
+        "model_source": _source_of(model),
         "params": json.dumps(params, ensure_ascii=False),
     }
 
@@ -44,24 +40,45 @@ def model_attributes(verb: str, model: Model, varying: list[str] | None = None) 
 def provenance(
     verb: str, model: Model, settings: Settings, choice: EngineChoice, varying: list[str] | None = None
 ) -> Attributes:
-    """`model_attributes`, and the solver settings."""
-    atol = settings.atol
-    return (
-        model_attributes(verb, model, varying)
-        | {
-            "solver": "iteration" if model.is_map else type(settings.solver).__name__,
-            "rtol": settings.rtol,
-            "atol": "automatic" if atol is None else json.dumps(atol.tolist()) if np.ptp(atol) else float(atol[0]),
-            "max_steps": float(settings.max_steps),
-            "max_dt": settings.max_dt,
-            "precision": settings.precision,
-            "engine": choice.engine,
-            "engine_reason": choice.reason,
-        }
-        | ({} if settings.dt is None else {"dt": settings.dt, "rtol": "none", "atol": "none"})
-    )
+    """`model_attributes`, and how the members were integrated.
+
+    Args:
+        verb: The public function that made the result.
+        model: Its model.
+        settings: Those that the members ran with.
+        choice: The engine that ran them.
+        varying: The parameters that have no one value, and are left out.
+    """
+    attributes = model_attributes(verb, model, varying) | {
+        # The name of the solver's class is stored, and so belongs to the format.
+        "solver": "iteration" if model.is_map else type(settings.solver).__name__,
+        "rtol": settings.rtol,
+        "atol": _atol_attribute(settings.atol),
+        "max_steps": float(settings.max_steps),
+        "max_dt": settings.max_dt,
+        "precision": settings.precision,
+        "engine": choice.engine,
+        "engine_reason": choice.reason,
+    }
+    if settings.dt is not None:
+        attributes |= {"dt": settings.dt, "rtol": "none", "atol": "none"}
+    return attributes
 
 
 def model_options(attributes: Mapping[Any, object]) -> dict[str, Any]:
     """The options of the model that made a result, if the result still says."""
     return json.loads(str(attributes.get("model_options", "{}")))
+
+
+def _source_of(model: Model) -> str:
+    try:
+        return inspect.getsource(model.function)
+    except (OSError, TypeError, SyntaxError, tokenize.TokenError):  # the file may have been edited since
+        return "unavailable"
+
+
+def _atol_attribute(atol: np.ndarray | None) -> str | float:
+    if atol is None:
+        return "automatic"
+    differs_between_states = np.ptp(atol) != 0
+    return json.dumps(atol.tolist()) if differs_between_states else float(atol[0])

@@ -19,7 +19,7 @@ from sameness import assert_same
 from systems import blow_up, cubic, decay, oscillator
 
 import dynsim as ds
-from dynsim.runs import run
+from dynsim.runs import stages
 from dynsim.runs.store import Store
 
 SCALE = 1.0
@@ -34,8 +34,8 @@ def path(tmp_path):
 @pytest.fixture
 def computed(monkeypatch):
     """The ranges of members that have been computed."""
-    ranges, original = [], run._computed
-    monkeypatch.setattr(run, "_computed", lambda w, members, a: ranges.append(members) or original(w, members, a))
+    ranges, original = [], stages._computed
+    monkeypatch.setattr(stages, "_computed", lambda w, members, a: ranges.append(members) or original(w, members, a))
     return ranges
 
 
