@@ -1,4 +1,4 @@
-"""The equations that a stepper advances, and the error allowed in them."""
+"""The equations that a method advances, the values that they are given, and the error allowed in them."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,6 +11,26 @@ from jaxtyping import PyTree
 
 from dynsim.core.params import State, Time
 from dynsim.core.system import Field, ParamValues, System
+from dynsim.engine.branchless import greater, lesser
+
+_UNDERFLOW_POWER = 0.5
+"""No tolerance is below this power of the smallest float, so that its square does not underflow."""
+_ORIGIN_ROUNDING = 2
+"""The error that a state near its origin cannot avoid, in units of the origin's last digit."""
+
+
+class Shared(NamedTuple):
+    """What is the same for all members, in float64. The fields mean what they do in `Settings` and `Task`."""
+
+    params: PyTree
+    rtol: ArrayLike
+    atol: ArrayLike
+    atol_is_default: ArrayLike
+    origin: ArrayLike
+    max_steps: ArrayLike
+    max_dt: ArrayLike
+    """The longest step. Fixed steps have this length."""
+    observed: PyTree
 
 
 class Context(NamedTuple):
@@ -22,7 +42,7 @@ class Context(NamedTuple):
     origin: State
     """What the sizes that `rtol` applies to are measured from."""
     observed: PyTree
-    """What the observer was given, such as times or traps."""
+    """The observer's arguments, such as times or traps."""
     constants: PyTree
     """What the equations were given for this member, beside its parameters."""
 
@@ -33,10 +53,6 @@ class AtolScale(NamedTuple):
     reached: State
     """The largest size that each state has had so far, up to the `limit`."""
     limit: Array
-
-
-NOISE = 16
-"""The rounding error that the other states may put into one, in units of their last digit."""
 
 
 @dataclass(frozen=True)
@@ -50,38 +66,48 @@ class Equations:
         return z
 
     def field(self, start: State, context: Context) -> Field:
+        """The rate of change, or a map's next value, during a step from `start`."""
         return self.system.field(start, context.params)
 
     def tolerance(self, before: State, after: State, context: Context) -> State:
-        """The error allowed in each coordinate. Neither a logarithm nor an angle earns more by being large."""
+        """The error allowed in each coordinate. Neither a logarithm nor an angle earns more by being large.
+
+        Args:
+            before: The start of a step.
+            after: Its end.
+            context: The member's `rtol`, `atol` and origin.
+        """
+        system = self.system
         # An origin only ever tightens the tolerance, since a state may leave it for 0.
-        shifted = greater(jnp.abs(after - context.origin), jnp.abs(before - context.origin))
-        size = lesser(greater(jnp.abs(after), jnp.abs(before)), shifted)
+        from_origin = greater(jnp.abs(after - context.origin), jnp.abs(before - context.origin))
+        size = lesser(greater(jnp.abs(after), jnp.abs(before)), from_origin)
+
         limits = jnp.finfo(size.dtype)
-        rounding = limits.tiny**0.5 + 2 * limits.eps * jnp.abs(context.origin)
-        atol = jnp.where(np.array(self.system.relative), 0, context.atol) if any(self.system.relative) else context.atol
-        plain = atol + rounding + context.rtol * size
-        fixed = ~self.system.plain
-        scales = self.system.scales(np.ones(self.system.size)).astype(size.dtype)
-        return jnp.where(fixed, context.rtol * scales, plain) if fixed.any() else plain
+        rounding = limits.tiny**_UNDERFLOW_POWER + _ORIGIN_ROUNDING * limits.eps * jnp.abs(context.origin)
+        atol = jnp.where(np.array(system.relative), 0, context.atol) if any(system.relative) else context.atol
+        of_plain_states = atol + rounding + context.rtol * size
+        if system.plain.all():
+            return of_plain_states
+
+        natural_scales = system.scales(np.ones(system.size)).astype(size.dtype)
+        return jnp.where(~system.plain, context.rtol * natural_scales, of_plain_states)
 
     def sizes(self, z: State, origin: State) -> State:
-        """Of the plain states, and 0 for the others."""
+        """The plain states' distances from the origin, and 0 for the others."""
         plain = self.system.plain
-        return jnp.where(plain, jnp.abs(z[: len(plain)] - origin), 0) if plain.any() else jnp.zeros(len(plain), z.dtype)
+        if not plain.any():
+            return jnp.zeros(len(plain), z.dtype)
+        return jnp.where(plain, jnp.abs(z[: len(plain)] - origin), 0)
 
     def first_scales(self, start: State, origin: State, constants: PyTree) -> AtolScale:
-        """For the default `atol`. Without a start's size to go by, the limit is 1."""
+        """The scales of the default `atol`. Their limit is the start's largest size, or 1 if that is 0 or above 1.
+
+        Args:
+            start: The member's coordinates.
+            origin: What their sizes are measured from.
+            constants: What the equations were given for this member.
+        """
         sizes = self.sizes(start, origin)
         largest = jnp.max(sizes)
         limit = jnp.where((largest > 0) & (largest < 1), largest, 1)
-        return AtolScale(jnp.minimum(sizes, limit), limit)
-
-
-def greater(first: Array, second: ArrayLike) -> Array:
-    """One instruction, where `jnp.maximum` takes three to pass on a NaN in `second` too."""
-    return jnp.where(first < second, second, first)
-
-
-def lesser(first: Array, second: ArrayLike) -> Array:
-    return jnp.where(first > second, second, first)
+        return AtolScale(reached=jnp.minimum(sizes, limit), limit=limit)

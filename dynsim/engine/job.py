@@ -1,8 +1,8 @@
-"""A bulk job: a stepper and an observer joined into pure functions that advance one member."""
+"""A bulk job: equations, a method, a controller and an observer, joined into pure functions that advance one member."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,19 @@ from jaxtyping import PyTree
 from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import Field
-from dynsim.engine.equations import NOISE, AtolScale, Context, Equations, greater, lesser
-from dynsim.engine.methods.controllers import EPSILON, StepSizeController
-from dynsim.engine.methods.fixed_steps import LONGEST_STRIDE, compensated, stride
-from dynsim.engine.methods.method import ExplicitRungeKutta, Method, Point, TrialStep
+from dynsim.engine.branchless import choose
+from dynsim.engine.equations import AtolScale, Context, Equations, Shared
+from dynsim.engine.methods.adaptive import AdaptiveController
+from dynsim.engine.methods.base import Method, Point, TrialStep, compensated
+from dynsim.engine.methods.controllers import ControllerState, Position, StepDecision, StepPlan, StepSizeController
+from dynsim.engine.methods.fixed_steps import FixedStepController, MapController, RepeatedStepController
+from dynsim.engine.methods.runge_kutta import ExplicitRungeKutta
 from dynsim.engine.step import Step
 
 _STALLED = -1.0
+"""Stands for the status of a member that can take no further step. `Job.finish` finds out which it is, just once."""
+_UNDERFLOW_POWER = 0.4
+"""Below this power of the smallest float, a state is near the floor of its tolerance, which is at the power 0.5."""
 
 
 class Observation(NamedTuple):
@@ -29,28 +35,41 @@ class Observation(NamedTuple):
     observer_state: PyTree
     done: ArrayLike
     status: ArrayLike = Status.OK.value
+    """The member's, if it is done."""
     keep: ArrayLike = True
     """False takes the step back, to approach something inside it with a nearer target."""
     write: ArrayLike = False
+    """Whether to write the `record` into the member's `slot` of that number."""
     slot: ArrayLike = 0.0
     record: Array | None = None
     after: Point | None = None
     """Where to go on from in place of the step's end, as when tangents are renormalised."""
 
 
-Sight = Observation
-"""Another name for `Observation`, which existing observers import."""
+class Sight(Observation):
+    """An `Observation` for users' observers that know it by this name, and their state as `watch`."""
+
+    def __new__(cls, watch: PyTree, *fields: PyTree, **named_fields: PyTree) -> Self:
+        return super().__new__(cls, watch, *fields, **named_fields)
+
+    @property
+    def watch(self) -> PyTree:
+        return self.observer_state
 
 
 class Observer(ABC):
-    """What a job records, and when a member is done. Its state for one member is the `observer_state`."""
+    """What a job records, and when a member is done.
+
+    An observer is a frozen dataclass whose fields are compiled in. Numbers that may change come through
+    `context.observed`. Its methods are pure functions, traced for one member, whose state is a tree of arrays.
+    """
 
     needs_only_targets: ClassVar[bool] = False
     """Whether it may be shown only some steps, as long as those that end at its target are among them."""
 
     @abstractmethod
     def start(self, point: Point, own: PyTree, context: Context) -> PyTree:
-        """The first watch, from the member's `own` inputs."""
+        """The first observer state, from the member's `own` inputs."""
 
     def target(self, t: Time, observer_state: PyTree, context: Context) -> Time:
         """The time that the next step must not pass. One in the past integrates backwards."""
@@ -61,7 +80,8 @@ class Observer(ABC):
         return jnp.abs(self.target(t, observer_state, context) - t)
 
     @abstractmethod
-    def observe(self, step: Step, observer_state: PyTree, context: Context) -> Observation: ...
+    def observe(self, step: Step, observer_state: PyTree, context: Context) -> Observation:
+        """Look at a step. The result is ignored if the controller has rejected it."""
 
     def report(self, point: Point, observer_state: PyTree, context: Context) -> dict[str, Array]:
         """The member's results, beside its status and its records."""
@@ -74,41 +94,26 @@ class Member(NamedTuple):
     t: ArrayLike
     z: ArrayLike
     params: PyTree = None
+    """Those that replace the shared parameters."""
     own: PyTree = None
+    """For `Observer.start`."""
     constants: PyTree = None
-
-
-class Shared(NamedTuple):
-    """What is the same for all members."""
-
-    params: PyTree
-    rtol: ArrayLike
-    atol: ArrayLike
-    atol_is_default: ArrayLike
-    origin: ArrayLike
-    max_steps: ArrayLike
-    max_dt: ArrayLike
-    observed: PyTree
+    """For the equations, through their `Context`."""
 
 
 class Carry(NamedTuple):
-    point: Point
-    h: Time
-    t0: Time
-    h0: Time
-    steps: Array
-    status: Array
-    ideal: Time
-    """The step that would just have met the tolerance, judged from the last one accepted.
+    """Everything about a member that passes from one step to the next. Each stage of a step has its own part."""
 
-    On fixed steps, 1 once they are to be taken singly.
-    """
-    scales: AtolScale
+    position: Position
+    controller_state: ControllerState
+    observer_state: PyTree
+    status: Array
     params: PyTree
     constants: PyTree
-    observer_state: PyTree
-    compensation: State | None
-    """In float32, what rounding has left out of the states. Without it, a slow change would be lost step by step."""
+
+    @property
+    def point(self) -> Point:
+        return self.position.point
 
 
 @dataclass(frozen=True)
@@ -123,8 +128,88 @@ class Job:
     """Whether every step has the length `max_dt`, except where the observer cuts it short."""
 
     @property
-    def _control(self) -> StepSizeController:
-        return StepSizeController(self.equations, self.method.error_order)
+    def controller(self) -> StepSizeController:
+        if self.equations.system.is_map:
+            return MapController(self.equations, self.precision)
+        if not self.fixed:
+            return AdaptiveController(self.equations, self.precision, error_order=self.method.error_order)
+        if self.observer.needs_only_targets and isinstance(self.method, ExplicitRungeKutta):
+            return RepeatedStepController(self.equations, self.precision, method=self.method)
+        return FixedStepController(self.equations, self.precision)
+
+    def start(self, member: Member, shared: Shared) -> Carry:
+        """A member before its first step."""
+        t = jnp.asarray(member.t)
+        z = jnp.asarray(member.z, self._state_type)
+        scales = self.controller.tolerances.start(z, member.constants, shared)
+        context = self._context(member, scales, shared)
+
+        z = self.equations.begin(t, z, context)
+        point = self.method.first_point(self._field(z, context), t, z)
+        compensation = self.method.first_compensation(z[: self.equations.system.size])
+        observer_state = self.observer.start(point, member.own, context)
+        duration = self.observer.duration(t, observer_state, context)
+        return Carry(
+            position=Position(point=point, compensation=compensation, steps=jnp.asarray(0.0)),
+            controller_state=self.controller.start(point, duration, scales, context, shared),
+            observer_state=observer_state,
+            status=jnp.asarray(0.0),
+            params=member.params,
+            constants=member.constants,
+        )
+
+    def step(self, carry: Carry, shared: Shared) -> tuple[Carry, Observation]:
+        """Attempt one step. The observation's `done` and `write` are final: they allow for rejection and budgets."""
+        context = self._context(carry, carry.controller_state.scales, shared)
+        target = self.observer.target(carry.point.t, carry.observer_state, context)
+        field = self.method.for_stages(self._field(carry.point.z, context))
+
+        plan = self.controller.plan(carry.controller_state, carry.position, target, field, context, shared)
+        trial, compensation = self._attempt(field, plan)
+        decision = self.controller.judge(carry.position, plan, trial, context, shared)
+        # A stage that changes an accepted step, as an event would, belongs here: it maps a decision to a decision.
+        observation = self.observer.observe(decision.step, carry.observer_state, context)
+        return _concluded(carry, decision, observation, compensation, shared)
+
+    def finish(self, carry: Carry, shared: Shared) -> dict[str, Array]:
+        """The status and the observer's report of a member that is done."""
+        context = self._context(carry, carry.controller_state.scales, shared)
+        stall_status = self.controller.stall_status(carry.controller_state, carry.point, context, shared)
+        status = jnp.where(carry.status == _STALLED, stall_status, carry.status)
+        return {"status": status, **self.observer.report(carry.point, carry.observer_state, context)}
+
+    def _attempt(self, field: Field, plan: StepPlan) -> tuple[TrialStep, State | None]:
+        """The method's stage: the planned step, and the compensation at its end."""
+        point = plan.start.point
+        trial = self.method.attempt(field, point, plan.end_time - point.t, plan.tolerance)
+        trial, compensation = compensated(point.z, trial, plan.start.compensation)
+        return self._on_the_same_side(point.z, trial), compensation
+
+    def _on_the_same_side(self, before: State, trial: TrialStep) -> TrialStep:
+        """Relative control ends near underflow, where a state that cannot cross 0 might. It is reflected back."""
+        system = self.equations.system
+        if not any(system.relative):
+            return trial
+        relative = np.pad(system.relative, (0, len(before) - system.size))
+        # Its rate is proportional to it, and nothing else feels it at that size.
+        is_tiny = jnp.abs(trial.z) < jnp.finfo(self.precision).tiny ** _UNDERFLOW_POWER
+        must_keep_sign = relative & is_tiny & (before != 0)
+        has_crossed = (trial.z < 0) != (before < 0)
+        signs = jnp.where(must_keep_sign & has_crossed, -1, 1).astype(trial.z.dtype)
+        return trial._replace(z=signs * trial.z, slope=signs * trial.slope)
+
+    def _context(self, member: Member | Carry, scales: AtolScale, shared: Shared) -> Context:
+        """A member's values in the job's precision. The observer's arguments hold times, and so stay in float64."""
+        context = Context(
+            params={**shared.params, **(member.params or {})},
+            rtol=jnp.asarray(shared.rtol),
+            atol=shared.atol * scales.limit,
+            origin=jnp.asarray(shared.origin),
+            observed=None,
+            constants=member.constants,
+        )
+        rounded = jax.tree.map(lambda value: value.astype(self.precision), context)
+        return rounded._replace(observed=shared.observed)
 
     @property
     def _state_type(self) -> str:
@@ -133,222 +218,40 @@ class Job:
         return "float64" if any(system.turns) and not system.is_map else self.precision
 
     def _field(self, start: State, context: Context) -> Field:
+        """The equations, evaluated in the job's precision whatever the type of the states."""
         if self._state_type == self.precision:
             return self.equations.field(start, context)
         system = self.equations.system
         rounded = self.equations.field(start.astype(self.precision), context)
 
         def evaluate(t: Time, z: State) -> State:
-            near = jnp.append(system.shortest(z[: system.size]), z[system.size :])
-            return rounded(t, near.astype(self.precision)).astype(z.dtype)
+            near_zero = jnp.append(system.shortest(z[: system.size]), z[system.size :])
+            return rounded(t, near_zero.astype(self.precision)).astype(z.dtype)
 
         return evaluate
 
-    def start(self, member: Member, shared: Shared) -> Carry:
-        system = self.equations.system
-        t = jnp.asarray(member.t)
-        z = jnp.asarray(member.z, self._state_type)
-        scales = self._first_scales(z, member, shared)
-        context = self._context(member, scales.limit, shared)
-        z = self.equations.begin(t, z, context)
-        slope = jnp.zeros_like(z) if system.is_map else self._field(z, context)(t, z)
-        point = Point(t, z, slope)
-        observer_state = self.observer.start(point, member.own, context)
-        if system.is_map or self.fixed:
-            h = jnp.asarray(shared.max_dt if self.fixed else 1.0)
-        else:
-            h = self._control.first_step(point, self.observer.duration(t, observer_state, context), context, shared)
-        zero = jnp.asarray(0.0)
-        compensation = jnp.zeros_like(z[: system.size]) if z.dtype == jnp.float32 and not system.is_map else None
-        return Carry(
-            point=point,
-            h=h,
-            t0=t,
-            h0=h,
-            steps=zero,
-            status=zero,
-            ideal=zero,
-            scales=scales,
-            params=member.params,
-            constants=member.constants,
-            observer_state=observer_state,
-            compensation=compensation,
-        )
 
-    def step(self, carry: Carry, shared: Shared) -> tuple[Carry, Observation]:
-        """Attempt one step. The sight's `done` and `write` are final: they allow for rejection and budgets."""
-        point = carry.point
-        context = self._context(carry, carry.scales.limit, shared)
-        target = self.observer.target(point.t, carry.observer_state, context)
-        field = self._field(point.z, context)
-        field = field if self.equations.system.is_map else _shared_by_stages(field)
-        first = carry
-        (carry, pausing) = self._hurried(carry, target, field, shared)
-        point = carry.point
-        remaining = target - carry.point.t
-        # Rounding in the sum of fixed steps must not leave a sliver before the target.
-        landed = jnp.abs(remaining) <= (1.0001 * carry.h if self.fixed else carry.h)
-        t = jnp.where(landed, target, point.t + jnp.where(remaining < 0, -carry.h, carry.h))
-        t = t if pausing is None else jnp.where(pausing, point.t, t)
-        h = t - point.t
+def _concluded(
+    carry: Carry, decision: StepDecision, observation: Observation, compensation: State | None, shared: Shared
+) -> tuple[Carry, Observation]:
+    """The member after a step. It moves only if the controller accepts the step and the observer keeps it."""
+    accepted = decision.accepted
+    fallback = decision.fallback
+    is_finished = accepted & observation.done
+    unfinished_status = jnp.where(decision.stalled, _STALLED, Status.UNDECIDED.value)
+    status = jnp.where(is_finished, observation.status, unfinished_status)
 
-        scales = self._grown(carry.scales, point.z, context)
-        rough = self._context(carry, jnp.where(scales.reached > 0, scales.reached, scales.limit), shared)
-        attempt = self.method.attempt(field, point, h, self.equations.tolerance(point.z, point.z, rough))
-        attempt, compensation = compensated(point.z, attempt, carry.compensation)
-        attempt = self._on_the_same_side(point.z, attempt)
-        tolerance = self._tolerance(point.z, attempt.z, scales, context, shared)
-        error = jnp.sum(jnp.square(attempt.error / tolerance)) * (1 / len(tolerance))
-        # One test of a sum is cheaper than many, and fails otherwise only at the very end of a float's range.
-        finite = jnp.isfinite(jnp.sum(attempt.z + attempt.slope + (0 if self.fixed else attempt.error)))
-        step = Step(
-            before=point,
-            after=Point(t=t, z=attempt.z, slope=attempt.slope),
-            probes=attempt.probes,
-            tolerance=tolerance,
-            landed=landed,
-        )
-        if self.equations.system.is_map or self.fixed:
-            accepted = finite
-            following = carry.h
-            ideal = carry.ideal
-            stalled = ~finite
-        else:
-            accepted, following, ideal, stalled = self._control.judged(carry, step, error, finite, context, shared)
-
-        if carry is not first:  # take back a run of steps that went wrong, and go on singly to find where
-            again = stalled & (carry.steps > first.steps)
-            carry = choose(stalled, first, carry)
-            stalled = stalled & ~again
-            ideal = jnp.where(again, 1.0, ideal)
-            point = carry.point
-
-        sight = self.observer.observe(step, carry.observer_state, context)
-        finished = accepted & sight.done
-        steps = carry.steps + (1 if pausing is None else ~pausing)
-        status = jnp.where(finished, sight.status, jnp.where(stalled, _STALLED, Status.UNDECIDED.value))
-        moved = carry._replace(
-            point=choose(accepted & sight.keep, sight.after or step.after, point),
-            observer_state=choose(accepted, sight.observer_state, carry.observer_state),
-            compensation=choose(accepted & sight.keep, compensation, carry.compensation),
-            h=following,
-            ideal=ideal,
-            scales=scales,
-            steps=steps,
-            status=status.astype(jnp.float64),
-        )
-        done = finished | stalled | (steps >= shared.max_steps)
-        return moved, sight._replace(done=done, write=accepted & sight.write)
-
-    def _hurried(self, carry: Carry, target: Time, field: Field, shared: Shared) -> tuple[Carry, Array | None]:
-        """The carry after some of the fixed steps before the one that reaches the target, and whether more remain.
-
-        How many are taken at once depends on the other lanes. All go through this same code, so the result does not.
-        """
-        if not (self.fixed and self.observer.needs_only_targets and isinstance(self.method, ExplicitRungeKutta)):
-            return carry, None
-        h = jnp.asarray(shared.max_dt)  # the same in every lane, which is quicker, so only for runs forwards
-        room = lesser(jnp.ceil((target - carry.point.t) / h - 1.001), shared.max_steps - carry.steps - 1)
-        room = jnp.where(carry.ideal > 0, 0, room)
-        taken, point, compensation = stride(
-            self.method, field, carry.point, carry.compensation, h, lesser(room, LONGEST_STRIDE)
-        )
-        return carry._replace(point=point, compensation=compensation, steps=carry.steps + taken), room > taken
-
-    def finish(self, carry: Carry, shared: Shared) -> dict[str, Array]:
-        context = self._context(carry, carry.scales.limit, shared)
-        trouble = jnp.where(self._runs_away(carry, context), Status.DIVERGED.value, Status.FAILED.value)
-        if not (self.equations.system.is_map or self.fixed):
-            # Creeping towards a degenerate equilibrium, a member reaches times too coarse for the steps it began with.
-            is_late = 4 * EPSILON * jnp.abs(carry.point.t - carry.t0) > jnp.minimum(carry.h0, 1)
-            is_far = jnp.any((jnp.abs(carry.point.z) > 1) & (carry.point.z * carry.point.slope > 0))
-            trouble = jnp.where(is_late & ~is_far, Status.UNDECIDED.value, trouble)
-        status = jnp.where(carry.status == _STALLED, trouble, carry.status)
-        return {"status": status, **self.observer.report(carry.point, carry.observer_state, context)}
-
-    def _context(self, own: Member | Carry, scale: Array, shared: Shared) -> Context:
-        params = {**shared.params, **(own.params or {})}
-        values = (params, shared.rtol, shared.atol * scale, shared.origin, own.constants)
-        params, rtol, atol, origin, constants = jax.tree.map(lambda value: value.astype(self.precision), values)
-        return Context(
-            params=params, rtol=rtol, atol=atol, origin=origin, observed=shared.observed, constants=constants
-        )
-
-    @property
-    def _follows_sizes(self) -> bool:
-        """Whether any step's acceptance can depend on `atol`."""
-        system = self.equations.system
-        return bool(system.plain.any()) and not (system.is_map or self.fixed)
-
-    def _first_scales(self, z: State, member: Member, shared: Shared) -> AtolScale:
-        """An `atol` that the user gave applies as it stands."""
-        default = self.equations.first_scales(z, jnp.asarray(shared.origin), member.constants)
-        is_default = jnp.asarray(shared.atol_is_default) > 0
-        reached, limit = (jnp.where(is_default, value, 1.0).astype(self.precision) for value in default)
-        return AtolScale(reached if self._follows_sizes else jnp.ones((), self.precision), limit)
-
-    def _on_the_same_side(self, before: State, attempt: TrialStep) -> TrialStep:
-        """Relative control ends near underflow, where a state that cannot cross 0 might. It is reflected back."""
-        system = self.equations.system
-        if not any(system.relative):
-            return attempt
-        relative = np.pad(system.relative, (0, len(before) - system.size))
-        # Its rate is proportional to it, and nothing else feels it at that size.
-        is_tiny = jnp.abs(attempt.z) < jnp.finfo(self.precision).tiny ** 0.4
-        signs = jnp.where(relative & is_tiny & (before != 0) & ((attempt.z < 0) != (before < 0)), -1, 1).astype(
-            attempt.z.dtype
-        )
-        return attempt._replace(z=signs * attempt.z, slope=signs * attempt.slope)
-
-    def _grown(self, scales: AtolScale, z: State, context: Context) -> AtolScale:
-        if not self._follows_sizes:
-            return scales
-        sizes = self.equations.sizes(z, context.origin).astype(self.precision)
-        return scales._replace(reached=lesser(greater(scales.reached, sizes), scales.limit))
-
-    def _tolerance(self, before: State, after: State, scales: AtolScale, context: Context, shared: Shared) -> State:
-        """A state that holds nothing but the others' rounding errors must not set the step."""
-        if not self._follows_sizes:
-            return self.equations.tolerance(before, after, context)
-        total = self.equations.system.upstream_totals(self.equations.sizes(after, context.origin)).astype(
-            self.precision
-        )
-        atol = jnp.asarray(shared.atol, self.precision)
-        share = NOISE * jnp.finfo(self.precision).eps * jnp.asarray(shared.atol_is_default, self.precision)
-        noise = lesser(share * total, jnp.min(atol) * jnp.max(scales.limit))
-        return self.equations.tolerance(before, after, context._replace(atol=atol * scales.reached + noise))
-
-    def _runs_away(self, carry: Carry, context: Context) -> Array:
-        """Whether a member that stalled was leaving for infinity, and not just the model's domain."""
-        system = self.equations.system
-        z = carry.point.z[: system.size]
-        slope = carry.point.slope[: system.size]
-        logs = np.array(system.logarithmic)
-        huge = float(jnp.finfo(self.precision).max) ** 0.25
-        enormous = jnp.any(jnp.where(logs, z > np.log(huge), jnp.abs(z) > huge))
-        if self.fixed:
-            # A step too long for the model overflows within itself, from a state that is merely large.
-            return enormous | jnp.any(
-                (jnp.abs(slope * carry.h) > 10 * jnp.where(logs, 1, jnp.abs(z))) & (jnp.abs(z) > 1)
-            )
-        if system.is_map:
-            following = self.equations.field(carry.point.z, context)(carry.point.t, carry.point.z)
-            return enormous | jnp.any(jnp.isinf(following))
-        # Just before a blow-up, the state grows by its own size in a vanishing part of the time elapsed.
-        elapsed = carry.point.t - carry.t0
-        rate = slope * elapsed / jnp.where(logs, 1, z)
-        return enormous | jnp.any((rate > 1e10) & (jnp.where(logs, z, jnp.abs(z)) > 1))
-
-
-def _shared_by_stages(field: Field) -> Field:
-    """The field, traced once. The `simd` engine knows it by its name, and compiles it once too."""
-
-    @jax.jit
-    def stage_rate(t: Time, z: State) -> State:
-        return field(t, z)
-
-    return stage_rate
-
-
-def choose(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
-    return jax.tree.map(lambda new, old: jnp.where(condition, new, old).astype(old.dtype), chosen, other)
+    moves = accepted & observation.keep
+    position = Position(
+        point=choose(moves, observation.after or decision.step.after, fallback.point),
+        compensation=choose(moves, compensation, fallback.compensation),
+        steps=fallback.steps,
+    )
+    following = carry._replace(
+        position=position,
+        controller_state=decision.state,
+        observer_state=choose(accepted, observation.observer_state, carry.observer_state),
+        status=status.astype(jnp.float64),
+    )
+    done = is_finished | decision.stalled | (position.steps >= shared.max_steps)
+    return following, observation._replace(done=done, write=accepted & observation.write)

@@ -13,8 +13,8 @@ from jaxtyping import PyTree
 
 from dynsim.core.verbs import numerical_context
 from dynsim.engine.devices import SINGLE_CORE
-from dynsim.engine.equations import Equations
-from dynsim.engine.job import Job, Member, Observer, Shared
+from dynsim.engine.equations import Equations, Shared
+from dynsim.engine.job import Job, Member, Observer
 from dynsim.engine.methods.method import method_for
 from dynsim.engine.program import RowLayout, pack_rows
 from dynsim.engine.progress import Advance, ignore

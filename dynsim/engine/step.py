@@ -5,17 +5,19 @@ from typing import NamedTuple
 from jax import Array
 
 from dynsim.core.params import State
-from dynsim.engine.methods.method import Point
+from dynsim.engine.methods.base import Point
 from dynsim.numerics.roots import PlaneCrossing, plane_crossing
 
 
 class Step(NamedTuple):
-    """A step that passed error control."""
+    """A step from one point to the next. An observer may take it for accepted."""
 
     before: Point
     after: Point
     probes: list[tuple[float, State]]
+    """Rough states inside the step, each with its fraction of the step. The most central comes first."""
     tolerance: State
+    """The error allowed in each coordinate."""
     landed: Array
     """Whether it ended exactly at the observer's target."""
 

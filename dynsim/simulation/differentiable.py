@@ -14,9 +14,10 @@ from jax.lax import stop_gradient
 from dynsim.core.params import State, Time
 from dynsim.core.platforms import full_precision
 from dynsim.core.system import ParamValues, System
-from dynsim.engine.equations import NOISE, AtolScale, Context, Equations
+from dynsim.engine.equations import AtolScale, Context, Equations
 from dynsim.engine.methods.method import terms_for, with_error_estimate, with_iteration_tolerance
 from dynsim.engine.settings import ATOL_SHARE
+from dynsim.engine.tolerances import ROUNDING_NOISE
 from dynsim.simulation.step_control import FollowingSizes
 
 _ACCURATE_INTERPOLANTS = (diffrax.Dopri8, diffrax.Dopri5, diffrax.Tsit5)
@@ -146,7 +147,7 @@ def _following_sizes(
     first = jnp.where(follows, scales.reached / scales.limit, ~system.plain)
     gains = jnp.where(follows, floor / scales.limit, 0)
     upstream = np.array(system.upstream or np.ones((system.size, system.size), bool))
-    noise = NOISE * jnp.finfo(floor.dtype).eps * (upstream & system.plain & follows[:, None])
+    noise = ROUNDING_NOISE * jnp.finfo(floor.dtype).eps * (upstream & system.plain & follows[:, None])
     return FollowingSizes(
         rtol=inner.rtol,
         atol=inner.atol,

@@ -1,77 +1,161 @@
-"""Step control: whether a step is accepted, and how long the next may be."""
+"""What a step-size controller does: it plans each step, judges it, and says why a member has stalled."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from dynsim.core.params import Time
-from dynsim.engine.equations import Context, Equations, greater, lesser
-from dynsim.engine.methods.method import Point
+from dynsim.core.params import State, Time
+from dynsim.core.system import Field
+from dynsim.engine.equations import AtolScale, Context, Equations, Shared
+from dynsim.engine.methods.base import Point, TrialStep
+from dynsim.engine.step import Step
+from dynsim.engine.tolerances import ToleranceRule
 
-if TYPE_CHECKING:
-    from dynsim.engine.job import Carry, Shared, Step
 
-EPSILON = float(np.finfo(np.float64).eps)
-_SAFETY = 0.72
+class ControllerState(Protocol):
+    """What a controller keeps for one member. It is a tree of arrays."""
+
+    @property
+    def scales(self) -> AtolScale: ...
+
+
+StateT = TypeVar("StateT", bound=ControllerState)
+
+
+class Position(NamedTuple):
+    """How far a member has come."""
+
+    point: Point
+    compensation: State | None
+    """The method's state: what rounding has left out of the point."""
+    steps: Array
+    """The steps attempted, including those that were rejected or taken back."""
+
+
+class StepPlan(NamedTuple, Generic[StateT]):
+    """The step that the method is to attempt."""
+
+    start: Position
+    end_time: Time
+    landed: Array
+    """Whether it ends exactly at the observer's target."""
+    tolerance: State
+    """The error allowed, as far as the start can tell."""
+    state: StateT
+    cost: ArrayLike = 1
+    """What it adds to the count of steps."""
+
+
+class StepDecision(NamedTuple, Generic[StateT]):
+    """What a controller makes of a trial step."""
+
+    step: Step
+    accepted: Array
+    stalled: Array
+    """Whether the step was rejected, and no other can do better."""
+    fallback: Position
+    """Where the member is if it does not move to the step's end. The step is counted either way."""
+    state: StateT
 
 
 @dataclass(frozen=True)
-class StepSizeController:
+class StepSizeController(ABC, Generic[StateT]):
+    """Chooses a member's steps. All its methods are pure functions, traced for one member.
+
+    Attributes:
+        equations: What is integrated.
+        precision: That of the job.
+    """
+
     equations: Equations
-    error_order: float
+    precision: str
 
-    def judged(
-        self, carry: "Carry", step: "Step", error: Array, finite: Array, context: Context, shared: "Shared"
-    ) -> tuple[Array, Time, Time, Array]:
-        """Whether a flow's step is accepted, the next step, the ideal one, and whether the member has stalled."""
-        h = jnp.abs(step.after.t - step.before.t)
-        size = self.equations.system.size
-        # Time's resolution can keep a step across a jump in the field from meeting the tolerance. Unlike
-        # the approach to a singularity, that shows no steep slope beforehand; and unlike a step too long to be
-        # stable, no enormous one afterwards. Then the step is taken.
-        shortest = 4 * EPSILON * jnp.abs(step.after.t) + 1e-300
-        at_limit = h < 2 * shortest
-        reach, rebound = (
-            (h * share).astype(step.tolerance.dtype) for share in (jnp.sqrt(shared.rtol), 1e-3 * shared.rtol)
-        )
-        steepness = jnp.abs(step.before.slope[:size]) * reach + jnp.abs(step.after.slope[:size]) * rebound
-        gentle = jnp.all(steepness <= step.tolerance[:size])
-        accepted = finite & ((error <= 1) | (at_limit & gentle))
-        ideal = h * jnp.where(finite, self._growth(error), 0)
-        # Where the ideal step is falling, it is expected to go on falling (Gustafsson, 1994).
-        trend = jnp.where(accepted & (ideal < carry.ideal), greater(ideal / carry.ideal, 0.75), 1)
-        following = lesser(greater(_SAFETY * trend * ideal, 0.2 * h), 10 * h)
-        ideal = jnp.where(accepted, jnp.where(step.landed, 0, lesser(ideal, 2 * h)), carry.ideal)
-        # A step cut short by the target says little about how long the next may be.
-        following = jnp.where(accepted & step.landed, greater(following, carry.h), following)
-        following = greater(lesser(following, self._longest_step(context, shared)), shortest)
-        return accepted, following, ideal, at_limit & ~accepted
+    @property
+    @abstractmethod
+    def tolerances(self) -> ToleranceRule:
+        """The error allowed in a step. Observers and implicit methods need it even where no error is controlled."""
 
-    def first_step(self, point: Point, duration: Time, context: Context, shared: "Shared") -> Time:
-        """A twentieth of the time in which some coordinate changes by its own size."""
-        sizes = self.equations.tolerance(point.z, point.z, context) / context.rtol
-        h = 0.05 / jnp.max(jnp.abs(point.slope) / sizes).astype(jnp.float64)
-        h = jnp.where(duration > 0, jnp.minimum(h, duration / 100), h)
-        h = jnp.maximum(jnp.where(jnp.isfinite(h), h, 1e-6), 1e3 * EPSILON * jnp.abs(point.t) + 1e-290)
-        return jnp.minimum(h, self._longest_step(context, shared))
+    @abstractmethod
+    def start(self, point: Point, duration: Time, scales: AtolScale, context: Context, shared: Shared) -> StateT:
+        """A member's first state.
 
-    def _longest_step(self, context: Context, shared: "Shared") -> Time:
-        period = self.equations.system.forcing_period(context.params)
-        return jnp.minimum(jnp.minimum(shared.max_dt, 1e100), period / 8)
-
-    def _growth(self, squared_error: Array) -> Array:
-        """The ideal step as a multiple of the last, error^(-1/order), to within 6%.
-
-        A float's bits, read as an integer, are close to a multiple of its logarithm.
+        Args:
+            point: Its start.
+            duration: The length of its run. It may be infinite or 0.
+            scales: From `tolerances.start`.
+            context: Its own values.
+            shared: The values of all members.
         """
-        one = np.float32(1).view(np.int32)
-        bounded = jnp.where(squared_error < 1e30, squared_error, 1e30).astype(jnp.float32)
-        logarithm = jax.lax.bitcast_convert_type(bounded, jnp.int32) - one
-        scaled = logarithm.astype(jnp.float32) * (-0.5 / self.error_order / 2**10) + 1.5 * 2**23
-        # Adding 1.5 × 2²³ leaves an integer in the low bits, and the shift drops the others.
-        bits = (jax.lax.bitcast_convert_type(scaled, jnp.int32) << 10) + one
-        return jax.lax.bitcast_convert_type(bits, jnp.float32).astype(jnp.float64)
+
+    @abstractmethod
+    def plan(
+        self, state: StateT, position: Position, target: Time, field: Field, context: Context, shared: Shared
+    ) -> StepPlan[StateT]:
+        """The next step.
+
+        Args:
+            state: From `start`, or from the last decision.
+            position: Where the member is.
+            target: The time that the step must not pass. One in the past integrates backwards.
+            field: The equations, for a controller that takes some steps itself before the planned one.
+            context: The member's own values.
+            shared: The values of all members.
+        """
+
+    @abstractmethod
+    def judge(
+        self, position: Position, plan: StepPlan[StateT], trial: TrialStep, context: Context, shared: Shared
+    ) -> StepDecision[StateT]:
+        """Accept or reject a step. One that is not finite is never accepted.
+
+        Args:
+            position: What `plan` was given.
+            plan: What it returned.
+            trial: What the method made of that.
+            context: The member's own values.
+            shared: The values of all members.
+        """
+
+    @abstractmethod
+    def stall_status(self, state: StateT, point: Point, context: Context, shared: Shared) -> Array:
+        """The `Status` of a member if it has stalled.
+
+        Args:
+            state: From the last decision.
+            point: The last that it reached.
+            context: Its own values.
+            shared: The values of all members.
+        """
+
+    def _step(self, plan: StepPlan[StateT], trial: TrialStep, context: Context, shared: Shared) -> Step:
+        before = plan.start.point
+        return Step(
+            before=before,
+            after=Point(t=plan.end_time, z=trial.z, slope=trial.slope),
+            probes=trial.probes,
+            tolerance=self.tolerances.of_step(before.z, trial.z, plan.state.scales, context, shared),
+            landed=plan.landed,
+        )
+
+
+def step_towards(target: Time, t: Time, step_size: Time, reach: Time) -> tuple[Time, Array]:
+    """The end of a step, and whether that is the target.
+
+    Args:
+        target: The time to head for, forwards or backwards.
+        t: The step's start.
+        step_size: Its length, unless it lands on the target.
+        reach: It lands if the target is no further away than this.
+    """
+    remaining = target - t
+    landed = jnp.abs(remaining) <= reach
+    return jnp.where(landed, target, t + jnp.where(remaining < 0, -step_size, step_size)), landed
+
+
+def all_finite(total: State) -> Array:
+    """One test of a sum is cheaper than many, and fails otherwise only at the very end of a float's range."""
+    return jnp.isfinite(jnp.sum(total))
