@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
+from dynsim.core.compiler_names import STAGE_RATE, jit_as
 from dynsim.core.params import State, Time
 from dynsim.core.system import Field
 
@@ -64,9 +64,9 @@ class Method(ABC):
         return jnp.zeros_like(states) if states.dtype == jnp.float32 else None
 
     def for_stages(self, field: Field) -> Field:
-        """The field, traced once for all stages. The `simd` engine knows it by its name, and compiles it once too."""
+        """The field, traced once for all stages. The `simd` engine compiles it once too."""
 
-        @jax.jit
+        @jit_as(STAGE_RATE)
         def stage_rate(t: Time, z: State) -> State:
             return field(t, z)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dynsim.core.compiler_names import REPEATED_STEPS, jit_as
 from dynsim.core.params import State, Time
 from dynsim.core.system import Field
 from dynsim.engine import stalls
@@ -146,9 +147,8 @@ class _RunOfSteps(NamedTuple):
 def fixed_steps(method: Method, field: Field, start: Position, h: Time, count: Array) -> tuple[Array, Position]:
     """Take steps without judging them: how many were taken, and where they lead.
 
-    The `simd` engine knows the loop by the name of its function. It relies on the test reading only `count`, and on the
-    steps taken being the loop's first value. It takes the same number in every lane: the least that any wants, among
-    those that want some.
+    The loop has the form that `REPEATED_STEPS` lays down. The `simd` engine takes the same number of steps in every
+    lane: the least that any wants, among those that want some.
 
     Args:
         method: One that needs no tolerance.
@@ -164,7 +164,7 @@ def fixed_steps(method: Method, field: Field, start: Position, h: Time, count: A
         trial, compensation = compensated(run.z, trial, run.compensation)
         return _RunOfSteps(taken=run.taken + 1, t=run.t + h, z=trial.z, compensation=compensation)
 
-    @jax.jit
+    @jit_as(REPEATED_STEPS)
     def repeated_steps() -> _RunOfSteps:
         first = _RunOfSteps(taken=jnp.zeros(()), t=start.point.t, z=start.point.z, compensation=start.compensation)
         return jax.lax.while_loop(lambda run: run.taken < count, one_more, first)
