@@ -9,7 +9,21 @@ from dynsim.bifurcation.continuation.family import Solution
 from dynsim.bifurcation.continuation.problem import ContinuationPoint
 from dynsim.bifurcation.continuation.sensitivity import states_at
 from dynsim.bifurcation.continuation.step import ContinuationStep
+from dynsim.stability.orbits.identity import distance_to_orbit
 from dynsim.stability.orbits.shooting import Unconverged
+
+_SAME_RANGE = 1e-2
+"""The most by which two signatures of one solution differ. Ranges come from interpolants, and so are rough."""
+_INTERVAL_MARGIN = 0.02
+"""How far a signature within an interval may stray beyond the change between its ends: that roughness, twice."""
+_ON_ORBIT = 1e-3
+"""In scales. A node this near to a cycle of the same period and ranges lies on it."""
+_NODE_SLACK = 10
+"""How many times the tolerance on the parameters two nodes may differ by, where no phase is free."""
+_FULL_TURN = 6
+"""In radians, just short of 2π. An angle that ranges further goes round, and how far depends on the mesh."""
+_FAR_SCALES = 4
+"""Beyond this many scales from the origin, a distance is relative to the state's own size."""
 
 
 class BranchInterval(NamedTuple):
@@ -20,19 +34,14 @@ class BranchInterval(NamedTuple):
     last: ContinuationPoint
 
     def meeting(self, target: ContinuationPoint) -> ContinuationPoint | None:
-        """The point of the span that is `target`, if there is one."""
+        """The point of the interval that is `target`, if there is one."""
         parameter = int(np.abs(target.tangent[target.problem.chart.parameters]).argmax())
 
         def offset(point: ContinuationPoint) -> float:
             return point.solution.x[parameter] - target.solution.x[parameter]
 
-        if (
-            offset(self.first) * offset(self.last) > 0
-            or self.first.solution.is_equilibrium != target.solution.is_equilibrium
-        ):
-            return None
-        before, after, wanted = (_signature(point.evaluated) for point in (self.first, self.last, target))
-        if (np.abs(wanted - (before + after) / 2) > np.abs(after - before).max() + 0.02).any():
+        lies_to_one_side = offset(self.first) * offset(self.last) > 0
+        if lies_to_one_side or not self._resembles(target):
             return None
         try:
             point = self.stride.zero(offset, self.first, self.last)
@@ -40,55 +49,61 @@ class BranchInterval(NamedTuple):
             point = min(self.first, self.last, key=lambda point: abs(offset(point)))
         return point if are_same(point.evaluated, target.evaluated) else None
 
+    def _resembles(self, target: ContinuationPoint) -> bool:
+        """A cheap test that `target` could lie between the ends."""
+        if self.first.solution.is_equilibrium != target.solution.is_equilibrium:
+            return False
+        before = _signature(self.first.evaluated)
+        after = _signature(self.last.evaluated)
+        from_middle = np.abs(_signature(target.evaluated) - (before + after) / 2)
+        return not (from_middle > np.abs(after - before).max() + _INTERVAL_MARGIN).any()
+
 
 def _signature(evaluated: DefiningSystem) -> np.ndarray:
-    """Numbers that do not depend on an orbit's phase, in the natural lengths of the user's own coordinates."""
+    """Numbers that do not depend on an orbit's phase: its ranges, its period and its parameters.
+
+    They are in the natural lengths of the user's own coordinates.
+    """
     solution = evaluated.solution
-    own = evaluated.solution.family.own
-    low, high = (
-        (solution.family.own_coordinates(z) - own.origin) / own.scales for z in (evaluated.low, evaluated.high)
-    )
-    angles = np.array(own.system.turns) > 0
-    extent = np.minimum(high - low, 6) * (not own.system.is_map)
-    ranges = np.arcsinh([np.where(angles, 0, low), np.where(angles, extent, high)])
+    own = solution.family.own
+    low = (solution.family.own_coordinates(evaluated.low) - own.origin) / own.scales
+    high = (solution.family.own_coordinates(evaluated.high) - own.origin) / own.scales
+
+    is_angle = np.array(own.system.turns) > 0
+    swing = 0.0 if own.system.is_map else np.minimum(high - low, _FULL_TURN)
+    ranges = np.arcsinh([np.where(is_angle, 0, low), np.where(is_angle, swing, high)])
     return np.concatenate([*ranges, [np.log(solution.durations.sum() or 1)], solution.x / own.widths])
 
 
 def are_same(first: DefiningSystem, second: DefiningSystem, tolerance: float = 1e-6) -> bool:
-    """At the same parameters, whatever the phases."""
-    defects = np.abs(_signature(first) - _signature(second))
-    parameters = len(first.solution.x)
-    if (
-        first.solution.is_equilibrium != second.solution.is_equilibrium
-        or defects[-parameters - 1 :].max() > tolerance
-        or defects.max() > 1e-2
-    ):
+    """Whether two solutions are one, at the same parameters and whatever their phases.
+
+    Args:
+        first: One solution.
+        second: The other.
+        tolerance: How far the periods' logarithms may differ, and the parameters as shares of their ranges.
+    """
+    solution = first.solution
+    if solution.is_equilibrium != second.solution.is_equilibrium:
         return False
+    differences = np.abs(_signature(first) - _signature(second))
+    of_period_and_parameters = differences[-len(solution.x) - 1 :]
+    if of_period_and_parameters.max() > tolerance or differences.max() > _SAME_RANGE:
+        return False
+
     z = second.solution.family.own_coordinates(second.solution.nodes[0])
-    if first.solution.has_free_period:
-        return _distance_to_orbit(first.solution, z) < 1e-3
-    return bool(distances(first.solution, first.solution.nodes[first.solution.laps], z).min() < 10 * tolerance)
+    if not solution.has_free_period:
+        return bool(distances(solution, solution.nodes[solution.laps], z).min() < _NODE_SLACK * tolerance)
+
+    def distances_at(times: np.ndarray) -> np.ndarray:
+        return distances(solution, states_at(solution, times % solution.period), z)
+
+    return distance_to_orbit(distances_at, solution.times, solution.durations, _ON_ORBIT) < _ON_ORBIT
 
 
 def distances(solution: Solution, nodes: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """From `nodes` in the solution's coordinates to `z` in the user's."""
+    """From `nodes` in the solution's coordinates to `z` in the user's, in scales."""
     own = solution.family.own
-    sizes = np.where(np.array(own.system.turns) > 0, own.scales, np.maximum(own.scales, np.abs(z - own.origin) / 4))
+    is_angle = np.array(own.system.turns) > 0
+    sizes = np.where(is_angle, own.scales, np.maximum(own.scales, np.abs(z - own.origin) / _FAR_SCALES))
     return np.abs(own.system.shortest(solution.family.own_coordinates(nodes) - z) / sizes).max(axis=-1)
-
-
-def _distance_to_orbit(solution: Solution, z: np.ndarray) -> float:
-    """Zoom in on the few nearest passages."""
-    times = (solution.times[:, None] + solution.durations[:, None] * np.arange(24) / 24).ravel()
-    spacing = np.repeat(solution.durations / 24, 24)
-    reach = np.maximum(spacing, np.roll(spacing, 1))
-    for _ in range(7):
-        defects = np.nan_to_num(distances(solution, states_at(solution, times % solution.period), z), nan=np.inf)
-        if defects.min() < 1e-3:
-            break
-        # One slow passage on another lap can have many samples that are nearer than any on the right one.
-        dips = np.flatnonzero((defects <= np.roll(defects, 1)) & (defects <= np.roll(defects, -1)))
-        best = np.sort(dips[np.argsort(defects[dips])[:32]])
-        times = (times[best, None] + reach[best, None] * np.linspace(-1, 1, 25)).ravel()
-        reach = np.repeat(reach[best] / 12, 25)
-    return float(defects.min())

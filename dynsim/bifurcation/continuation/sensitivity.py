@@ -1,90 +1,43 @@
-"""The derivatives of a model, and of pieces of its trajectories, by the state, the knobs and the speed of time.
+"""The derivatives of a solution's segments by their nodes, the speed of time and the continuation parameters.
 
-A `setting` is the logarithm of that speed followed by the knobs' values. A direction is a change of the state
-followed by a change of the setting.
+A direction is a change of the state, followed by one of the speed's logarithm and one of each parameter's value.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dynsim.bifurcation.continuation.family import Solution
-from dynsim.core.entries import ParameterEntry
 from dynsim.core.params import State, Time
 from dynsim.core.status import Status
-from dynsim.core.system import Field, ParamValues, System
-from dynsim.engine.equations import Context, Equations
+from dynsim.engine.equations import Context
 from dynsim.engine.job import Member, Observation, Observer
 from dynsim.engine.methods.method import Point
 from dynsim.engine.scheduler import Task
 from dynsim.engine.selection import EngineChoice
 from dynsim.engine.step import Step
 from dynsim.numerics.hermite import hermite
+from dynsim.stability.variational.equations import Variation, Variational, linearised
+from dynsim.stability.variational.jumps import NUDGE, across_jumps
+from dynsim.stability.variational.propagator import Segments
 
-Linearised = Callable[[Time, State, Array, State, Array], tuple[State, State]]
+__all__ = ["SolutionSegments", "linearised", "pieces", "second_derivative", "states_at"]
 
-
-def linearised(system: System, entries: tuple[ParameterEntry, ...], params: ParamValues, start: State) -> Linearised:
-    """The field at (t, z, setting), and its derivative along a change of z and one of the setting.
-
-    Time runs as it does for `params`, so a change of the forcing period is a change of speed.
-    """
-
-    def tuned(setting: Array) -> tuple[ParamValues, Array | float]:
-        changed = dict(params)
-        for (name, place), value in zip(entries, setting[1:], strict=True):
-            changed[name] = changed[name].at[place].set(value) if place else value
-        if system.is_map:
-            return changed, 1.0
-        ratio = 1.0 if system.period is None else system.forcing_period(changed) / system.forcing_period(params)
-        return changed, jnp.exp(setting[0]) * ratio
-
-    def evaluate(t: Time, z: State, setting: Array, tangent: State, turn: Array) -> tuple[State, State]:
-        def field(setting: Array) -> State:
-            changed, speed = tuned(setting)
-            return speed * system.field(start, changed)(speed * t, z)
-
-        changed, speed = tuned(setting)
-        value, change = system.tangent_field(start, changed)(speed * t, z, tangent)
-        return speed * value, speed * change + jax.jvp(field, (setting,), (turn,))[1]
-
-    return evaluate
+_TANGENT_FLOOR = 1e-3
+"""In scales. The tangent along a parameter starts at 0, where a purely relative tolerance would allow no step."""
+_PARAMETER_LENGTHS = 5
+"""How many natural lengths a parameter's range is wide."""
+_TIME_ROUNDING = 1e-12
+"""In the units of the durations. A time this little before a node is the node's own."""
 
 
-@dataclass(frozen=True)
-class _Sensitivity(Equations):
-    """A state and a tangent; if `mixed`, then also the derivatives of both along a second direction."""
-
-    entries: tuple[ParameterEntry, ...]
-    mixed: bool
-
-    def field(self, start: State, context: Context) -> Field:
-        both = linearised(self.system, self.entries, context.params, start[: self.system.size])
-        setting, turn, *second = context.constants
-
-        def evaluate(t: Time, joint: State) -> State:
-            def first(pair: State, setting: Array) -> State:
-                return jnp.concatenate(both(t, pair[: self.system.size], setting, pair[self.system.size :], turn))
-
-            if not self.mixed:
-                return first(joint, setting)
-            pair, change = jnp.split(joint, 2)
-            return jnp.concatenate(jax.jvp(first, (pair, setting), (change, *second)))
-
-        return evaluate
-
-    def tolerance(self, before: State, after: State, context: Context) -> State:
-        size = self.system.size
-        scales = context.observed
-        lengths = jnp.max(jnp.maximum(jnp.abs(before), jnp.abs(after))[size:].reshape(-1, size) / scales, axis=1)
-        # Second derivatives only steer Newton's method, and need less accuracy.
-        slack = np.array([10.0, 1e3, 1e3][: len(lengths)]) * context.rtol * (lengths + 1e-3)
-        return jnp.append(super().tolerance(before[:size], after[:size], context), slack[:, None] * scales)
+class _SegmentState(NamedTuple):
+    end: Time
+    low: State
+    high: State
 
 
 @dataclass(frozen=True)
@@ -93,131 +46,184 @@ class _SegmentObserver(Observer):
 
     size: int
 
-    def start(self, point: Point, own: Time, context: Context) -> tuple[Time, State, State]:
-        return own, point.z[: self.size], point.z[: self.size]
+    def start(self, point: Point, own: Time, context: Context) -> _SegmentState:
+        return _SegmentState(end=own, low=point.z[: self.size], high=point.z[: self.size])
 
-    def target(self, t: Time, observer_state: tuple[Time, State, State], context: Context) -> Time:
-        return observer_state[0]
+    def target(self, t: Time, observer_state: _SegmentState, context: Context) -> Time:
+        return observer_state.end
 
-    def observe(self, step: Step, observer_state: tuple[Time, State, State], context: Context) -> Observation:
+    def observe(self, step: Step, observer_state: _SegmentState, context: Context) -> Observation:
+        last = step.after.z[: self.size]
+        peak = self._peak(step)
+        later = observer_state._replace(
+            low=jnp.minimum(observer_state.low, jnp.minimum(peak, last)),
+            high=jnp.maximum(observer_state.high, jnp.maximum(peak, last)),
+        )
+        return Observation(later, done=step.landed)
+
+    def _peak(self, step: Step) -> State:
+        """Each coordinate's extremum within the step, or else its value at the end."""
         h = step.after.t - step.before.t
-        (end, low, high) = observer_state
-        z0, rise0, z1, rise1 = (values[: self.size] for point in step[:2] for values in (point.z, h * point.slope))
-        path = hermite(z0, z1 - z0, rise0, rise1)
-        turns = rise0 * rise1 < 0
-        guess = rise0 / (rise0 - rise1)
+        first = step.before.z[: self.size]
+        last = step.after.z[: self.size]
+        first_slope = (h * step.before.slope)[: self.size]
+        last_slope = (h * step.after.slope)[: self.size]
+        path = hermite(first, last - first, first_slope, last_slope)
+
+        # One Newton step, from the zero of the slopes' chord.
+        guess = first_slope / (first_slope - last_slope)
         better = guess - path.slope(guess) / (2 * path.quadratic + 6 * guess * path.cubic)
-        peak = jnp.where(turns, path.at(jnp.where((better > 0) & (better < 1), better, guess)), z1)
-        low = jnp.minimum(low, jnp.minimum(peak, z1))
-        high = jnp.maximum(high, jnp.maximum(peak, z1))
-        return Observation((end, low, high), done=step.landed)
+        fraction = jnp.where((better > 0) & (better < 1), better, guess)
+        return jnp.where(first_slope * last_slope < 0, path.at(fraction), last)
 
-    def report(self, point: Point, observer_state: tuple[Time, State, State], context: Context) -> dict[str, Array]:
-        return {"z": point.z, "slope": point.slope[: self.size], "low": observer_state[1], "high": observer_state[2]}
+    def report(self, point: Point, observer_state: _SegmentState, context: Context) -> dict[str, Array]:
+        return {"z": point.z, "slope": point.slope[: self.size], "low": observer_state.low, "high": observer_state.high}
 
 
-class Pieces(NamedTuple):
-    """A solution's segments. One that could not be integrated is NaN."""
+@dataclass(frozen=True, eq=False)
+class SolutionSegments(Segments):
+    """A solution's segments, with what only continuation needs of them."""
 
-    ends: np.ndarray
-    slopes: np.ndarray
-    """The field at the ends."""
     low: np.ndarray
     high: np.ndarray
-    matrices: np.ndarray
-    """The derivative of each end by its node. A missing species counts by its size."""
+    """The range of each coordinate along each segment."""
     by_parameters: np.ndarray
+    """The derivative of each end by the parameters' coordinates."""
+
+
+class _SegmentEnds(NamedTuple):
+    """A row for each member, which is NaN if it could not be integrated."""
+
+    joint: np.ndarray
+    """The state, followed by its derivatives."""
+    slopes: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
     choice: EngineChoice
 
 
 def _run(
-    solution: Solution, segments: np.ndarray, lengths: np.ndarray, *directions: np.ndarray
-) -> tuple[dict[str, np.ndarray], EngineChoice]:
-    """Integrate from the nodes `segments` for `lengths`. The first of the `directions` displaces the member."""
+    solution: Solution,
+    segments: np.ndarray,
+    durations: np.ndarray,
+    *,
+    shifts: np.ndarray | None = None,
+    first: np.ndarray | None = None,
+    second: np.ndarray | None = None,
+) -> _SegmentEnds:
+    """Integrate from some of a solution's nodes. Each array has a row for each member.
+
+    Args:
+        solution: The orbit.
+        segments: The numbers of the nodes to start from.
+        durations: How long to integrate, in the units of the solution's own.
+        shifts: Directions by which the members are displaced.
+        first: Directions to differentiate along.
+        second: Directions along which to differentiate once more.
+    """
     family = solution.family
-    size = solution.family.system.size
-    shift, *tangents = directions
-    setting = np.append(0, family.values(solution.x)) + shift[:, size:]
-    parts = [solution.nodes[segments] + shift[:, :size], *(tangent[:, :size] for tangent in tangents)]
-    joint = np.hstack(parts + [np.zeros_like(parts[0])] * (len(tangents) - 1))
+    size = family.system.size
+    zeros = np.zeros((len(segments), size + 1 + len(solution.x)))
+    shifts = zeros if shifts is None else shifts
+    first = zeros if first is None else first
+
+    parts = [solution.nodes[segments] + shifts[:, :size], first[:, :size]]
+    variation = Variation(setting=np.append(0, family.values(solution.x)) + shifts[:, size:], first=first[:, size:])
+    if second is not None:
+        parts += [second[:, :size], zeros[:, :size]]
+        variation = variation._replace(second=second[:, size:])
+
     clock = solution.clock
-    begin = solution.times[segments] * (0.0 if family.system.is_autonomous_flow else clock)
-    constants = (setting, *(tangent[:, size:] for tangent in tangents))
-    equations = _Sensitivity(family.system, family.entries, len(tangents) > 1)
-    settings = family.settings.with_scales(family.scales)
+    begins = solution.times[segments] * (0.0 if family.system.is_autonomous_flow else clock)
+    members = Member(t=begins, z=np.hstack(parts), own=begins + durations * clock, constants=variation)
     task = Task(
-        equations=equations,
+        equations=Variational(family.system, floor=_TANGENT_FLOOR, entries=family.entries, mixed=second is not None),
         observer=_SegmentObserver(size),
-        settings=settings,
+        settings=family.settings.with_scales(family.scales),
         params=family.params(solution.x),
         observed=family.scales,
     )
-    reports, _, choice = task.collect(
-        Member(t=begin, z=joint, params=None, own=begin + lengths * clock, constants=constants)
-    )
+    reports, _, choice = task.collect(members)
+
     finished = reports.pop("status")[:, None] == Status.OK
-    return {name: np.where(finished, values, np.nan) for name, values in reports.items()}, choice
+    found = {name: np.where(finished, values, np.nan) for name, values in reports.items()}
+    return _SegmentEnds(joint=found["z"], slopes=found["slope"], low=found["low"], high=found["high"], choice=choice)
 
 
 def states_at(solution: Solution, times: np.ndarray) -> np.ndarray:
     """The states at `times`, in the units of the durations, each integrated from the node before it."""
-    before = np.searchsorted(solution.times, times + 1e-12, side="right") - 1
-    size = solution.family.system.size
-    still = np.zeros((len(times), size + 1 + len(solution.x)))
-    return _run(solution, before, np.maximum(times - solution.times[before], 0), still, still)[0]["z"][:, :size]
+    before = np.searchsorted(solution.times, times + _TIME_ROUNDING, side="right") - 1
+    ends = _run(solution, before, np.maximum(times - solution.times[before], 0))
+    return ends.joint[:, : solution.family.system.size]
 
 
 def _basis(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """Directions of natural length, in rows, along each coordinate, the speed and each knob; and those lengths."""
+    """Directions of natural length, in rows, along each coordinate, the speed and each parameter; and those lengths."""
     family = solution.family
-    lengths = np.concatenate([family.scales, [1.0], family.widths / 5])
-    return np.diag(lengths * np.append(np.ones(family.system.size + 1), family.gearing(solution.x))), lengths
+    lengths = np.concatenate([family.scales, [1.0], family.widths / _PARAMETER_LENGTHS])
+    gearing = np.append(np.ones(family.system.size + 1), family.gearing(solution.x))
+    return np.diag(lengths * gearing), lengths
 
 
-def pieces(solution: Solution) -> Pieces:
-    """Each column of each segment's derivative is a member of its own."""
+def pieces(solution: Solution) -> SolutionSegments:
+    """The segments from a solution's nodes. Each column of each one's derivative is a member of its own."""
     count, size = solution.nodes.shape
-    basis, lengths = (np.delete(values, size, axis=0) for values in _basis(solution))
+    basis, lengths = _basis(solution)
+    # The derivative by the speed follows from the field at the end.
+    basis = np.delete(basis, size, axis=0)
+    lengths = np.delete(lengths, size)
+
     segments = np.repeat(np.arange(count), len(basis))
     directions = np.tile(basis, (count, 1))
-    reports, choice = _run(solution, segments, solution.durations[segments], 0 * directions, directions)
-    joint, slopes, low, high = (reports[name].reshape(count, len(basis), -1) for name in ("z", "slope", "low", "high"))
-    columns = joint[..., size:]
+    ends = _run(solution, segments, solution.durations[segments], first=directions)
+    columns = ends.joint[:, size:].reshape(count, len(basis), size)
     if solution.family.may_jump:
-        columns = _across_jumps(solution, segments, directions, columns)
-    columns = columns.transpose(0, 2, 1) / lengths
-    return Pieces(
-        choice=choice,
-        ends=joint[:, 0, :size],
-        slopes=slopes[:, 0],
-        low=low[:, 0],
-        high=high[:, 0],
-        matrices=columns[..., :size],
-        by_parameters=columns[..., size:],
+        columns = _corrected(columns, solution, segments, directions)
+
+    derivatives = columns.transpose(0, 2, 1) / lengths
+    one_each = slice(None, None, len(basis))
+    return SolutionSegments(
+        ends=ends.joint[one_each, :size],
+        slopes=ends.slopes[one_each],
+        matrices=derivatives[..., :size],
+        choice=ends.choice,
+        low=ends.low[one_each],
+        high=ends.high[one_each],
+        by_parameters=derivatives[..., size:],
     )
 
 
-def _across_jumps(solution: Solution, segments: np.ndarray, directions: np.ndarray, smooth: np.ndarray) -> np.ndarray:
-    """Differences of trajectories where they contradict the variational equations, which miss a switch's shift."""
-    (count, size) = solution.nodes.shape
-    scales = solution.family.scales
-    nudge = 1e-5
-    twice = np.tile(segments, 2)
-    shifts = nudge * np.vstack([directions, -directions])
-    ends = _run(solution, twice, solution.durations[twice], shifts, 0 * shifts)[0]["z"][:, :size]
-    forward, backward = ends.reshape(2, count, -1, size)
-    moved = np.append(solution.present, np.ones(len(solution.x), bool))[:, None] & solution.present
-    differenced = np.where(moved, solution.family.system.shortest(forward - backward) / (2 * nudge), smooth)
-    gap, scale = (np.abs(values / scales).max(axis=2, keepdims=True) for values in (differenced - smooth, smooth))
-    return np.where(gap > 1e-4 * (1 + scale), differenced, smooth)
+def _corrected(columns: np.ndarray, solution: Solution, segments: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The derivatives of the `segments` along the `directions`, with the effect of any jumps."""
+    family = solution.family
+
+    def ends_after(multiples: np.ndarray) -> np.ndarray:
+        twice = np.tile(segments, 2)
+        shifts = multiples.reshape(-1, 1) * np.tile(directions, (2, 1))
+        return _run(solution, twice, solution.durations[twice], shifts=shifts).joint[:, : family.system.size]
+
+    may_move = np.append(solution.present, np.ones(len(solution.x), bool))
+    return across_jumps(
+        columns,
+        ends_after,
+        nudges=np.full(len(may_move), NUDGE),
+        comparable=may_move[:, None] & solution.present,
+        system=family.system,
+        scales=family.scales,
+    )
 
 
 def second_derivative(solution: Solution, nodes: np.ndarray, stretches: np.ndarray) -> np.ndarray:
-    """For each segment, how its derivative along (node, stretch) changes with the node, the stretch and the knobs."""
-    (count, size) = solution.nodes.shape
-    (basis, lengths) = _basis(solution)
+    """For each segment, how its derivative along one direction changes with its node, its stretch and the parameters.
+
+    Args:
+        solution: The orbit.
+        nodes: The direction's change of each node.
+        stretches: Its change of each duration's logarithm.
+    """
+    count, size = solution.nodes.shape
+    basis, lengths = _basis(solution)
     segments = np.repeat(np.arange(count), len(basis))
-    second = np.tile(basis, (count, 1))
     first = np.column_stack([nodes, stretches, np.zeros((count, len(solution.x)))])[segments]
-    joint = _run(solution, segments, solution.durations[segments], 0 * first, first, second)[0]["z"]
-    return joint[:, 3 * size :].reshape(count, len(basis), size).transpose(0, 2, 1) / lengths
+    ends = _run(solution, segments, solution.durations[segments], first=first, second=np.tile(basis, (count, 1)))
+    return ends.joint[:, 3 * size :].reshape(count, len(basis), size).transpose(0, 2, 1) / lengths

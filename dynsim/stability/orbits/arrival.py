@@ -21,7 +21,15 @@ from dynsim.engine.settings import Settings
 from dynsim.engine.step import Step
 
 _NEAR = 0.1
-"""In units. A passage that the interpolant puts this near to the goal is located by a step of its own."""
+"""In scales. A passage that the interpolant puts this near to the goal is located by a step of its own."""
+_LEAST_FRACTION = 1e-9
+"""Of a step. An earlier passage is the one that the step before landed on."""
+_CROSSING_ITERATIONS = 2
+"""Newton steps on the interpolant. They only place the end of the step that is retaken."""
+_ATTEMPTS_PER_STEP = 4
+"""The engine's budget for each step of a goal's. Rejected steps and retaken ones count only there."""
+_SPARE_ATTEMPTS = 1000
+"""On top of those, for the steps that finish a forcing period."""
 
 
 class Goal(NamedTuple):
@@ -33,7 +41,7 @@ class Goal(NamedTuple):
     """The field there, if it is on a cycle of an unforced flow, and otherwise 0."""
     scales: ArrayLike
     reach: ArrayLike
-    """The distance, in units, within which the member has arrived."""
+    """The distance, in scales, within which the member has arrived."""
     rare: ArrayLike
     """For each species that `z` lacks, the logarithm that it must fall below."""
     steps: ArrayLike
@@ -68,34 +76,34 @@ class Arrival(Observer):
         )
 
     def target(self, t: Time, observer_state: _ArrivalState, context: Context) -> Time:
-        return (
-            observer_state.aim
-            if self.system.is_autonomous_flow
-            else observer_state.aim * self.system.forcing_period(context.params)
-        )
+        if self.system.is_autonomous_flow:
+            return observer_state.aim
+        return observer_state.aim * self.system.forcing_period(context.params)
 
     def observe(self, step: Step, observer_state: _ArrivalState, context: Context) -> Observation:
         goal = observer_state.goal
-        after = step.after
         is_flow = self.system.is_autonomous_flow
         present = is_present(jnp.asarray(goal.z))
         weights = jnp.where(present, 1 / jnp.asarray(goal.scales), 0)
-        offset = self.system.shortest(jnp.where(present, after.z - goal.z, 0))
+        offset = self.system.shortest(jnp.where(present, step.after.z - goal.z, 0))
         if is_flow:
             offset, retry = self._at_plane(step, observer_state, offset, weights)
-            aim = jnp.where(retry < jnp.inf, retry, jnp.where(step.landed, jnp.inf, observer_state.aim))
+            pending = jnp.where(step.landed, jnp.inf, observer_state.aim)
+            aim = jnp.where(retry < jnp.inf, retry, pending)
         else:
             retry = jnp.asarray(jnp.inf)
             aim = observer_state.aim + step.landed
-        may_stop = (step.landed | is_flow) & (retry == jnp.inf)
+        keep = retry == jnp.inf
+        may_stop = (step.landed | is_flow) & keep
+
         miss = jnp.max(jnp.abs(offset) * weights)
         if any(self.system.logarithmic):
-            excess = jnp.max(jnp.where(present, -jnp.inf, after.z - goal.rare))
+            excess = jnp.max(jnp.where(present, -jnp.inf, step.after.z - goal.rare))
             miss = jnp.maximum(miss, goal.reach * jnp.exp(excess))
         miss = jnp.where(may_stop, miss, jnp.inf)
-        is_first = (observer_state.first_miss == jnp.inf) & (step.landed | jnp.all(jnp.asarray(goal.slope) == 0))
-        arrived = miss < goal.reach
-        is_spent = may_stop & ((observer_state.steps >= goal.steps) | (after.t > FOREVER))
+
+        is_comparable = step.landed | jnp.all(jnp.asarray(goal.slope) == 0)
+        is_first = (observer_state.first_miss == jnp.inf) & is_comparable
         later = _ArrivalState(
             goal=goal,
             aim=aim,
@@ -103,22 +111,23 @@ class Arrival(Observer):
             first_miss=jnp.where(is_first, miss, observer_state.first_miss),
             miss=jnp.minimum(observer_state.miss, miss),
         )
+
+        arrived = miss < goal.reach
+        is_spent = may_stop & ((observer_state.steps >= goal.steps) | (step.after.t > FOREVER))
         status = jnp.where(arrived, Status.OK.value, Status.UNDECIDED.value)
-        return Observation(observer_state=later, done=arrived | is_spent, status=status, keep=retry == jnp.inf)
+        return Observation(observer_state=later, done=arrived | is_spent, status=status, keep=keep)
 
     def _at_plane(self, step: Step, observer_state: _ArrivalState, offset: Array, weights: Array) -> tuple[Array, Time]:
         """The offset within the plane if the step ends there, and where to end the step if it should be retaken."""
-        before = step.before
-        after = step.after
         normal = jnp.asarray(observer_state.goal.slope) * weights**2
-        h = after.t - before.t
-        crossing = step.plane_crossing(offset, normal, iterations=2)
-        fraction = crossing.fraction
-        passes = crossing.is_upward & (observer_state.aim == jnp.inf) & (fraction > 1e-9)
+        h = step.after.t - step.before.t
+        crossing = step.plane_crossing(offset, normal, iterations=_CROSSING_ITERATIONS)
+        passes = crossing.is_upward & (observer_state.aim == jnp.inf) & (crossing.fraction > _LEAST_FRACTION)
         is_near = passes & (jnp.max(jnp.abs(crossing.offset) * weights) < _NEAR)
-        late = h * crossing.end_height / crossing.end_rate
-        in_plane = jnp.where(step.landed & (crossing.end_rate > 0), offset - late * after.slope, offset)
-        return in_plane, jnp.where(is_near, before.t + fraction * h, jnp.inf)
+
+        overshoot = h * crossing.end_height / crossing.end_rate
+        in_plane = jnp.where(step.landed & (crossing.end_rate > 0), offset - overshoot * step.after.slope, offset)
+        return in_plane, jnp.where(is_near, step.before.t + crossing.fraction * h, jnp.inf)
 
     def report(self, point: Point, observer_state: _ArrivalState, context: Context) -> dict[str, Array]:
         return {"z": point.z, "t": point.t, "first_miss": observer_state.first_miss, "miss": observer_state.miss}
@@ -137,10 +146,17 @@ class Arrivals(NamedTuple):
 def arrivals(
     system: System, settings: Settings, shared: Columns, z: np.ndarray, goals: Goal, own: Columns | None = None
 ) -> Arrivals:
-    """Run members from `z` at t = 0, with the parameters that are `shared` and their `own`."""
-    # Rejected steps, and those that finish a forcing period, come on top.
-    settings = settings.with_steps(4 * float(np.max(goals.steps)) + 1000)
-    reports = Task(equations=Equations(system), observer=Arrival(system), settings=settings, params=shared).collect(
-        Member(t=np.zeros(len(z)), z=z, params=own, own=goals)
-    )[0]
-    return Arrivals(*(reports[name] for name in Arrivals._fields))
+    """Run members until they arrive at their goals, or have spent their steps.
+
+    Args:
+        system: The equations.
+        settings: The solver's. The goals set the budget.
+        shared: The parameters that all members have.
+        z: Their starts, at t = 0.
+        goals: Where each is to arrive.
+        own: The parameters that differ between them.
+    """
+    settings = settings.with_steps(_ATTEMPTS_PER_STEP * float(np.max(goals.steps)) + _SPARE_ATTEMPTS)
+    task = Task(equations=Equations(system), observer=Arrival(system), settings=settings, params=shared)
+    reports, _, _ = task.collect(Member(t=np.zeros(len(z)), z=z, params=own, own=goals))
+    return Arrivals(**{name: reports[name] for name in Arrivals._fields})

@@ -9,6 +9,7 @@ from dynsim.core.system import System
 
 
 def reversed_flow(model: Model) -> Model:
+    """The flow whose state at the time t is that of `model` at -t."""
     return dataclasses.replace(model, function=_reversed(System.of(model)))
 
 

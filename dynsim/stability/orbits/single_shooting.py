@@ -16,13 +16,41 @@ from dynsim.engine.equations import Context
 from dynsim.engine.job import Member, Observation, Observer
 from dynsim.engine.methods.method import Point
 from dynsim.engine.scheduler import Task
+from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Settings
 from dynsim.engine.step import Step
 from dynsim.numerics.newton import Matrices, Rows, newton, truncated_inverse
 from dynsim.stability.variational.frames import Frame, switches
 from dynsim.stability.variational.scales import metrics
 
+Reports = dict[str, np.ndarray]
+
 _ITERATIONS = 40
+"""Rejected trials included. A guess in reach of an orbit needs far fewer."""
+_ERROR_GROWTH = 10
+"""The accuracy, in scales, to which an orbit is closed, as a multiple of `rtol`."""
+_FINEST_ACCURACY = 1e-12
+"""Below this, rounding and not `rtol` limits it."""
+_STEP_SLACK = 1e3
+"""In accuracies: the step that may be left over. The solver's noise can keep the last steps from shrinking."""
+_DEFECT_SLACK = 100
+"""In accuracies: the defect that may be left over."""
+_RANK_CUTOFF = 100
+"""In accuracies. Smaller singular values are the solver's noise, as along a family of neutral orbits."""
+_LEAST_TRAVEL = 1e4
+"""In accuracies. A state whose speed would carry it less far in a period is an equilibrium."""
+_NEUTRAL_DIRECTION = 1e4
+"""In accuracies. A direction that one period changes by less does not pin an orbit down."""
+_ROUNDING_SHARE = 100
+"""A map has no solver's error, so the defect of a true orbit ends at least this many times below the accuracy."""
+_SLOWING = 20
+"""A flow's orbit that Newton's method has made this many times slower may be shrinking to a focus."""
+_LONGEST_STRETCH = 1 / 4
+"""The largest relative change of the period in one step. The state moves by at most one scale."""
+_PERIOD_RANGE = 4
+"""The factor by which the period may differ from the guess before the member counts as lost."""
+_HUGE = 1e100
+"""Larger entries of a matrix are cut to this, so that its eigenvalues do not overflow."""
 
 
 class _MonodromyState(NamedTuple):
@@ -30,6 +58,7 @@ class _MonodromyState(NamedTuple):
     first: State
     growth: Array
     triangle: Array
+    """The entries above the diagonal."""
 
 
 @dataclass(frozen=True)
@@ -41,47 +70,51 @@ class _MonodromyObserver(Observer):
 
     frame: Frame
 
+    @property
+    def _above_diagonal(self) -> tuple[np.ndarray, ...]:
+        return np.triu_indices(self.frame.count, 1)
+
+    def _unit_triangle(self, entries: Array) -> Array:
+        return jnp.eye(self.frame.count).at[self._above_diagonal].set(entries)
+
     def start(self, point: Point, own: Time, context: Context) -> _MonodromyState:
         size = self.frame.count
         return _MonodromyState(
-            end=own, first=point.z, growth=jnp.zeros(size), triangle=jnp.eye(size)[np.triu_indices(size, 1)]
+            end=own, first=point.z, growth=jnp.zeros(size), triangle=jnp.eye(size)[self._above_diagonal]
         )
-
-    def _triangle(self, observer_state: _MonodromyState) -> Array:
-        return jnp.eye(self.frame.count).at[np.triu_indices(self.frame.count, 1)].set(observer_state.triangle)
 
     def target(self, t: Time, observer_state: _MonodromyState, context: Context) -> Time:
         return observer_state.end
 
     def observe(self, step: Step, observer_state: _MonodromyState, context: Context) -> Observation:
-        renewal = self.frame.reorthonormalised(step.after, context, final=step.landed)
-        above = np.triu_indices(self.frame.count, 1)
-        diagonal = jnp.diagonal(renewal.triangle)
-        entries = (
-            renewal.triangle[above]
-            / diagonal[above[0]]
-            * jnp.exp(observer_state.growth[above[1]] - observer_state.growth[above[0]])
-        )
-        triangle = self._triangle(observer_state._replace(triangle=entries)) @ self._triangle(observer_state)
-        later = observer_state._replace(growth=observer_state.growth + jnp.log(diagonal), triangle=triangle[above])
-        return Observation(later, done=step.landed, after=renewal.point)
+        qr = self.frame.reorthonormalised(step.after, context, final=step.landed)
+        growth = observer_state.growth
+        rows, columns = self._above_diagonal
+        diagonal = jnp.diagonal(qr.triangle)
+
+        # The step's triangle, moved to the right of the growth so far.
+        entries = qr.triangle[rows, columns] / diagonal[rows] * jnp.exp(growth[columns] - growth[rows])
+        triangle = self._unit_triangle(entries) @ self._unit_triangle(observer_state.triangle)
+        later = observer_state._replace(growth=growth + jnp.log(diagonal), triangle=triangle[rows, columns])
+        return Observation(later, done=step.landed, after=qr.point)
 
     def report(self, point: Point, observer_state: _MonodromyState, context: Context) -> dict[str, Array]:
-        (start, first) = self.frame.split(observer_state.first)
-        (end, last) = self.frame.split(point.z)
         scales = context.constants.scales
+        start, first = self.frame.split(observer_state.first)
+        end, last = self.frame.split(point.z)
         first = first / scales
         last = last / scales
-        triangle = self._triangle(observer_state)
+        triangle = self._unit_triangle(observer_state.triangle)
         reports = {
-            "gap": self.frame.system.shortest(end - start) / scales,
+            "defect": self.frame.system.shortest(end - start) / scales,
             "matrix": last.T @ (jnp.exp(observer_state.growth)[:, None] * triangle) @ first,
             "growth": observer_state.growth,
             "mixing": triangle @ first @ last.T,
         }
         if not self.frame.along_flow:
             return reports
-        return reports | {"heading": first[0], "drift": self.frame.split(point.slope)[0] / scales * observer_state.end}
+        slope, _ = self.frame.split(point.slope)
+        return reports | {"flow_direction": first[0], "by_stretch": slope / scales * observer_state.end}
 
 
 class ShootingResult(NamedTuple):
@@ -93,106 +126,170 @@ class ShootingResult(NamedTuple):
     mixing: np.ndarray
     trivial_error: np.ndarray
     status: np.ndarray
+    choice: EngineChoice
 
 
 class SingleShooting:
-    """The periodic orbits nearest to some members' states. An unforced flow's `periods` are guesses too."""
+    """The periodic orbits nearest to some members' states.
+
+    Args:
+        model: The model.
+        settings: The solver's.
+        params: The parameters that the members share.
+        members: The guessed states, with their own parameters.
+        periods: One for each member. An unforced flow's are guesses too.
+    """
 
     def __init__(
         self, model: Model, settings: Settings, params: dict[str, np.ndarray], members: Member, periods: np.ndarray
     ) -> None:
         self.system = System.of(model)
         self.periods = periods
-        frame = Frame(self.system, self.system.size, switches(model), self.system.is_autonomous_flow)
+        frame = Frame(
+            self.system, count=self.system.size, switching=switches(model), along_flow=self.system.is_autonomous_flow
+        )
         self.task = Task(equations=frame, observer=_MonodromyObserver(frame), settings=settings, params=params)
         self.members = members._replace(own=periods, constants=metrics(model, settings, params, members, periods))
-        self.accuracy = max(10 * settings.rtol, 1e-12)
-        self._reports: dict[str, np.ndarray] = {}
+        self.accuracy = max(_ERROR_GROWTH * settings.rtol, _FINEST_ACCURACY)
 
     def closed(self, iterations: int = _ITERATIONS, most_growth: float = np.inf) -> ShootingResult:
-        """A member is given up at once if its largest multiplier's modulus starts above `most_growth`."""
+        """The orbits that Newton's method reaches.
+
+        Args:
+            iterations: The most periods that a member is integrated for.
+            most_growth: A member is given up at once if its largest multiplier's modulus starts above this.
+        """
         z = np.array(self.members.z)
         periods = self.periods.copy()
-        free = self.system.is_autonomous_flow
-        reports, _, self.choice = self.task.collect(self.members)
-        self._reports = reports
+        reports, _, choice = self.task.collect(self.members)
         status = reports["status"].astype(np.int8)
         if most_growth < np.inf:
-            moduli = np.abs(np.linalg.eigvals(np.nan_to_num(reports["matrix"]).clip(-1e100, 1e100)))
+            moduli = np.abs(np.linalg.eigvals(np.nan_to_num(reports["matrix"]).clip(-_HUGE, _HUGE)))
             status[(status == Status.OK) & (moduli.max(axis=1) > most_growth)] = Status.UNDECIDED
-        self._open = np.flatnonzero((status == Status.OK) & reports["gap"].any(axis=1))
-        if len(self._open):
-            drifts = np.linalg.norm(reports["drift"][self._open], axis=1) if free else None
-            self._known = np.column_stack([z[self._open], periods[self._open]])[:, : self.system.size + free]
-            x, step, residual = newton(self, self._known.copy(), self.accuracy, iterations)
-            # The solver's noise can keep the last steps from shrinking.
-            solved = (step < 1e3 * self.accuracy) & (residual < 100 * self.accuracy)
-            self._run(x[solved], np.flatnonzero(solved))
-            solved &= ~self._fades(residual, drifts)
-            status[self._open[~solved]] = Status.UNDECIDED
-            z[self._open] = x[:, : self.system.size]
-            periods[self._open] = x[:, -1] if free else periods[self._open]
-        growth = reports["growth"]
-        mixing = reports["mixing"]
-        status[(status == Status.OK) & ~np.isfinite(mixing).all(axis=(1, 2))] = Status.FAILED
-        if not free:
-            return ShootingResult(
-                z=z, period=periods, growth=growth, mixing=mixing, trivial_error=np.zeros(len(z)), status=status
-            )
-        at_rest = ~(np.linalg.norm(reports["drift"], axis=1) > 1e4 * self.accuracy)
-        status[(status == Status.OK) & at_rest] = Status.UNDECIDED
+
+        unclosed = np.flatnonzero((status == Status.OK) & reports["defect"].any(axis=1))
+        if len(unclosed):
+            problem = _SingleShootingProblem(self, unclosed, reports)
+            x, solved = problem.solve(iterations)
+            status[unclosed[~solved]] = Status.UNDECIDED
+            z[unclosed] = x[:, : self.system.size]
+            if self.system.is_autonomous_flow:
+                periods[unclosed] = x[:, -1]
+            for name, values in problem.reports.items():
+                reports[name][unclosed] = values
+        status[(status == Status.OK) & ~np.isfinite(reports["mixing"]).all(axis=(1, 2))] = Status.FAILED
+
+        result = ShootingResult(
+            z=z,
+            period=periods,
+            growth=reports["growth"],
+            mixing=reports["mixing"],
+            trivial_error=np.zeros(len(z)),
+            status=status,
+            choice=choice,
+        )
+        return self._across_flow(result, reports) if self.system.is_autonomous_flow else result
+
+    def _across_flow(self, result: ShootingResult, reports: Reports) -> ShootingResult:
+        """An unforced flow's result, without the trivial multiplier and without equilibria."""
+        moves = np.linalg.norm(reports["by_stretch"], axis=1) > _LEAST_TRAVEL * self.accuracy
+        status = result.status.copy()
+        status[(status == Status.OK) & ~moves] = Status.UNDECIDED
         with np.errstate(all="ignore"):
-            carried = np.einsum("mij,mj->mi", reports["matrix"], reports["heading"])
-            errors = np.linalg.norm(carried - reports["heading"], axis=1)
-        return ShootingResult(
-            z=z, period=periods, growth=growth[:, 1:], mixing=mixing[:, 1:, 1:], trivial_error=errors, status=status
+            carried = np.einsum("mij,mj->mi", reports["matrix"], reports["flow_direction"])
+            errors = np.linalg.norm(carried - reports["flow_direction"], axis=1)
+        return result._replace(
+            growth=result.growth[:, 1:], mixing=result.mixing[:, 1:, 1:], trivial_error=errors, status=status
         )
 
-    def _fades(self, residuals: np.ndarray, drifts: np.ndarray | None) -> np.ndarray:
-        """Which open members only seem closed, on their way to a weak focus or to infinity. `drifts` are the first."""
-        matrices = np.nan_to_num(self._reports["matrix"][self._open], posinf=0, neginf=0)
-        if drifts is None:
-            suspect = self.system.is_map & (residuals > self.accuracy / 100)
-        else:
-            suspect = np.linalg.norm(self._reports["drift"][self._open], axis=1) < drifts / 20
-        singular = np.linalg.svd(matrices[suspect] - np.eye(self.system.size), compute_uv=False)
-        suspect[suspect] = np.count_nonzero(singular < 1e4 * self.accuracy, axis=1) > (drifts is not None)
-        return suspect
 
-    def _run(self, x: Rows, members: np.ndarray) -> None:
-        """Bring the reports of some open members up to date with their unknowns `x`."""
-        stale = (x != self._known[members]).any(axis=1)
-        if stale.any():
-            rows = self._open[members[stale]]
-            self._known[members] = x
-            chosen = jax.tree.map(lambda values: values[rows], self.members)._replace(z=x[stale, : self.system.size])
-            chosen = chosen._replace(own=x[stale, -1]) if self.system.is_autonomous_flow else chosen
-            for name, values in self.task.collect(chosen)[0].items():
-                self._reports[name][rows] = values
+class _SingleShootingProblem:
+    """Some members' trajectories end where they start. The unknowns are the state and an unforced flow's period.
+
+    It keeps the `reports` of each member's latest integration, so that none is made twice.
+    """
+
+    def __init__(self, shooting: SingleShooting, rows: np.ndarray, reports: Reports) -> None:
+        self.system = shooting.system
+        self.task = shooting.task
+        self.accuracy = shooting.accuracy
+        self.members = _selected(shooting.members, rows)
+        self.reports = {name: values[rows] for name, values in reports.items()}
+        self.start = np.array(self.members.z, float)
+        if self.system.is_autonomous_flow:
+            self.start = np.column_stack([self.start, self.members.own])
+        self._reported_at = self.start.copy()
+
+    def solve(self, iterations: int) -> tuple[Rows, np.ndarray]:
+        """The last iterates, and which of them are orbits. The `reports` of those are then up to date."""
+        first_travel = self._travel()
+        ends = newton(self, self.start, self.accuracy, iterations)
+        solved = (ends.step < _STEP_SLACK * self.accuracy) & (ends.residual < _DEFECT_SLACK * self.accuracy)
+        self._update_reports(ends.x[solved], np.flatnonzero(solved))
+        return ends.x, solved & ~self._only_fades(ends.residual, first_travel)
+
+    def _travel(self) -> np.ndarray:
+        """How far, in scales, each member's speed would carry it in a period. It is 0 unless that period is free."""
+        if not self.system.is_autonomous_flow:
+            return np.zeros(len(self.start))
+        return np.linalg.norm(self.reports["by_stretch"], axis=1)
+
+    def _only_fades(self, defects: np.ndarray, first_travel: np.ndarray) -> np.ndarray:
+        """Which members only seem closed, on their way to a weak focus or to infinity."""
+        if self.system.is_autonomous_flow:
+            fades = self._travel() < first_travel / _SLOWING
+        else:
+            fades = self.system.is_map & (defects > self.accuracy / _ROUNDING_SHARE)
+
+        matrices = np.nan_to_num(self.reports["matrix"][fades], posinf=0, neginf=0)
+        singular_values = np.linalg.svd(matrices - np.eye(self.system.size), compute_uv=False)
+        neutral = np.count_nonzero(singular_values < _NEUTRAL_DIRECTION * self.accuracy, axis=1)
+        trivial = int(self.system.is_autonomous_flow)
+        fades[fades] = neutral > trivial
+        return fades
+
+    def _update_reports(self, x: Rows, members: np.ndarray) -> None:
+        stale = (x != self._reported_at[members]).any(axis=1)
+        if not stale.any():
+            return
+        self._reported_at[members] = x
+        chosen = _selected(self.members, members[stale])._replace(z=x[stale, : self.system.size])
+        if self.system.is_autonomous_flow:
+            chosen = chosen._replace(own=x[stale, -1])
+        reports, _, _ = self.task.collect(chosen)
+        for name, values in reports.items():
+            self.reports[name][members[stale]] = values
 
     def linearised(self, x: Rows, members: np.ndarray) -> tuple[Rows, Matrices]:
-        self._run(x, members)
-        reports = {name: values[self._open[members]] for name, values in self._reports.items()}
+        self._update_reports(x, members)
+        reports = {name: values[members] for name, values in self.reports.items()}
         size = self.system.size
         present = is_present(x[:, :size])
-        gaps = np.where(reports["status"][:, None] == Status.OK, reports["gap"], np.nan)
+        defects = np.where(reports["status"][:, None] == Status.OK, reports["defect"], np.nan)
         matrices = np.where(present[:, None] & present[..., None], reports["matrix"], 0) - np.eye(size)
         if not self.system.is_autonomous_flow:
-            return gaps, matrices
-        # The last row keeps the start from sliding along the orbit.
+            return defects, matrices
+
+        # The last row is the phase condition, which keeps the start from sliding along the orbit.
         bordered = np.pad(matrices, [(0, 0), (0, 1), (0, 1)])
-        bordered[:, :size, size] = reports["drift"]
-        bordered[:, size, :size] = reports["heading"]
-        return np.pad(gaps, [(0, 0), (0, 1)]), bordered
+        bordered[:, :size, size] = reports["by_stretch"]
+        bordered[:, size, :size] = reports["flow_direction"]
+        return np.pad(defects, [(0, 0), (0, 1)]), bordered
 
     def inverted(self, matrices: Matrices) -> Matrices:
-        return truncated_inverse(matrices, 100 * self.accuracy)
+        return truncated_inverse(matrices, _RANK_CUTOFF * self.accuracy)
 
     def moved(self, x: Rows, steps: Rows, damping: np.ndarray, members: np.ndarray) -> Rows:
-        rows = self._open[members]
         size = self.system.size
-        excess = np.maximum(np.abs(steps[:, :size]).max(axis=1), 4 * np.abs(steps[:, size:]).sum(axis=1))
+        longest_move = np.abs(steps[:, :size]).max(axis=1)
+        excess = np.maximum(longest_move, np.abs(steps[:, size:]).sum(axis=1) / _LONGEST_STRETCH)
         steps = steps * (damping / np.maximum(excess, 1))[:, None]
-        trial = x + steps * np.column_stack([self.members.constants.scales[rows], x[:, size:]])
-        stretch = trial[:, size:] / self.periods[rows, None]
-        return np.where(((stretch < 1 / 4) | (stretch > 4)).any(axis=1, keepdims=True), np.nan, trial)
+        trial = x + steps * np.column_stack([self.members.constants.scales[members], x[:, size:]])
+
+        stretch = trial[:, size:] / self.start[members, size:]
+        is_lost = ((stretch < 1 / _PERIOD_RANGE) | (stretch > _PERIOD_RANGE)).any(axis=1, keepdims=True)
+        return np.where(is_lost, np.nan, trial)
+
+
+def _selected(members: Member, rows: np.ndarray) -> Member:
+    return jax.tree.map(lambda values: values[rows], members)

@@ -20,6 +20,14 @@ from dynsim.engine.methods.method import Point
 Vectors = Float[Array, "vector state"]
 SWITCHING_RTOL = 1e-10
 """The default for a flow that may jump, whose tangents are good to about the square root of `rtol`."""
+_JUMP_CONTRAST = 3
+"""A difference of fields shows a jump if it departs from the derivative by this many times the state's smooth rates."""
+_CURVATURE = 100
+"""How far curvature may make it depart besides: in the fastest state's rates, for each scale to the neighbour."""
+_MOST_CURVATURE = 3
+"""The limit to that allowance, lest a loose `rtol` hide every jump."""
+_LOST_ULPS = 16
+"""What Gram-Schmidt leaves of a vector is rounding error if it is within so many units of the last digit."""
 
 
 class Metric(NamedTuple):
@@ -37,6 +45,19 @@ class QRStep(NamedTuple):
     triangle: Float[Array, "vector vector"]
     collapsed: Bool[Array, " vector"]
     """Which vectors a map sent into the span of the earlier ones. Their diagonal entries are rounding errors."""
+
+
+class _FrameRates(NamedTuple):
+    state: State
+    tangents: Vectors
+    straddles: Array
+    """Whether the state and its neighbour along some tangent lie on opposite sides of a jump."""
+
+
+class _Orthonormalised(NamedTuple):
+    basis: Vectors
+    triangle: Float[Array, "vector vector"]
+    collapsed: Bool[Array, " vector"]
 
 
 def switches(model: Model) -> bool:
@@ -59,48 +80,52 @@ class Frame(Equations):
     """Whether the first tangent starts along the flow."""
 
     def split(self, joint: State) -> tuple[State, Vectors]:
+        """The state, and the tangents in rows."""
         return joint[: self.system.size], joint[self.system.size :].reshape(self.count, self.system.size)
 
     def first_scales(self, start: State, origin: State, constants: Metric) -> AtolScale:
-        return AtolScale(jnp.asarray(constants.scales), jnp.asarray(constants.scales))
+        return AtolScale(reached=jnp.asarray(constants.scales), limit=jnp.asarray(constants.scales))
 
     def begin(self, t: Time, z: State, context: Context) -> State:
         scales = context.constants.scales
         vectors = self._generic(z)
         if self.along_flow:
-            heading = self.system.field(z, context.params)(t, z) / scales
-            vectors = self._mended(jnp.concatenate([heading[None], vectors[1:]]))[0]
+            flow = self.system.field(z, context.params)(t, z) / scales
+            vectors = self._mended(jnp.concatenate([flow[None], vectors[1:]])).basis
         return jnp.append(z, vectors * scales)
 
     def field(self, start: State, context: Context) -> Field:
         def evaluate(t: Time, joint: State) -> State:
-            value, changes, _ = self._rates(t, start, joint, context)
-            return jnp.append(value, changes)
+            rates = self._rates(t, start, joint, context)
+            return jnp.append(rates.state, rates.tangents)
 
         return evaluate
 
     def tolerance(self, before: State, after: State, context: Context) -> State:
-        own = super().tolerance(self.split(before)[0], self.split(after)[0], context)
+        own = super().tolerance(before[: self.system.size], after[: self.system.size], context)
         return jnp.concatenate([own, *[context.rtol * context.constants.scales] * self.count])
 
     def reorthonormalised(self, point: Point, context: Context, *, final: ArrayLike = False) -> QRStep:
         """Gram-Schmidt on the tangents at `point`. Unless it is `final`, that waits while one straddles a jump."""
-        (z, vectors) = self.split(point.z)
-        (slope, changes) = self.split(point.slope)
+        z, vectors = self.split(point.z)
+        slope, old_changes = self.split(point.slope)
         scales = context.constants.scales
         inverse = 1 / scales
         if self.system.is_map:
-            basis, triangle, collapsed = self._mended(vectors * inverse)
-            return QRStep(point=point._replace(z=jnp.append(z, basis * scales)), triangle=triangle, collapsed=collapsed)
+            mended = self._mended(vectors * inverse)
+            point = point._replace(z=jnp.append(z, mended.basis * scales))
+            return QRStep(point=point, triangle=mended.triangle, collapsed=mended.collapsed)
+
         # The tangents' slopes are linear in them, and so take the same row operations.
-        rows, triangle = _gram_schmidt(jnp.concatenate([vectors, changes], axis=1), jnp.square(inverse))
+        rows, triangle = _gram_schmidt(jnp.concatenate([vectors, old_changes], axis=1), jnp.square(inverse))
         joint = jnp.append(z, rows[:, : len(z)])
         changes = rows[:, len(z) :]
         if self.switching:
-            straddles = [self._rates(point.t, point.z, state, context)[2] for state in (point.z, joint)]
-            waits = (straddles[0] | straddles[1]) & ~jnp.asarray(final)
+            straddled = self._rates(point.t, point.z, point.z, context).straddles
+            would_straddle = self._rates(point.t, point.z, joint, context).straddles
+            waits = (straddled | would_straddle) & ~jnp.asarray(final)
             joint = jnp.where(waits, point.z, joint)
-            changes = jnp.where(waits, self.split(point.slope)[1], changes)
+            changes = jnp.where(waits, old_changes, changes)
             triangle = jnp.where(waits, jnp.eye(self.count, dtype=z.dtype), triangle)
         return QRStep(
             point=Point(t=point.t, z=joint, slope=jnp.append(slope, changes)),
@@ -108,33 +133,36 @@ class Frame(Equations):
             collapsed=jnp.zeros(self.count, bool),
         )
 
-    def _rates(self, t: Time, start: State, joint: State, context: Context) -> tuple[State, Vectors, Array]:
-        """The rates of the state and of the tangents, and whether one of these straddles a jump."""
-        (z, vectors) = self.split(joint)
-        first = self.split(start)[0]
+    def _rates(self, t: Time, start: State, joint: State, context: Context) -> _FrameRates:
+        z, vectors = self.split(joint)
+        first = start[: self.system.size]
         metric = context.constants
         by_size = np.array(self.system.logarithmic) & (metric.by_size > 0)
         both = self.system.tangent_field(first, context.params, by_size)
-        value, changes = jax.vmap(both, (None, None, 0), (None, 0))(t, z, vectors)
+        value, changes = jax.vmap(both, in_axes=(None, None, 0), out_axes=(None, 0))(t, z, vectors)
         if not self.switching:
-            return value, changes, jnp.asarray(False)
+            return _FrameRates(state=value, tangents=changes, straddles=jnp.asarray(False))
+
         reach = jnp.sqrt(context.rtol)
         moving = ~by_size & is_present(first)
-        beside = jax.vmap(self.system.field(first, context.params), (None, 0))(t, z + reach * moving * vectors)
+        field = self.system.field(first, context.params)
+        beside = jax.vmap(field, in_axes=(None, 0))(t, z + reach * moving * vectors)
         differences = jnp.where(moving, (beside - value) / reach, changes)
+
         # Each state is judged by its own rates, lest a fast one hide the jump of a slow one.
         excess = jnp.abs(differences - changes) / metric.scales
         smooth = (jnp.abs(changes) + jnp.abs(value)) / metric.scales
-        curvature = jnp.minimum(100 * reach, 3) * jnp.max(smooth, axis=-1, keepdims=True)
-        straddles = jnp.any(excess > 3 * smooth + curvature, axis=-1)
-        return value, jnp.where(straddles[:, None], differences, changes), jnp.any(straddles)
+        curvature = jnp.minimum(_CURVATURE * reach, _MOST_CURVATURE) * jnp.max(smooth, axis=-1, keepdims=True)
+        straddles = jnp.any(excess > _JUMP_CONTRAST * smooth + curvature, axis=-1)
+        tangents = jnp.where(straddles[:, None], differences, changes)
+        return _FrameRates(state=value, tangents=tangents, straddles=jnp.any(straddles))
 
     def _generic(self, like: Array) -> Vectors:
         """Orthonormal vectors that no invariant subspace of a model is likely to hold."""
-        random = np.random.default_rng(0).normal(size=(self.system.size,) * 2)
-        return jnp.asarray(np.linalg.qr(random)[0].T[: self.count], like.dtype)
+        random = np.random.default_rng(0).normal(size=(self.system.size, self.system.size))
+        return jnp.asarray(np.linalg.qr(random).Q.T[: self.count], like.dtype)
 
-    def _mended(self, vectors: Vectors) -> tuple[Vectors, Array, Array]:
+    def _mended(self, vectors: Vectors) -> _Orthonormalised:
         """Gram-Schmidt twice over, for vectors of any size that may be dependent. A lost one is replaced."""
         limits = jnp.finfo(vectors.dtype)
         spares = self._generic(vectors)
@@ -144,15 +172,17 @@ class Frame(Equations):
         for vector, spare in zip(vectors, spares, strict=True):
             size = jnp.maximum(jnp.max(jnp.abs(vector)), float(limits.tiny) ** 0.5)
             parts = basis @ (vector / size)
-            rest = vector / size - parts @ basis
-            length = jnp.sqrt(rest @ rest)
-            collapsed.append(length < 16 * float(limits.eps))
-            rest = jnp.where(collapsed[-1], spare, rest)
-            rest = rest - (basis @ rest) @ basis
+            remainder = vector / size - parts @ basis
+            length = jnp.sqrt(remainder @ remainder)
+            is_lost = length < _LOST_ULPS * float(limits.eps)
+
+            remainder = jnp.where(is_lost, spare, remainder)
+            remainder = remainder - (basis @ remainder) @ basis
             column = size * jnp.append(parts, jnp.maximum(length, float(limits.eps)))
             columns.append(jnp.pad(column, (0, self.count - len(column))))
-            basis = jnp.concatenate([basis, rest[None] / jnp.sqrt(rest @ rest)])
-        return basis, jnp.stack(columns, axis=1), jnp.array(collapsed)
+            collapsed.append(is_lost)
+            basis = jnp.concatenate([basis, remainder[None] / jnp.sqrt(remainder @ remainder)])
+        return _Orthonormalised(basis=basis, triangle=jnp.stack(columns, axis=1), collapsed=jnp.array(collapsed))
 
 
 def _gram_schmidt(rows: Array, weights: State) -> tuple[Array, Array]:
