@@ -1,4 +1,7 @@
-"""A small call of every verb that takes many members, and what algebra says of its result."""
+"""A small call of every verb that takes many members, and what algebra says of its result.
+
+The facts that each call stores are pinned in runs/released_facts.json, so change none of them.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +9,8 @@ from systems import decay, hopf, logistic, oscillator
 
 import dynsim as ds
 
-RATES, RADII = np.array([2.6, 2.8, 3.1, 3.2, 3.3, 3.5]), np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6])
+RATES = np.array([2.6, 2.8, 3.1, 3.2, 3.3, 3.5])
+RADII = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6])
 
 
 @ds.discrete(states=["x"], params={"r": 0.5}, box={"x": (0.1, 0.9)})
@@ -105,9 +109,11 @@ def washboard(t, x, p):
 
 
 def rare_wells():
-    """Nearly all starts lie in one well, so the first scouts miss wells that several distant chunks meet."""
+    """Nearly all starts lie in one well, so the first pilots miss wells that several distant chunks meet."""
     x = np.random.default_rng(1).uniform(-0.4, 0.4, 40_000)
-    x[[5, 11_000, 39_000]], x[[12_000, 25_000]], x[[7, 38_000]] = 2.1, -1.2, 0.9
+    x[[5, 11_000, 39_000]] = 2.1
+    x[[12_000, 25_000]] = -1.2
+    x[[7, 38_000]] = 0.9
     return x
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,15 @@ from dynsim.core.platforms import full_precision
 from dynsim.engine.job import Job
 
 
+class ChunkRows(NamedTuple):
+    """What an engine returns for some members."""
+
+    results: np.ndarray
+    """A row for each member, which `Program.results` unpacks."""
+    records: np.ndarray
+    """By member, slot and value. Unwritten slots are NaN."""
+
+
 @dataclass(frozen=True)
 class RowLayout:
     """Where each array of a tree lies in a row."""
@@ -24,9 +34,15 @@ class RowLayout:
 
     @classmethod
     def of(cls, tree: PyTree, *, batched: bool = False) -> "RowLayout":
-        """The layout of a tree. Traced values keep their types, and values from the host become float64."""
+        """The layout of a tree. Traced values keep their types, and values from the host become float64.
+
+        Args:
+            tree: Arrays.
+            batched: Whether their first axes run over members, and so are no part of a row.
+        """
         leaves, structure = jax.tree.flatten(tree)
-        shapes = tuple(np.shape(leaf)[batched:] for leaf in leaves)
+        first_axis = 1 if batched else 0
+        shapes = tuple(np.shape(leaf)[first_axis:] for leaf in leaves)
         dtypes = tuple(np.dtype(leaf.dtype if isinstance(leaf, Array) else float) for leaf in leaves)
         return cls(tree=structure, shapes=shapes, dtypes=dtypes)
 
@@ -46,6 +62,7 @@ class RowLayout:
 
 
 def pack_traced(tree: PyTree) -> Array:
+    """One member's tree of JAX arrays as a row."""
     return jnp.concatenate([jnp.ravel(leaf).astype(jnp.float64) for leaf in jax.tree.leaves(tree)])
 
 
@@ -57,33 +74,51 @@ def pack_rows(tree: PyTree, count: int) -> np.ndarray:
 class Program:
     """Three jaxprs of (row, shared).
 
-    `start` turns a member into a carry, and `finish` a carry into results. `step` returns the next carry,
-    whether the member is done, whether to write a record, and that record's slot followed by its values.
+    Args:
+        job: What is to be traced.
+        member: The layout of a `Member`.
+        shared: That of the `Shared` values.
+
+    Attributes:
+        start: Turns a member into a carry.
+        step: Returns the next carry, whether the member is done, whether to write a record, and that record's slot
+            followed by its values.
+        finish: Turns a carry into results.
+        carry: The layout of a carry.
+        results: That of the results.
+        record_width: The values in a record.
     """
 
+    carry: RowLayout
+    results: RowLayout
+    record_width: int
+
     def __init__(self, job: Job, member: RowLayout, shared: RowLayout) -> None:
+        self.member = member
+        self.shared = shared
+
+        # Each function notes the layout of what it returns, which only its tracing shows.
         def start(row: Array, common: Array) -> Array:
             carry = jax.tree.map(jnp.asarray, job.start(member.unpack(row), shared.unpack(common)))
             self.carry = RowLayout.of(carry)
             return pack_traced(carry)
 
         def step(row: Array, common: Array) -> tuple[Array, Array, Array, Array]:
-            carry, sight = job.step(self.carry.unpack(row), shared.unpack(common))
-            record = pack_traced((sight.slot, sight.record))
+            carry, observation = job.step(self.carry.unpack(row), shared.unpack(common))
+            record = pack_traced((observation.slot, observation.record))
             self.record_width = len(record) - 1
-            return pack_traced(carry), jnp.asarray(sight.done), jnp.asarray(sight.write), record
+            return pack_traced(carry), jnp.asarray(observation.done), jnp.asarray(observation.write), record
 
         def finish(row: Array, common: Array) -> Array:
             results = job.finish(self.carry.unpack(row), shared.unpack(common))
             self.results = RowLayout.of(results)
             return pack_traced(results)
 
-        def vector(layout: RowLayout) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct((layout.width,), jnp.float64)
-
-        self.member = member
-        self.shared = shared
         with full_precision():
-            self.start = jax.make_jaxpr(start)(vector(member), vector(shared))
-            self.step = jax.make_jaxpr(step)(vector(self.carry), vector(shared))
-            self.finish = jax.make_jaxpr(finish)(vector(self.carry), vector(shared))
+            self.start = jax.make_jaxpr(start)(_row_type(member), _row_type(shared))
+            self.step = jax.make_jaxpr(step)(_row_type(self.carry), _row_type(shared))
+            self.finish = jax.make_jaxpr(finish)(_row_type(self.carry), _row_type(shared))
+
+
+def _row_type(layout: RowLayout) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((layout.width,), jnp.float64)

@@ -16,6 +16,7 @@ from systems import decay, oscillator
 
 import dynsim as ds
 from dynsim.cli.main import main
+from dynsim.core.messages import OptionName
 
 NOTEBOOK = """
 import os
@@ -41,7 +42,7 @@ def client():
         yield client
 
 
-QUICK = ("simulate", "poincare", "scan", "basins")
+QUICK = ("simulate", "basins")
 
 
 @pytest.mark.parametrize("verb", [v if v in QUICK else pytest.param(v, marks=pytest.mark.slow) for v in CALLS])
@@ -81,6 +82,7 @@ def test_a_worker_that_would_compute_something_else_is_refused(client, monkeypat
         ds.simulate(model, {"y": 1}, 1.0, client=client)
 
 
+@pytest.mark.slow
 def test_attractors_found_on_different_workers_get_one_set_of_labels(client):
     x = rare_wells()
     result = ds.basins(washboard, ds.points({"x": x}), client=client, chunk_size=5000)
@@ -104,8 +106,9 @@ def test_trouble_on_a_worker_is_explained(client):
     lock = threading.Lock()
     with pytest.raises(ds.DynsimError, match="cannot be sent to the workers"):
         ds.simulate(ds.flow(["y"])(lambda t, y, p: -y * (lock is not None)), {"y": 1}, 1.0, client=client)
-    with pytest.raises(ds.DynsimError, match=r"^The simd engine does not support"):
+    with pytest.raises(ds.DynsimError, match=r"^The simd engine does not support") as caught:
         ds.simulate(ds.flow(["a", "b"])(lambda t, y, p: y.sort()), {"a": 1, "b": 2}, 1, engine="simd", client=client)
+    assert OptionName("engine", "xla") in caught.value.remedy.parts
 
 
 def test_an_interrupt_frees_the_workers(client, request):
@@ -119,6 +122,7 @@ def test_an_interrupt_frees_the_workers(client, request):
     assert ds.simulate(decay, {"y": 1}, 1.0, client=client).state.item() == pytest.approx(1 / np.e)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(client, tmp_path):
     path, members = tmp_path / "run.zarr", ds.sample({"rho": (0, 30), "x": 1, "y": 0, "z": 0}, n=100_000)
     victim, killed_after = min(client.run(os.getpid).values()), []

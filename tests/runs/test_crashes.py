@@ -98,6 +98,7 @@ def test_killed_at_random_moments(runner, tmp_path, call, kills):
     assert kept.items() <= receipts(path).items() and not list(path.rglob("*.part"))
 
 
+@pytest.mark.slow
 def test_a_second_run_on_one_store_is_turned_away(runner, tmp_path):
     path = tmp_path / "run.zarr"
     runner.start("sweep", path)

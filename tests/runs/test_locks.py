@@ -32,7 +32,10 @@ def test_the_lease_of_a_run_that_was_killed_elsewhere_is_taken_over(without_lock
     assert not (own / "lease").exists()
 
 
-def test_the_lease_of_a_live_run_is_respected(without_locks, tmp_path):
+@pytest.mark.parametrize("kind", ["lock", "lease"])
+def test_the_lock_or_lease_of_a_live_run_is_respected(kind, request, tmp_path):
+    if kind == "lease":
+        request.getfixturevalue("without_locks")
     own = tmp_path / "run.zarr" / "_dynsim"
     own.mkdir(parents=True)
     release = locks.locked(own / "lock", "run.zarr")

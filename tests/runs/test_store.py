@@ -71,7 +71,7 @@ def test_chunks_change_nothing(verb):
     xr.testing.assert_allclose(CALLS[verb](chunk_size=2), CALLS[verb](), rtol=1e-13, atol=1e-13)
 
 
-@pytest.mark.parametrize("verb", ["simulate", "poincare", "basins"])
+@pytest.mark.parametrize("verb", ["simulate", "poincare", pytest.param("basins", marks=pytest.mark.slow)])
 def test_a_disk_that_fills_at_any_write_loses_nothing(verb, path):
     """Every attempt gets one file further than the last, so each write in turn is the one that fails."""
     expected = CALLS[verb](chunk_size=6)

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jax.extend.core import JaxprEqn
@@ -12,9 +13,16 @@ from dynsim.engine.ir.elementwise import Scalar, add, maximum, minimum, multiply
 from dynsim.engine.ir.graph import Graph, Node, select
 
 Rule = Callable[[Graph, JaxprEqn, list[np.ndarray]], np.ndarray | Sequence[np.ndarray]]
+"""The result or results of an equation, from an array of nodes for each of its inputs."""
+
+
+class ArrayType(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
 
 
 def pack(nodes: Iterable[Node], shape: Sequence[int]) -> np.ndarray:
+    """The nodes as an array."""
     return np.fromiter(nodes, object).reshape(shape)
 
 
@@ -28,38 +36,53 @@ def constants(graph: Graph, values: np.ndarray) -> np.ndarray:
     return pack((graph.constant(value, values.dtype) for value in values.flat), values.shape)
 
 
-def result_type(equation: JaxprEqn) -> tuple[tuple[int, ...], np.dtype]:
+def result_type(equation: JaxprEqn) -> ArrayType:
     """The shape and type of an equation's first result."""
     abstract = equation.outvars[0].aval
-    return abstract.shape, np.dtype(abstract.dtype)  # type: ignore[attr-defined]
+    return ArrayType(shape=abstract.shape, dtype=np.dtype(abstract.dtype))  # type: ignore[attr-defined]
 
 
 def _broadcast(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
-    shape, _ = result_type(equation)
-    sizes = dict(zip(equation.params["broadcast_dimensions"], inputs[0].shape, strict=True))
-    ordered = inputs[0].transpose(np.argsort(list(sizes))) if sizes else inputs[0]
+    array = inputs[0]
+    shape = result_type(equation).shape
+    sizes = dict(zip(equation.params["broadcast_dimensions"], array.shape, strict=True))
+    ordered = array.transpose(np.argsort(list(sizes))) if sizes else array
     return np.broadcast_to(ordered.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
 
 def _reshape(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    array = inputs[0]
     order = equation.params.get("dimensions")
-    return (inputs[0] if order is None else inputs[0].transpose(order)).reshape(result_type(equation)[0])
+    ordered = array if order is None else array.transpose(order)
+    return ordered.reshape(result_type(equation).shape)
 
 
 def _slice(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    (array,) = inputs
     starts = equation.params["start_indices"]
     limits = equation.params["limit_indices"]
-    ranges = tuple(map(slice, starts, limits, equation.params["strides"] or [1] * len(starts)))
-    return inputs[0][ranges] if ranges else inputs[0]
+    strides = equation.params["strides"] or [1] * len(starts)
+    ranges = tuple(map(slice, starts, limits, strides))
+    return array[ranges] if ranges else array
 
 
 def _pad(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
-    padded = np.full(result_type(equation)[0], inputs[1].item(), object)
-    for index, node in np.ndenumerate(inputs[0]):
-        moved = [low + i * (gap + 1) for i, (low, _, gap) in zip(index, equation.params["padding_config"], strict=True)]
+    array, filling = inputs
+    padding = equation.params["padding_config"]
+    padded = np.full(result_type(equation).shape, filling.item(), object)
+    for index, node in np.ndenumerate(array):
+        moved = [low + i * (interior + 1) for i, (low, _, interior) in zip(index, padding, strict=True)]
+        # Negative padding cuts elements off.
         if all(0 <= i < size for i, size in zip(moved, padded.shape, strict=True)):
             padded[tuple(moved)] = node
     return padded
+
+
+def _platform_index(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    """The first branch that is for the target's platform, or for any."""
+    platform = graph.capabilities.platform
+    branches = [index for index, names in enumerate(equation.params["platforms"]) if names is None or platform in names]
+    return constants(graph, np.asarray(branches[0], np.int32))
 
 
 def _iota(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
@@ -71,20 +94,26 @@ def _empty(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.nda
     return constants(graph, np.zeros(*result_type(equation)))
 
 
+def _grouped(array: np.ndarray, *groups: Sequence[int]) -> np.ndarray:
+    """`array` with one axis for each of the `groups` of its axes."""
+    sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
+    return array.transpose([axis for group in groups for axis in group]).reshape(sizes)
+
+
 def _rows(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     """`array` as a matrix, with `axes` flattened along its rows."""
     kept = [axis for axis in range(array.ndim) if axis not in axes]
-    sizes = (math.prod(array.shape[axis] for axis in group) for group in (kept, axes))
-    return array.transpose([*kept, *axes]).reshape(*sizes)
+    return _grouped(array, kept, axes)
 
 
 def _reduction(combine: Scalar, of_nothing: float) -> Rule:
     def rule(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
         shape, dtype = result_type(equation)
-        rows = _rows(inputs[0], equation.params["axes"])
-        return pack(
-            (functools.reduce(combine, list(row) or [graph.constant(of_nothing, dtype)]) for row in rows), shape
-        )
+
+        def reduced(row: np.ndarray) -> Node:
+            return functools.reduce(combine, row) if len(row) else graph.constant(of_nothing, dtype)
+
+        return pack(map(reduced, _rows(inputs[0], equation.params["axes"])), shape)
 
     return rule
 
@@ -100,6 +129,8 @@ def _running(combine: Scalar) -> Rule:
 
 
 def _position(beats: Callable[[Node, Node], Node]) -> Rule:
+    """The rule for the index of the first best element. A NaN beats every number."""
+
     def rule(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
         shape, dtype = result_type(equation)
 
@@ -119,20 +150,18 @@ def _position(beats: Callable[[Node, Node], Node]) -> Rule:
 
 def _dot(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
     shape, dtype = result_type(equation)
-    sides = []
-    for array, summed, batched in zip(inputs, *equation.params["dimension_numbers"], strict=True):
+
+    def stack_of_matrices(array: np.ndarray, summed: Sequence[int], batched: Sequence[int]) -> np.ndarray:
         free = [axis for axis in range(array.ndim) if axis not in (*summed, *batched)]
-        sizes = (math.prod(array.shape[axis] for axis in group) for group in (batched, free, summed))
-        sides.append(each(lambda node: node.to(dtype), array).transpose([*batched, *free, *summed]).reshape(*sizes))
-    entries = []
-    spans = []
-    for rows, columns in zip(*sides, strict=True):
-        for row, column in itertools.product(rows, columns):
-            first = len(graph.nodes)
-            entries.append(functools.reduce(add, map(multiply, row, column), graph.constant(0, dtype)))
-            spans.append(range(first, len(graph.nodes)))
-    graph.siblings.append(spans)
-    return pack(entries, shape)
+        return _grouped(each(lambda node: node.to(dtype), array), batched, free, summed)
+
+    def inner_product(row: np.ndarray, column: np.ndarray) -> Node:
+        return functools.reduce(add, map(multiply, row, column), graph.constant(0, dtype))
+
+    summed_axes, batched_axes = equation.params["dimension_numbers"]
+    sides = list(map(stack_of_matrices, inputs, summed_axes, batched_axes))
+    pairs = (pair for rows, columns in zip(*sides, strict=True) for pair in itertools.product(rows, columns))
+    return pack(graph.side_by_side(inner_product, pairs), shape)
 
 
 def _split(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
@@ -150,11 +179,12 @@ ARRAY_RULES: dict[str, Rule] = {
     "slice": _slice,
     "pad": _pad,
     "iota": _iota,
+    "platform_index": _platform_index,
     "empty": _empty,
     "empty2": _empty,
     "split": _split,
     "unstack": _unstack,
-    "squeeze": lambda _, equation, inputs: inputs[0].reshape(result_type(equation)[0]),
+    "squeeze": lambda _, equation, inputs: inputs[0].reshape(result_type(equation).shape),
     "transpose": lambda _, equation, inputs: inputs[0].transpose(equation.params["permutation"]),
     "rev": lambda _, equation, inputs: np.flip(inputs[0], equation.params["dimensions"]),
     "tile": lambda _, equation, inputs: np.tile(inputs[0], equation.params["reps"]),

@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,12 @@ from dynsim.engine.ir import exponentials, trigonometry
 from dynsim.engine.ir.graph import BOOL, FLOAT64, Node, Unsupported, at_least, at_most, select
 
 Scalar = Callable[..., Node]
+
+_POWERS_BY_PRODUCTS = (-1, 0, 1, 2, 3, 4)
+"""Constant exponents that take so few products that the result is as accurate as a general power, and far quicker."""
+
+_CANCELLING_DEPTH = 4
+"""How many nested products are searched for a divisor. Each level doubles the search."""
 
 
 def _in_float64(function: Scalar) -> Scalar:
@@ -21,13 +28,16 @@ def _named(operation: str) -> Scalar:
 
 
 def _extreme(pick: Callable[[Node, Node], Node], logical: Scalar) -> Scalar:
-    def either(x: Node, y: Node) -> Node:
+    def extreme(x: Node, y: Node) -> Node:
         if x.dtype == BOOL:
             return logical(x, y)
-        x, y = (y, x) if x.is_constant else (x, y)
+        # The test for NaN folds away if the constant comes second.
+        return ordered(y, x) if x.is_constant else ordered(x, y)
+
+    def ordered(x: Node, y: Node) -> Node:
         return select(y.is_nan(), y, pick(x, y)) if x.dtype.kind == "f" else pick(x, y)
 
-    return either
+    return extreme
 
 
 maximum = _extreme(at_least, operator.or_)
@@ -52,39 +62,71 @@ def integer_power(x: Node, exponent: int) -> Node:
 
 
 def _power(x: Node, y: Node) -> Node:
-    if y.is_constant and y.value in (-1, 0, 1, 2, 3, 4):
+    if y.is_constant and y.value in _POWERS_BY_PRODUCTS:
         return integer_power(x, int(y.value))
     return _in_float64(exponentials.power)(x, y)
 
 
 def _safe_divisor(y: Node) -> Node:
-    """Integer division traps on 0 and can on -1, even in a lane whose result is not used."""
-    return select(y.equals(0) | y.equals(-1) if y.dtype.kind == "i" else y.equals(0), 1, y)
+    """Integer division traps on 0 and can on -1, even where its result is not selected."""
+    is_unsafe = y.equals(0)
+    if y.dtype.kind == "i":
+        is_unsafe |= y.equals(-1)
+    return select(is_unsafe, 1, y)
 
 
-def _is_masked(x: Node) -> bool:
-    return x.operation == "select" and x.arguments[1].is_constant and x.arguments[1].value == 0
+class _Masked(NamedTuple):
+    """The arguments of a selection between 0 and a value."""
+
+    condition: Node
+    zero: Node
+    value: Node
 
 
-def _cancelled(x: Node, y: Node, depth: int = 4) -> Node | None:
+def _as_masked(x: Node) -> _Masked | None:
+    if x.operation != "select":
+        return None
+    masked = _Masked._make(x.arguments)
+    return masked if masked.zero.is_constant and masked.zero.value == 0 else None
+
+
+def _cancelled(x: Node, y: Node, depth: int = _CANCELLING_DEPTH) -> Node | None:
     """x / y without a division, if the product x has the factor y. So a rate r·y·g per capita costs only r·g."""
     if x is y:
         return x.like(1)
-    if _is_masked(x) and x.arguments[2] is y:
-        return select(x.arguments[0], x.arguments[1], 1)
-    for factor, other in (x.arguments, x.arguments[::-1]) if x.operation == "mul" and depth else ():
-        if (rest := _cancelled(factor, y, depth - 1)) is not None:
-            if _is_masked(rest):  # keep the mask outermost, where it meets the caller's own
-                return select(rest.arguments[0], rest.arguments[1], rest.arguments[2] * other)
-            return rest * other
+    masked = _as_masked(x)
+    if masked is not None and masked.value is y:
+        return select(masked.condition, masked.zero, 1)
+    if x.operation != "mul" or not depth:
+        return None
+
+    for factor, other in (x.arguments, x.arguments[::-1]):
+        quotient = _cancelled(factor, y, depth - 1)
+        if quotient is not None:
+            return _times(quotient, other)
     return None
 
 
+def _times(x: Node, factor: Node) -> Node:
+    """A mask on x stays outermost, where it meets the caller's own."""
+    masked = _as_masked(x)
+    return x * factor if masked is None else select(masked.condition, masked.zero, masked.value * factor)
+
+
 def _divide(x: Node, y: Node) -> Node:
-    if x.dtype.kind == "f":
-        return (y in y.graph.populations and _cancelled(x, y)) or x / y
+    if x.dtype.kind != "f":
+        return _integer_quotient(x, y)
+    cancelled = _cancelled(x, y) if y in y.graph.positive else None
+    return x / y if cancelled is None else cancelled
+
+
+def _integer_quotient(x: Node, y: Node) -> Node:
+    """As in JAX, a division by 0 sets every bit."""
     quotient = x / _safe_divisor(y)
-    return select(y.equals(0), ~x.like(0), select(y.equals(-1), -x, quotient) if x.dtype.kind == "i" else quotient)
+    all_bits = ~x.like(0)
+    if x.dtype.kind == "i":
+        quotient = select(y.equals(-1), -x, quotient)
+    return select(y.equals(0), all_bits, quotient)
 
 
 def _remainder(x: Node, y: Node) -> Node:
@@ -94,11 +136,13 @@ def _remainder(x: Node, y: Node) -> Node:
 
 
 def _shift(operation: str) -> Scalar:
+    """In JAX, a shift by the number of bits or more moves them all out."""
+
     def shifted(x: Node, distance: Node) -> Node:
         bits = 8 * x.dtype.itemsize
         within = (distance >= 0) & (distance < bits)
         moved = x.apply(operation, select(within, distance, bits - 1))
-        return moved if operation == "ashr" else select(within, moved, 0)
+        return moved if operation == "shift_right_arithmetic" else select(within, moved, 0)
 
     return shifted
 
@@ -169,9 +213,9 @@ SCALAR_RULES: dict[str, Scalar] = {
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "is_finite": lambda x: abs(x) < np.inf,
     "select_n": _select_n,
-    "shift_left": _shift("shl"),
-    "shift_right_logical": _shift("lshr"),
-    "shift_right_arithmetic": _shift("ashr"),
+    "shift_left": _shift("shift_left"),
+    "shift_right_logical": _shift("shift_right_logical"),
+    "shift_right_arithmetic": _shift("shift_right_arithmetic"),
 }
 
 

@@ -1,4 +1,4 @@
-"""Reading and updating arrays of nodes at indices that may differ from lane to lane."""
+"""Reading and updating arrays of nodes at indices that may differ from member to member."""
 
 import itertools
 import math
@@ -17,7 +17,19 @@ _LONGEST_CHAIN = 12
 
 
 class _Block:
-    """A block of an array, whose corner may be known only at run time. The corner is kept in bounds."""
+    """A block of an array, whose corner may be known only at run time. The corner is kept in bounds.
+
+    Args:
+        graph: The graph to add to.
+        shape: That of the array.
+        sizes: Those of the block.
+        corner: Its first index along each axis. An axis that is left out starts at 0.
+
+    Attributes:
+        inside: Whether the corner was in bounds already.
+        start: The corner's position in the flattened array.
+        candidates: Every value that `start` can have.
+    """
 
     def __init__(self, graph: Graph, shape: Sequence[int], sizes: Sequence[int], corner: Mapping[int, Node]) -> None:
         self.strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
@@ -35,10 +47,13 @@ class _Block:
         self.candidates = [sum(parts) for parts in itertools.product(*choices)]
 
     def offset(self, position: Mapping[int, int]) -> int:
+        """How far from the corner, in the flattened array, an index within the block lies."""
         return sum(index * self.strides[axis] for axis, index in position.items())
 
     def read(self, flat: np.ndarray, offset: int) -> Node:
-        if len(self.candidates) > _LONGEST_CHAIN and (table := _as_table(flat)) is not None:
+        """The element of the flattened array at that `offset` from the corner."""
+        table = _as_table(flat) if len(self.candidates) > _LONGEST_CHAIN else None
+        if table is not None:
             return self.start.graph.node("lookup", (self.start + offset,), flat[0].dtype, table)
         chosen = flat[self.candidates[0] + offset]
         for candidate in self.candidates[1:]:
@@ -82,14 +97,17 @@ class _GatherLayout:
     """
 
     def __init__(self, equation: JaxprEqn, operand: np.ndarray, indices: np.ndarray) -> None:
-        self.window_axes, collapsed, self.indexed, self.batched, self.index_batched = equation.params[
-            "dimension_numbers"
-        ]
+        window_axes, collapsed, indexed, batched, index_batched = equation.params["dimension_numbers"]
+        self.window_axes = window_axes
+        self.indexed = indexed
+        self.batched = batched
+        self.index_batched = index_batched
         self.spanned = [axis for axis in range(operand.ndim) if axis not in (*collapsed, *self.batched)]
         self.shape = operand.shape
         self.indices = indices
 
     def locate(self, graph: Graph, at: tuple[int, ...], sizes: Sequence[int]) -> tuple[_Block, int]:
+        """The block of the operand that the element `at` belongs to, and its offset in that block."""
         row = [index for axis, index in enumerate(at) if axis not in self.window_axes]
         window = _Block(graph, self.shape, sizes, dict(zip(self.indexed, self.indices[tuple(row)], strict=True)))
         position = {axis: at[source] for axis, source in zip(self.spanned, self.window_axes, strict=True)}
@@ -98,9 +116,10 @@ class _GatherLayout:
 
 
 def _gather(graph: Graph, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
-    layout = _GatherLayout(equation, *inputs)
-    flat = inputs[0].ravel()
-    shape, _ = result_type(equation)
+    operand, indices = inputs
+    layout = _GatherLayout(equation, operand, indices)
+    flat = operand.ravel()
+    shape = result_type(equation).shape
 
     def element(at: tuple[int, ...]) -> Node:
         window, offset = layout.locate(graph, at, equation.params["slice_sizes"])
@@ -118,6 +137,7 @@ def _scatter(combine: Callable[[Node, Node], Node]) -> Rule:
         flat = operand.flatten()
         spans = {axis: updates.shape[source] for axis, source in zip(layout.spanned, layout.window_axes, strict=True)}
         sizes = [spans.get(axis, 1) for axis in range(operand.ndim)]
+
         for at, update in np.ndenumerate(updates):
             window, offset = layout.locate(graph, at, sizes)
             allowed = window.inside | (equation.params["mode"] == GatherScatterMode.CLIP)

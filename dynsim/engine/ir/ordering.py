@@ -18,15 +18,27 @@ def reachable(results: Iterable[Node]) -> list[Node]:
     return sorted(found, key=lambda node: node.number)
 
 
-def interleaved(nodes: list[Node], strands: int) -> list[Node]:
-    """`nodes` with the long chains of neighbouring array elements, such as exponentials, taking turns."""
+def interleaved(nodes: list[Node], elements: int) -> list[Node]:
+    """The same nodes, with the long chains of neighbouring array elements, such as exponentials, taking turns.
+
+    Args:
+        nodes: As `reachable` orders them.
+        elements: How many elements take turns.
+    """
+    if not nodes:
+        return []
+
     by_number = {node.number: node for node in nodes}
-    for spans in nodes[0].graph.siblings if nodes else ():
-        for first in range(0, len(spans), strands):
-            chains = [[by_number[n] for n in span if n in by_number] for span in spans[first : first + strands]]
+    for spans in nodes[0].graph.siblings:
+        for first in range(0, len(spans), elements):
+            chains = [[by_number[n] for n in span if n in by_number] for span in spans[first : first + elements]]
             turns = [node for turn in itertools.zip_longest(*chains) for node in turn if node is not None]
-            place = {node: index for index, node in enumerate(turns)}
             # Elements may share a node, which then has to stay ahead of its uses.
-            if all(place.get(argument, -1) < place[node] for node in turns for argument in node.arguments):
+            if _arguments_come_first(turns):
                 by_number.update(zip(sorted(node.number for node in turns), turns, strict=True))
     return list(by_number.values())
+
+
+def _arguments_come_first(nodes: list[Node]) -> bool:
+    place = {node: index for index, node in enumerate(nodes)}
+    return all(place.get(argument, -1) < place[node] for node in nodes for argument in node.arguments)

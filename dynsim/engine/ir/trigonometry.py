@@ -2,6 +2,7 @@
 
 from fractions import Fraction
 from math import factorial, inf, pi
+from typing import NamedTuple
 
 from dynsim.engine.ir.exponentials import ROUNDER
 from dynsim.engine.ir.graph import FLOAT64, INT64, Node, fma, rarely, select
@@ -10,7 +11,7 @@ from dynsim.engine.ir.polynomials import economised, evaluate
 
 def _half_pi_in_parts() -> list[float]:
     """π/2 as a sum of three float64 numbers, from Machin's formula."""
-    rest = sum(
+    remaining = sum(
         (
             Fraction((-1) ** k, 2 * k + 1) * (Fraction(8, 5 ** (2 * k + 1)) - Fraction(2, 239 ** (2 * k + 1)))
             for k in range(40)
@@ -19,32 +20,63 @@ def _half_pi_in_parts() -> list[float]:
     )
     parts = []
     for _ in range(3):
-        parts.append(float(rest))
-        rest -= Fraction(parts[-1])
+        parts.append(float(remaining))
+        remaining -= Fraction(parts[-1])
     return parts
 
 
 _HALF_PI = _half_pi_in_parts()
+_HALF_PI_ERROR = _HALF_PI[1]
+"""What the float64 nearest to π/2 leaves out."""
+
 _LARGEST_ANGLE = 1e12
-_SIN = economised(lambda k: Fraction((-1) ** (k + 1), factorial(2 * k + 3)), 0, 0.618, 5)
-_COS = economised(lambda k: Fraction((-1) ** k, factorial(2 * k + 4)), 0, 0.618, 5)
-_ATAN = economised(lambda k: Fraction((-1) ** (k + 1), 2 * k + 3), 0, 0.1716, 10)
+"""Up to here, the rounded quotient by π/2 leaves a reduced angle in the polynomials' range. Larger angles are rare."""
+
+_LARGEST_QUOTIENT = 2.0**52
+"""From here on floats are whole numbers, so a rounded quotient no longer tells the remainder."""
+
+_TAN_EIGHTH_PI = 0.41421356
+"""Above this ratio, an arctangent is taken from π/4 and not from 0. So its argument is never larger."""
+
+_SIGN_BIT = 63
+
+# Coefficients in powers of r², constant first, from Taylor series. Their intervals end just above (π/4)² and
+# tan²(π/8).
+_SIN_TAIL = economised(lambda k: Fraction((-1) ** (k + 1), factorial(2 * k + 3)), 0, 0.618, 5)  # (sin r − r)/r³
+_COS = [1.0, -0.5, *economised(lambda k: Fraction((-1) ** k, factorial(2 * k + 4)), 0, 0.618, 5)]
+_ATAN_TAIL = economised(lambda k: Fraction((-1) ** (k + 1), 2 * k + 3), 0, 0.1716, 10)  # (arctan r − r)/r³
 
 
-def _quadrant(x: Node) -> tuple[Node, Node, Node]:
-    """With x = k·π/2 + r and |r| ≤ π/4 (Cody and Waite's reduction): the low bits of k, sin r and cos r."""
+class _ReducedAngle(NamedTuple):
+    """The angle k·π/2 + r with |r| ≤ π/4."""
+
+    quadrant: Node
+    """An integer whose low bits are those of k."""
+    sine: Node
+    """Of r."""
+    cosine: Node
+
+
+def _reduced(x: Node) -> _ReducedAngle:
+    """Cody and Waite's reduction."""
     shifted = fma(x, 2 / pi, ROUNDER)
     k = shifted - ROUNDER
     r = x
     for part in _HALF_PI:
         r = fma(k, -part, r)
+
     square = r * r
-    return (shifted.view(INT64), fma(r * square, evaluate(_SIN, square), r), evaluate([1.0, -0.5, *_COS], square))
+    return _ReducedAngle(
+        quadrant=shifted.view(INT64),
+        sine=fma(r * square, evaluate(_SIN_TAIL, square), r),
+        cosine=evaluate(_COS, square),
+    )
 
 
-def _turned(quadrant: Node, sine: Node, cosine: Node) -> Node:
-    value = select((quadrant & 1).equals(0), sine, cosine)
-    return (value.view(INT64) ^ ((quadrant & 2) << 62)).view(FLOAT64)
+def _sine_of(angle: _ReducedAngle) -> Node:
+    """The lowest bit of the quadrant swaps sine and cosine, and the next one flips the sign."""
+    value = select((angle.quadrant & 1).equals(0), angle.sine, angle.cosine)
+    return (value.view(INT64) ^ ((angle.quadrant & 2) << (_SIGN_BIT - 1))).view(FLOAT64)
 
 
 def _beyond_reduction(x: Node) -> Node:
@@ -52,12 +84,12 @@ def _beyond_reduction(x: Node) -> Node:
 
 
 def sin(x: Node) -> Node:
-    return rarely(_beyond_reduction(x), "sin", (x,), _turned(*_quadrant(x)))
+    return rarely(_beyond_reduction(x), "sin", (x,), _sine_of(_reduced(x)))
 
 
 def cos(x: Node) -> Node:
-    quadrant, sine, cosine = _quadrant(x)
-    return rarely(_beyond_reduction(x), "cos", (x,), _turned(quadrant + 1, sine, cosine))
+    angle = _reduced(x)
+    return rarely(_beyond_reduction(x), "cos", (x,), _sine_of(angle._replace(quadrant=angle.quadrant + 1)))
 
 
 def tan(x: Node) -> Node:
@@ -65,17 +97,21 @@ def tan(x: Node) -> Node:
 
 
 def atan2(y: Node, x: Node) -> Node:
+    """The angle within the first octant, reflected in the diagonal and in the two axes as need be."""
     steep = abs(y) > abs(x)
     small = select(steep, abs(x), abs(y))
     large = select(steep, abs(y), abs(x))
     ratio = select(small.equals(large), select(large.equals(0), 0.0, 1.0), small / large)
-    upper = ratio > 0.41421356
+
+    upper = ratio > _TAN_EIGHTH_PI
     reduced = select(upper, (ratio - 1) / (ratio + 1), ratio)
     square = reduced * reduced
-    angle = fma(reduced * square, evaluate(_ATAN, square), reduced)
-    angle = select(upper, (angle + _HALF_PI[1] / 2) + pi / 4, angle)
-    angle = select(steep, (_HALF_PI[1] - angle) + pi / 2, angle)
-    return select(x.view(INT64) < 0, (2 * _HALF_PI[1] - angle) + pi, angle).apply("copysign", y)
+    angle = fma(reduced * square, evaluate(_ATAN_TAIL, square), reduced)
+    angle = select(upper, (angle + _HALF_PI_ERROR / 2) + pi / 4, angle)
+
+    angle = select(steep, (_HALF_PI_ERROR - angle) + pi / 2, angle)
+    is_leftwards = x.view(INT64) < 0  # which holds for -0 too
+    return select(is_leftwards, (2 * _HALF_PI_ERROR - angle) + pi, angle).apply("copysign", y)
 
 
 def atan(x: Node) -> Node:
@@ -95,6 +131,7 @@ def remainder(x: Node, y: Node) -> Node:
     top = abs(x)
     bottom = abs(y)
     quotient = (top / bottom).apply("floor")
-    rest = fma(-quotient, bottom, top)
-    rest = select(top < bottom, top, select(rest < 0, rest + bottom, rest))
-    return rarely((quotient > 2.0**52) & (top < inf) & (bottom > 0), "fmod", (x, y), rest.apply("copysign", x))
+    left = fma(-quotient, bottom, top)
+    left = select(top < bottom, top, select(left < 0, left + bottom, left))
+    is_inexact = (quotient > _LARGEST_QUOTIENT) & (top < inf) & (bottom > 0)
+    return rarely(is_inexact, "fmod", (x, y), left.apply("copysign", x))

@@ -1,73 +1,94 @@
 """The `simd` engine: a program's three functions as vector kernels."""
 
+import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from dynsim.engine.devices import thread_count
-from dynsim.engine.ir.graph import BOOL, Graph
-from dynsim.engine.ir.lowering import lower_rows
+from dynsim.engine.ir.body import body_of
+from dynsim.engine.ir.graph import FLOAT64
 from dynsim.engine.ir.routines import expanded
-from dynsim.engine.program import Program, pack_rows
-from dynsim.engine.simd.kernel import Body, Kernel
+from dynsim.engine.program import ChunkRows, Program, pack_rows
+from dynsim.engine.simd.kernel import Kernel
 from dynsim.engine.simd.target import Target
 from dynsim.engine.sources import MemberSource
 
-_LARGEST_CHUNK, _CHUNK_BYTES = 16_384, 2**25
+_EFFORT_OF_A_BRANCH = 30
+"""In plain operations. A branch, as in a sine, troubles the register allocator far more than a sum."""
+
+_LARGEST_CHUNK = 16_384
+"""Members. It bounds the memory that a thread needs beside the result."""
+
+_CHUNK_BYTES = 2**25
+"""The same bound for members with long rows or many records."""
+
+_FEWEST_PER_THREAD = 32
+"""Members. Fewer would not fill the lanes of the widest kernel, so they are not worth another thread."""
+
+_TAIL_CHUNK = 1024
+"""Members. Chunks shrink towards the end of a large job, but no further, since lanes stand idle at the end of each."""
 
 
-def body_of(traced: ClosedJaxpr, target: Target) -> Body:
-    """The loop body for a function of (row, shared). One that returns only a row is done at once."""
-    graph = Graph(has_scale=target.name == "AVX-512" and target.width == 8, divides_fast=target.divides_fast)
-    inputs = traced.in_avals[0].size
-    row, *rest = lower_rows(graph, traced)
-    if not rest:
-        return Body(inputs=inputs, outputs=list(row), done=graph.constant(True, BOOL))
-    done, write, record = rest
-    if len(record) == 1:
-        return Body(inputs=inputs, outputs=list(row), done=done.item())
-    return Body(inputs=inputs, outputs=list(row), done=done.item(), write=write.item(), record=list(record))
+class Kernels(NamedTuple):
+    """The machine code of a `Program`'s functions, in the order in which they run."""
+
+    start: Kernel
+    step: Kernel
+    finish: Kernel
 
 
 class SimdBackend:
-    """Building one raises `Unsupported` if the program cannot be compiled. `kernels` makes the machine code."""
+    """One program's graphs for a processor, and their machine code once that is asked for.
+
+    Attributes:
+        operations: The scalar operations in one member's step, with a routine counted once.
+        effort: A measure of the time that the step takes to compile, in plain operations.
+
+    Raises:
+        Unsupported: If the program cannot be compiled.
+    """
 
     def __init__(self, program: Program, target: Target) -> None:
         self.program = program
         self.target = target
-        self._bodies = [body_of(traced, target) for traced in (program.start, program.step, program.finish)]
-        varying = [
-            node for node in expanded(self._bodies[1].nodes()) if not node.uniform and node.operation != "result"
-        ]
-        self.operations = len(varying)
-        self.effort = self.operations + 30 * sum(node.operation == "rarely" for node in varying)
-        """A measure of compile time. A branch, as in a sine, troubles the register allocator far more than a sum."""
-        self._kernels: list[Kernel] = []
+        self._start = body_of(program.start, target)
+        self._step = body_of(program.step, target)
+        self._finish = body_of(program.finish, target)
 
-    def kernels(self) -> list[Kernel]:
-        if not self._kernels:
-            copies = self.target.copies(self.operations)
-            self._kernels = [Kernel(body, self.target, n) for body, n in zip(self._bodies, (1, copies, 1), strict=True)]
-        return self._kernels
+        varying = [node for node in expanded(self._step.nodes()) if not node.uniform and node.operation != "result"]
+        branches = sum(node.operation == "rarely" for node in varying)
+        self.operations = len(varying)
+        self.effort = self.operations + _EFFORT_OF_A_BRANCH * branches
+
+    @functools.cached_property
+    def kernels(self) -> Kernels:
+        return Kernels(
+            start=Kernel(self._start, self.target, copies=1),
+            step=Kernel(self._step, self.target, copies=self.target.copies(self.operations)),
+            finish=Kernel(self._finish, self.target, copies=1),
+        )
 
 
 class SimdRunner:
-    """The cores of one job."""
+    """The cores of one job of `count` members, each of which has so many `slots` for records. It is a `Runner`."""
 
     def __init__(self, backend: SimdBackend, count: int, slots: int) -> None:
         self.program = backend.program
-        self._kernels = backend.kernels()
+        self._kernels = backend.kernels
         self.threads = thread_count()
-        member_bytes = 8 * (slots * self.program.record_width + self.program.carry.width)
+
+        member_bytes = FLOAT64.itemsize * (slots * self.program.record_width + self.program.carry.width)
+        per_thread = math.ceil(count / self.threads)
         self.largest_chunk = max(1, min(_LARGEST_CHUNK, _CHUNK_BYTES // member_bytes))
-        self.smallest_chunk = min(max(math.ceil(count / self.threads), 32), 1024)
+        self.smallest_chunk = min(max(per_thread, _FEWEST_PER_THREAD), _TAIL_CHUNK)
 
     def run(
         self, source: MemberSource, chunk: slice, shared: np.ndarray, slots: int, stop: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray] | None:
+    ) -> ChunkRows | None:
         rows = pack_rows(source.members(chunk), chunk.stop - chunk.start)
         records = np.full((len(rows), slots, self.program.record_width), np.nan)
         for kernel in self._kernels:
             rows = kernel(rows, shared, records, stop)
-        return None if stop else (rows, records)
+        return None if stop else ChunkRows(results=rows, records=records)

@@ -81,8 +81,15 @@ attributes #1 = {{ nounwind "min-legal-vector-width"="512" {probes} "stackrealig
 """
 
 
-def bookkeeping(lanes: int, inputs: int, outputs: int, recorded: int) -> str:
-    """For rows of so many `inputs`, `outputs` and `recorded` values."""
+def bookkeeping(*, lanes: int, inputs: int, outputs: int, recorded: int) -> str:
+    """The functions `@exchange` and `@record`, and the attributes that a kernel's functions refer to.
+
+    Args:
+        lanes: The members that run side by side.
+        inputs: The values in the row that a member starts with.
+        outputs: Those in the row that it ends with.
+        recorded: Those in a record, without its slot.
+    """
     return _TEXT.format(
         probes=stack_probes(),
         lanes=lanes,

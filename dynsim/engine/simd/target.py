@@ -8,10 +8,31 @@ from llvmlite import binding as llvm
 
 _COMPILING = threading.Lock()
 
+_OPERATIONS_FOR_ONE_VECTOR = 125
+"""For each register. A longer step has so many states that the processor has enough to do at once."""
+
+_OPERATIONS_FOR_TWO_VECTORS = 90
+"""For each register. More vectors of a longer step run out of registers or outgrow the instruction cache."""
+
+_FLOAT32_OPERATIONS_FOR_TWO_VECTORS = 1000
+"""The same in float32, and in all. There each value that stays in float64 takes two registers."""
+
+_WIDEST_FOR_MANY_VECTORS = 8
+"""Values. Wider vectors come at most in pairs, since a kernel keeps its lanes within 32."""
+
 
 @dataclass(frozen=True)
 class Target:
-    """A processor. `width` is the number of values in one of its vectors."""
+    """A processor. It has the `Capabilities` that a graph asks about.
+
+    Attributes:
+        name: That of its vectors: "AVX-512", "AVX2", "NEON" or "baseline".
+        width: The number of values in one of them.
+        cpu: LLVM's name for the processor.
+        features: LLVM's list of what it has.
+        has_fma: Whether it multiplies and adds in one instruction.
+        precision: That of the values which `width` counts.
+    """
 
     name: str
     width: int
@@ -21,8 +42,17 @@ class Target:
     precision: str = "float64"
 
     @property
+    def platform(self) -> str:
+        return "cpu"
+
+    @property
+    def has_scale(self) -> bool:
+        """AVX-512 has an instruction for that, which takes exactly eight float64 values."""
+        return self.name == "AVX-512" and self.width == 8
+
+    @property
     def divides_fast(self) -> bool:
-        """Whether a division takes less time than half a dozen multiplications."""
+        """AMD's Zen does, on vectors of AVX2."""
         return self.name == "AVX2" and self.cpu.startswith("znver")
 
     def for_precision(self, precision: str) -> "Target":
@@ -35,14 +65,17 @@ class Target:
         More hide more latency, until they run out of registers or outgrow the instruction cache.
         """
         registers = 32 if self.name in ("AVX-512", "NEON") else 16
-        is_doubled = self.precision == "float32"
-        if operations > 125 * registers:  # so many states give the processor enough to do at once
+        if operations > _OPERATIONS_FOR_ONE_VECTOR * registers:
             return 1
-        if operations > 90 * registers or (is_doubled and (operations > 1000 or self.width > 8)):
+        if operations > _OPERATIONS_FOR_TWO_VECTORS * registers:
+            return 2
+
+        is_crowded = operations > _FLOAT32_OPERATIONS_FOR_TWO_VECTORS or self.width > _WIDEST_FOR_MANY_VECTORS
+        if self.precision == "float32" and is_crowded:
             return 2
         return 3 if registers == 16 else 4
 
-    def braid(self, copies: int) -> int:
+    def interleaved_elements(self, copies: int) -> int:
         """How many elements of an array to compute side by side, where few vectors leave latency unhidden."""
         return {1: 4, 2: 3}.get(copies, 1)
 
@@ -57,6 +90,7 @@ def host() -> Target:
     except RuntimeError:  # LLVM cannot list them on every system
         found = llvm.FeatureMap()
     features = found.flatten()
+
     if triple.startswith(("aarch64", "arm64")):
         return Target(name="NEON", width=2, cpu=cpu, features=features)
     if found.get("avx512f") and found.get("avx512dq"):
@@ -74,10 +108,16 @@ def stack_probes() -> str:
     return "" if "windows" in llvm.get_process_triple() else '"probe-stack"="inline-asm"'
 
 
-def machine_code(source: str, target: Target, reorder: bool = False) -> llvm.ExecutionEngine:
+def machine_code(source: str, target: Target, *, reorder: bool = False) -> llvm.ExecutionEngine:
     """Compile LLVM assembly. The code lives as long as the returned object.
 
     The graph has already shared, folded and hoisted what it can, so only code generation runs.
+
+    Args:
+        source: A module.
+        target: The processor to compile for.
+        reorder: Whether LLVM may schedule the instructions. It would undo the interleaving of vectors to save
+            registers, which costs a third of the speed, except in a short inner loop.
     """
     with _COMPILING:
         llvm.initialize_native_target()
@@ -88,8 +128,7 @@ def machine_code(source: str, target: Target, reorder: bool = False) -> llvm.Exe
         module = llvm.parse_assembly(source)
         module.triple = llvm.get_process_triple()
         module.verify()
-        # LLVM's scheduler would undo the interleaving of vectors to save registers, which costs a third of
-        # the speed, except in a short inner loop, which may `reorder`.
+
         # The option belongs to the whole process, so it is put back for llvmlite's other users.
         llvm.set_option("dynsim", f"-enable-misched={str(reorder).lower()}")
         try:

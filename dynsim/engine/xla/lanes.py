@@ -18,23 +18,32 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jaxtyping import PyTree
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
+"""The primitives that call a function, with the parameter that holds it."""
+
 _PAIRWISE = {"add", "sub", "mul", "div", "select_n", "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "max", "min"}
+"""Elementwise primitives that are applied directly to operands of one shape."""
+
 _COSTLY = {"exp", "log", "sin", "cos", "tanh", "pow"}
+"""On a CPU, XLA would compute each entry of their results again for every rate that reads it."""
 
 
 class _Value(NamedTuple):
     array: Array | np.ndarray
     varies: bool
+    """Whether it differs between lanes. Only then does it have their axis."""
 
 
 @dataclass(frozen=True)
 class Lanes:
+    """Evaluates a trace of one member in so many lanes at once."""
+
     count: int
     on_cpu: bool
 
     def __call__(self, traced: ClosedJaxpr, rows: Array, shared: Array) -> list[Array]:
         """A function of (row, shared), for the columns of `rows`."""
-        return [self._across(value) for value in self._evaluated(traced, [_Value(rows, True), _Value(shared, False)])]
+        inputs = [_Value(array=rows, varies=True), _Value(array=shared, varies=False)]
+        return [self._across(value) for value in self._evaluated(traced, inputs)]
 
     def _across(self, value: _Value) -> Array:
         array = jnp.asarray(value.array)
@@ -43,25 +52,30 @@ class Lanes:
     def _evaluated(self, traced: ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
         jaxpr = getattr(traced, "jaxpr", traced)
         values = dict(zip(jaxpr.invars, inputs, strict=True))
-        values |= {name: _Value(value, False) for name, value in zip(jaxpr.constvars, traced.consts, strict=True)}
+        for name, constant in zip(jaxpr.constvars, traced.consts, strict=True):
+            values[name] = _Value(array=constant, varies=False)
 
         def read(name: Var | Literal) -> _Value:
             if isinstance(name, Literal):
-                return _Value(np.asarray(name.val, cast(ShapedArray, name.aval).dtype), False)
+                return _Value(array=np.asarray(name.val, cast(ShapedArray, name.aval).dtype), varies=False)
             return values[name]
 
         for equation in jaxpr.eqns:
-            values.update(zip(equation.outvars, self._applied(equation, list(map(read, equation.invars))), strict=True))
+            results = self._applied(equation, list(map(read, equation.invars)))
+            values.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
     def _applied(self, equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         if equation.primitive.name in _CALLS:
             return self._evaluated(equation.params[_CALLS[equation.primitive.name]], operands)
-        if varies := any(operand.varies for operand in operands):
+
+        varies = any(operand.varies for operand in operands)
+        if varies:
             results = self._varying(equation, operands)
         else:
             results = equation.primitive.bind(*(operand.array for operand in operands), **equation.params)
-        return [_Value(array, varies) for array in (results if equation.primitive.multiple_results else [results])]
+        arrays = results if equation.primitive.multiple_results else [results]
+        return [_Value(array=array, varies=varies) for array in arrays]
 
     def _varying(self, equation: JaxprEqn, operands: list[_Value]) -> PyTree:
         name = equation.primitive.name
@@ -78,8 +92,8 @@ class Lanes:
         if name in _PAIRWISE:
             shape = (*cast(ShapedArray, equation.outvars[0].aval).shape, self.count)
             return bound(*(jnp.broadcast_to(self._across(operand), shape) for operand in operands))
+
         axes = tuple(-1 if operand.varies else None for operand in operands)
         result = jax.vmap(bound, axes, -1)(*(operand.array for operand in operands))
-        # On a CPU, XLA would compute each entry again for every rate that reads it.
         is_kept = self.on_cpu and name in _COSTLY and result.size > self.count
         return jax.lax.optimization_barrier(result) if is_kept else result

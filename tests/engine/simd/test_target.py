@@ -10,8 +10,8 @@ from vectorised import flattened
 
 import dynsim as ds
 from dynsim.engine import selection
+from dynsim.engine.ir.body import body_of
 from dynsim.engine.simd import kernel, target
-from dynsim.engine.simd.backend import body_of
 
 
 @pytest.mark.parametrize(
@@ -58,29 +58,37 @@ def outside_symbols(assembly):
     return set(re.findall(uses, assembly, re.M)) - defined
 
 
-@pytest.mark.parametrize("triple", SYSTEMS)
-def test_kernels_for_other_systems_refer_to_no_missing_symbol(triple, monkeypatch):
+@pytest.fixture(scope="module")
+def program():
+    """One with every kind of function that could need the C library."""
+
     @ds.flow(["x", "y", "z"], wrap={"x": 2 * np.pi})
     def model(t, u, p):
         x, y, z = u
         return y % 3 + jnp.floor(z), jnp.exp(-y) * jnp.sin(x), jnp.tanh(z) ** 1.5 + jnp.log(2 + jnp.cos(t))
 
     programs, original = [], selection.Program
-    monkeypatch.setattr(selection, "Program", lambda *parts: programs.append(original(*parts)) or programs[-1])
-    ds.lyapunov(model, {"x": 1, "y": 1, "z": 1}, 0.1, engine="simd")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(selection, "Program", lambda *parts: programs.append(original(*parts)) or programs[-1])
+        ds.lyapunov(model, {"x": 1, "y": 1, "z": 1}, 0.1, engine="simd")
+    return programs[-1]
+
+
+@pytest.mark.parametrize("triple", SYSTEMS)
+def test_kernels_for_other_systems_refer_to_no_missing_symbol(program, triple, monkeypatch):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     monkeypatch.setattr(llvm, "get_process_triple", lambda: triple)
     sources = []
 
-    def note(source, *rest):
+    def note(source, processor, reorder):
         sources.append(source)
         raise InterruptedError
 
     monkeypatch.setattr(kernel, "machine_code", note)
     processor = SYSTEMS[triple]
     machine = llvm.Target.from_triple(triple).create_target_machine(cpu=processor.cpu, opt=2, jit=True)
-    for part in (programs[-1].start, programs[-1].step, programs[-1].finish):
+    for part in (program.start, program.step, program.finish):
         with pytest.raises(InterruptedError):
             kernel.Kernel(body_of(part, processor), processor, 1)
         module = llvm.parse_assembly(sources[-1])

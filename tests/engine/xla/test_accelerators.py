@@ -1,5 +1,6 @@
 """The path that accelerators take, run on a CPU that passes for one."""
 
+import functools
 import itertools
 import json
 import os
@@ -25,7 +26,7 @@ from dynsim.engine import devices, selection
 from dynsim.engine.program import pack_rows
 from dynsim.engine.sources import EnsembleSource
 from dynsim.engine.xla import backend
-from dynsim.engine.xla.loop import LaneLoop
+from dynsim.engine.xla.loop import LoopFunctions
 
 MANY = ds.sample({"y": (1, 2), "tau": (1, 2)}, n=5000)
 
@@ -36,20 +37,25 @@ def pretend(monkeypatch):
         cards = [devices.Device(jax.devices()[0], platform, f"Card {n}", memory) for n in range(count)]
         monkeypatch.setattr(devices, "visible", lambda: cards)
 
-    yield pretend
-    selection._kept.cache_clear()
+    return pretend
+
+
+@pytest.fixture
+def nothing_compiled(monkeypatch):
+    """For a test that watches the compiling, or that spoils the code. The others share theirs."""
+    monkeypatch.setattr(selection, "_kept", functools.cache(selection.Compiled))
 
 
 @pytest.fixture
 def chunks(monkeypatch):
     """The device, the shape and the members of each chunk that an accelerator is given."""
-    seen, original = [], backend._unattended
+    seen, original = [], backend._on_accelerator
 
     def noted(loop, device, source, chunk, *rest):
         seen.append((device.kind, loop.shape, chunk.stop - chunk.start))
         return original(loop, device, source, chunk, *rest)
 
-    monkeypatch.setattr(backend, "_unattended", noted)
+    monkeypatch.setattr(backend, "_on_accelerator", noted)
     return seen
 
 
@@ -91,22 +97,23 @@ def test_a_chunk_is_generated_on_the_device_and_comes_back_only_once(pretend, mo
     assert set(fetched[:-1]) == {1} and fetched[-1] > 5000 and 0 < sum(sent) < 100
 
 
-def test_a_stop_is_seen_between_calls_that_block_the_host(pretend, monkeypatch):
+def test_a_stop_is_seen_between_calls_that_block_the_host(pretend, nothing_compiled, monkeypatch):
     """CUDA runs a while loop from the calling thread, so the loop must end by itself every so often."""
     stop, calls = np.zeros(1, np.uint8), []
 
-    def compiled(loop, device):
+    def compiled(functions, device):
         def advance(pool, common, count, rounds, fewest):
             calls.append(rounds)
             stop[0] = len(calls) == 3
             return blocking(pool, common, count, rounds, fewest)
 
-        blocking = original(loop, device).advance
+        loop = original(functions, device)
+        blocking = loop.advance
         loop.advance = advance
         return loop
 
-    original = LaneLoop.compiled
-    monkeypatch.setattr(LaneLoop, "compiled", compiled)
+    original = LoopFunctions.compiled
+    monkeypatch.setattr(LoopFunctions, "compiled", compiled)
     pretend()
     token = devices.SINGLE_CORE.set(stop)
     with pytest.raises(CancelledError):
@@ -124,7 +131,7 @@ def test_an_apple_gpu_gets_no_job_since_time_is_float64(pretend, chunks, platfor
 
 
 def test_one_chunk_travels_while_another_runs(pretend, monkeypatch):
-    both, original, arrived = threading.Barrier(2, timeout=60), backend._unattended, []
+    both, original, arrived = threading.Barrier(2, timeout=60), backend._on_accelerator, []
 
     def meeting(*arguments):
         arrived.append(1)
@@ -132,7 +139,7 @@ def test_one_chunk_travels_while_another_runs(pretend, monkeypatch):
             both.wait()
         return original(*arguments)
 
-    monkeypatch.setattr(backend, "_unattended", meeting)
+    monkeypatch.setattr(backend, "_on_accelerator", meeting)
     pretend(memory=2**21)
     check_decay()
     assert len(arrived) > 2
@@ -146,9 +153,9 @@ def test_lanes_and_chunks_follow_the_memory(pretend, chunks):
     assert (large.lanes, large.capacity) == (4 * small.lanes, 4 * small.capacity)
 
 
-@pytest.mark.parametrize("when", ["compiling", "running"])
-def test_running_out_of_memory_halves_them(pretend, monkeypatch, when):
-    owner, name = (LaneLoop, "compiled") if when == "compiling" else (backend, "_unattended")
+@pytest.mark.parametrize("when", ["compiling", pytest.param("running", marks=pytest.mark.slow)])
+def test_running_out_of_memory_halves_them(pretend, nothing_compiled, monkeypatch, when):
+    owner, name = (LoopFunctions, "compiled") if when == "compiling" else (backend, "_on_accelerator")
     original, shapes, room = getattr(owner, name), [], [300]
 
     def cramped(loop, *arguments):
@@ -207,7 +214,7 @@ from dynsim.engine import devices
 from dynsim.engine.xla import backend
 
 used, real = set(), devices.visible()
-for name in ("_attended", "_unattended"):
+for name in ("_on_cpu", "_on_accelerator"):
     def noted(loop, *rest, original=getattr(backend, name)):
         used.update(loop.finish.output_shardings.device_set)
         return original(loop, *rest)
@@ -233,7 +240,8 @@ for chosen in (real, [device._replace(platform="gpu", memory=2**26) for device i
 """
 
 
-@pytest.mark.parametrize("verbs", ["simulate", pytest.param("all", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("verbs", ["simulate", "all"])
 def test_several_devices_give_the_result_of_one(verbs):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     ended = subprocess.run(

@@ -17,7 +17,7 @@ from dynsim.core.ensemble import Ensemble
 from dynsim.engine import scheduler, selection, sources
 from dynsim.engine.job import Observer
 from dynsim.engine.program import Program
-from dynsim.engine.xla.loop import LaneLoop, LoopShape
+from dynsim.engine.xla.loop import LoopFunctions, LoopShape
 
 PRECISIONS = {"cuda": "float64", "tpu": "float32"}
 DEVICE_CALLS = re.compile(r"cu(solver|blas)?_\w+|Lu\w*")
@@ -40,7 +40,7 @@ def jobs():
 
     def noted(job, member, shared):
         system = job.equations.system
-        kind = type(job.observer), type(job.equations), type(job.stepper), job.fixed
+        kind = type(job.observer), type(job.equations), type(job.method), job.fixed
         if type(job.observer).__name__ == "Capture":
             kind += (system.is_autonomous_flow, str(shared.tree))
         found.setdefault(kind, (job, member, shared))
@@ -68,23 +68,25 @@ def test_no_observer_of_a_bulk_verb_is_left_out(jobs):
         importlib.import_module(module.name.removesuffix(".__main__"))
     # Continuation follows one orbit at a time.
     bulk = {
-        kind for kind in Observer.__subclasses__() if re.match(r"dynsim\.(?!bifurcation\.branches)", kind.__module__)
+        kind
+        for kind in Observer.__subclasses__()
+        if re.match(r"dynsim\.(?!bifurcation\.continuation)", kind.__module__)
     }
     assert bulk == {type(job.observer) for job, _, _ in jobs}
 
 
-@pytest.mark.parametrize("platform", PRECISIONS)
+@pytest.mark.parametrize("platform", ["cuda", pytest.param("tpu", marks=pytest.mark.slow)])
 def test_every_bulk_kernel_lowers(jobs, platform):
     for job, member, shared in jobs:
         program = Program(dataclasses.replace(job, precision=PRECISIONS[platform]), member, shared)
-        for traced in LaneLoop(program, LoopShape(256, 1024, 16), on_cpu=False).traced():
+        for traced in LoopFunctions(program, LoopShape(256, 1024, 16), on_cpu=False).traced():
             assert_self_contained(traced, platform)
 
 
-@pytest.mark.parametrize("platform", PRECISIONS)
+@pytest.mark.parametrize("platform", [pytest.param("cuda", marks=pytest.mark.slow), "tpu"])
 def test_an_implicit_solver_lowers(platform, monkeypatch):
     def lowered(job, member, shared):
-        for traced in LaneLoop(Program(job, member, shared), LoopShape(256, 1024, 0), on_cpu=False).traced():
+        for traced in LoopFunctions(Program(job, member, shared), LoopShape(256, 1024, 0), on_cpu=False).traced():
             assert_self_contained(traced, platform)
         raise InterruptedError
 
@@ -98,7 +100,7 @@ def test_the_generation_of_members_lowers(platform, monkeypatch):
     traces, original = [], sources.generated_rows
     monkeypatch.setattr(sources, "generated_rows", lambda *arguments: traces.append(original.trace(*arguments)))
     for members in (ds.sample(lake.box, n=9), ds.grid({"u": np.ones(3), "K": np.ones(3)}, lambda c, p: (c.u, p.K))):
-        sources.Drawn(Ensemble(lake, members), range(9)).rows_on(jax.devices()[0], slice(0, 9), 16)
+        sources.EnsembleSource(Ensemble(lake, members), range(9)).rows_on(jax.devices()[0], slice(0, 9), 16)
         assert_self_contained(traces.pop(), platform)
 
 
