@@ -1,18 +1,18 @@
-"""The life of one attractor along a parameter."""
+"""One attractor along a parameter, from its birth to its death."""
 
-import contextlib
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from dynsim.bifurcation.continuation.charts import DefiningSystem
-from dynsim.bifurcation.continuation.departures import first_point
 from dynsim.bifurcation.continuation.family import Family, Solution
+from dynsim.bifurcation.continuation.first_point import first_point
 from dynsim.bifurcation.continuation.follow import follow, is_at
 from dynsim.bifurcation.continuation.half_branch import HalfBranch
 from dynsim.bifurcation.continuation.identity import are_same
-from dynsim.bifurcation.continuation.problem import ContinuationPoint
+from dynsim.bifurcation.continuation.mesh import SEGMENTS_PER_FORCING_PERIOD
+from dynsim.bifurcation.continuation.problem import ContinuationPoint, DetectedPoint
 from dynsim.multistability.finding.verification import VerifiedAttractor
 from dynsim.stability.orbits.shooting import ShootingMesh, Unconverged
 
@@ -21,12 +21,24 @@ class Change(NamedTuple):
     """A birth or a death."""
 
     value: float
+    """Of the parameter."""
     cause: str
+
+
+class AttractorSummary(NamedTuple):
+    """An attractor at one value of the parameter."""
+
+    period: float
+    """NaN unless it is a cycle."""
+    exponent: float
+    """The largest Lyapunov exponent."""
+    ranges: np.ndarray
+    """The rows of the states' least and greatest values."""
 
 
 @dataclass(eq=False)
 class Track:
-    """The keys of the dicts are positions among the parameter's values."""
+    """What is known of one attractor. The keys of the dicts are indices among the parameter's values."""
 
     kind: str
     found: dict[int, tuple[VerifiedAttractor, int]] = field(default_factory=dict)
@@ -39,61 +51,94 @@ class Track:
     """Where one of those falls on the value itself."""
 
     def holds(self, index: int, point: ContinuationPoint) -> bool:
-        return index in self.continued and are_same(self.continued[index], point.evaluated)
+        """Whether continuation has brought this attractor to `point`, at the value of that index."""
+        return index in self.continued and are_same(self.continued[index], point.system)
 
-    def facts(self, index: int) -> tuple[float, float, np.ndarray]:
-        """The period, the largest Lyapunov exponent, and the rows of the states' least and greatest values."""
+    def facts(self, index: int) -> AttractorSummary:
+        """From the members that reached it at that value, or else from continuation."""
         if index in self.found:
-            attractor = self.found[index][0].attractor
+            verified, _ = self.found[index]
+            attractor = verified.attractor
             ranges = np.array([attractor.points.min(axis=0), attractor.points.max(axis=0)])
-            return attractor.period or np.nan, attractor.exponents[0], ranges
-        evaluated = self.continued[index]
-        solution = self.continued[index].solution
-        exponent = 0.0 if solution.has_free_period else evaluated.spectrum.values[0].real / (solution.period or 1)
-        period = solution.period if self.kind == "cycle" else np.nan
-        return period, exponent, solution.family.system.to_values(np.array([evaluated.low, evaluated.high]))
+            return AttractorSummary(period=attractor.period or np.nan, exponent=attractor.exponents[0], ranges=ranges)
+
+        system = self.continued[index]
+        solution = system.solution
+        return AttractorSummary(
+            period=solution.period if self.kind == "cycle" else np.nan,
+            exponent=0.0 if solution.has_free_period else system.spectrum.values[0].real / (solution.period or 1),
+            ranges=solution.family.system.to_values(np.array([system.low, system.high])),
+        )
 
     def extend(self, point: ContinuationPoint, index: int, xs: np.ndarray) -> None:
-        """Follow the attractor both ways from position `index` of the coordinates `xs`, for as long as it is stable."""
-        self.continued[index] = point.evaluated
+        """Follow the attractor both ways, for as long as it is stable.
+
+        Args:
+            point: The attractor on its branch, with the parameter rising along its tangent.
+            index: Of the value at which that is.
+            xs: The coordinates of all the parameter's values.
+        """
+        self.continued[index] = point.system
         for side, start in enumerate((point.reversed(), point)):
-            trail = follow(start, xs.tolist(), until_special=True)
-            self.changes[side] = self._read(trail, xs) or self.changes[side]
+            half = follow(start, xs.tolist(), until_special=True)
+            self.changes[side] = self._record_stable_part(half, xs) or self.changes[side]
 
-    def _read(self, trail: HalfBranch, xs: np.ndarray) -> Change | None:
-        family = trail.last.solution.family
-        for point, kind in trail.events:
-            indices = [index for index, x in enumerate(xs) if is_at(point.solution, x)]
-            if kind:
-                self.edges.update(indices)
-                return Change(family.parameters[0].value(point.solution.x[0]), kind)
-            if point.evaluated.spectrum.unstable > 0:
+    def _record_stable_part(self, half: HalfBranch, xs: np.ndarray) -> Change | None:
+        """Returns the change that ends it, if that has been located."""
+        for detected in half.points:
+            if detected.kind:
+                return self._record_bifurcation(detected, xs)
+            if detected.system.spectrum.unstable > 0:
                 return None
-            self.continued.update(dict.fromkeys(indices, point.evaluated))
-        stop = trail.stop
-        if stop and stop.junction:
-            self.edges.update(index for index, x in enumerate(xs) if is_at(stop.junction.point.solution, x))
-            return Change(family.parameters[0].value(stop.junction.point.solution.x[0]), stop.junction.kind)
-        if stop and stop.reason == "period grew without bound":
-            return Change(family.parameters[0].value(trail.last.solution.x[0]), "homoclinic")
+            self.continued.update(dict.fromkeys(_indices_at(detected.solution, xs), detected.system))
+
+        if half.stop and half.stop.junction:
+            return self._record_bifurcation(half.stop.junction, xs)
+        if half.stop and half.stop.reason == "period grew without bound":
+            return Change(value=_value_at(half.last.solution), cause="homoclinic")
         return None
 
+    def _record_bifurcation(self, special: DetectedPoint, xs: np.ndarray) -> Change:
+        self.edges.update(_indices_at(special.solution, xs))
+        return Change(value=_value_at(special.solution), cause=special.kind)
 
-def point_of(family: Family, find: VerifiedAttractor, x: float) -> ContinuationPoint | None:
-    """An equilibrium or a cycle on its branch, if continuation can take it from just there."""
-    if not isinstance(mesh := find.limit, ShootingMesh):
+
+def point_of(family: Family, attractor: VerifiedAttractor, x: float) -> ContinuationPoint | None:
+    """An equilibrium or a cycle on its branch, if continuation can take it from just there.
+
+    Args:
+        family: The model along the parameter.
+        attractor: Of any kind.
+        x: The parameter's coordinate at which it was found.
+    """
+    mesh = attractor.limit
+    if not isinstance(mesh, ShootingMesh):
         return None
-    system = family.system
-    clock = family.forcing_period(np.array([x]))
-    if system.is_autonomous_flow:
+
+    if family.system.is_autonomous_flow:
         nodes = mesh.nodes
         durations = mesh.end_times - mesh.times
     else:
-        count = round(mesh.period) if system.is_map else 4 * round(mesh.period / clock)
-        nodes = mesh.at(find.propagator, np.arange(count) * mesh.period / count)[0]
-        durations = np.full(count, 1 if system.is_map else 0.25)
-    nodes = find.propagator.system.declared_coordinates(nodes)
-    with contextlib.suppress(Unconverged):
+        if family.system.is_map:
+            durations = np.full(round(mesh.period), 1)
+        else:
+            periods = round(mesh.period / family.forcing_period(np.array([x])))
+            durations = np.full(SEGMENTS_PER_FORCING_PERIOD * periods, 1 / SEGMENTS_PER_FORCING_PERIOD)
+        count = len(durations)
+        nodes, *_ = mesh.at(attractor.propagator, np.arange(count) * mesh.period / count)
+    nodes = attractor.propagator.system.declared_coordinates(nodes)
+
+    try:
         point = first_point(Solution(family=family, nodes=nodes, durations=durations, x=np.array([x])))
-        return point if is_at(point.solution, x) else None
-    return None
+    except Unconverged:
+        return None
+    return point if is_at(point.solution, x) else None
+
+
+def _indices_at(solution: Solution, xs: np.ndarray) -> list[int]:
+    return [index for index, x in enumerate(xs) if is_at(solution, x)]
+
+
+def _value_at(solution: Solution) -> float:
+    (parameter,) = solution.family.parameters
+    return parameter.value(solution.x[0])

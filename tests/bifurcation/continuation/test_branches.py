@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from systems import driven, hopf, lake, logistic, lotka_volterra
 
 import dynsim as ds
-from dynsim.bifurcation.continuation import departures
+from dynsim.bifurcation.continuation import first_point
 from dynsim.engine.simd import kernel
 
 
@@ -194,7 +194,7 @@ NEUTRAL = ds.flow(lotka_volterra.states, params={"a": 1.0}, per_capita=True)(lam
 @pytest.mark.parametrize("x", [2, np.nextafter(2, 3), np.nextafter(2, 1), 1.1, 3, 12])
 def test_a_family_of_neutral_cycles_is_refused(x, monkeypatch):
     """By the equations' rank, before any Newton iteration could end one way or the other."""
-    monkeypatch.delattr(departures, "corrected")
+    monkeypatch.delattr(first_point, "corrected")
     with pytest.raises(ds.DynsimError, match="continuum"):
         ds.continuation(NEUTRAL, ds.periodic_orbit(NEUTRAL, [x, 1]), "a", (0.5, 2))
 
