@@ -25,6 +25,18 @@ def pytest_addoption(parser):
     )
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share models and results go to the same worker, which then compiles and computes each once."""
+    for item in items:
+        path = item.path.relative_to(Path(__file__).parent)
+        shares_results = path.parts[0] in ("io", "plotting", "test_verbs.py")
+        if not item.get_closest_marker("slow"):
+            item.add_marker(
+                pytest.mark.xdist_group("results" if shares_results else "-".join(path.parts[:-1] or path.parts))
+            )
+
+
 @pytest.fixture(autouse=True, scope="session")
 def other_rounding(request):
     with pytest.MonkeyPatch.context() as patch:

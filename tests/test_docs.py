@@ -9,14 +9,22 @@ import pytest
 import dynsim as ds
 
 ROOT = Path(__file__).parent.parent
-PAGES = {path: path.read_text(encoding="utf-8") for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+PAGES = {
+    path: path.read_text(encoding="utf-8")
+    for path in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md")))
+}
+LONG_PAGES = ("continuation.md", "fitting.md", "tutorial.md")
 
 
 def examples(page):
     return re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def marked(page):
+    return pytest.param(page, id=page.name, marks=pytest.mark.slow if page.name in LONG_PAGES else [])
+
+
+@pytest.mark.parametrize("page", list(map(marked, filter(examples, PAGES))))
 def test_examples_run(page, tmp_path, monkeypatch):
     """A page's examples run in order, as one script. They check their own claims with `assert`."""
     monkeypatch.chdir(tmp_path)
@@ -29,7 +37,8 @@ def test_the_reference_has_every_public_name_with_its_signature():
     for name in ds.__all__:
         entry = f"`ds.{name}"
         if inspect.isfunction(function := getattr(ds, name)):
-            parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+            as_written = inspect.signature(inspect.unwrap(function))
+            parameters = [p.replace(annotation=p.empty) for p in as_written.parameters.values()]
             entry += str(inspect.Signature(parameters)).replace("'", '"')
         assert f"{entry}`" in PAGES[ROOT / "docs/api.md"]
 

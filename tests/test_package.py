@@ -21,6 +21,7 @@ LAYERS = {
     "dynsim.multistability": "finding basins resilience",
     "dynsim.multistability.finding": "aperiodic",
     "dynsim.bifurcation": "continuation scans",
+    "dynsim.cli": "commands",
 }
 """The folders in each folder. One may import only from those before it."""
 NEVER = [

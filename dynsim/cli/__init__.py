@@ -1,1 +1,1 @@
-"""The `dynsim` command: one thin module per subcommand."""
+"""The `dynsim` command."""

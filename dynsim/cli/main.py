@@ -1,6 +1,7 @@
 """The entry point. Commands import the heavy libraries only when they run, so that `--help` is quick."""
 
 import logging
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
@@ -8,8 +9,20 @@ from contextlib import contextmanager
 
 import typer
 
-from dynsim.cli import basins, branches, devices, equilibria, fit, lyapunov, models, orbit, portrait, scan, simulate
-from dynsim.cli.remedies import for_the_shell
+from dynsim.cli.commands import (
+    basins,
+    continuation,
+    devices,
+    equilibria,
+    fit,
+    lyapunov,
+    models,
+    orbit,
+    portrait,
+    scan,
+    simulate,
+)
+from dynsim.cli.wording import in_shell_words
 from dynsim.core.errors import DynsimError, DynsimWarning
 from dynsim.core.version import __version__
 
@@ -22,7 +35,7 @@ app.command()(lyapunov.lyapunov)
 app.command()(portrait.portrait)
 app.command()(basins.basins)
 app.command()(scan.scan)
-app.command("continue")(branches.continue_branches)
+app.command("continue")(continuation.continue_branches)
 app.command()(fit.fit)
 app.command()(devices.devices)
 
@@ -51,18 +64,33 @@ def _logging() -> Iterator[None]:
         dask.disabled = False
 
 
+def _flags_of(arguments: list[str]) -> set[str]:
+    """Those of the command that the arguments name."""
+    name = next((word for word in arguments if not word.startswith("-")), "")
+    command = typer.main.get_group(app).commands.get(name)
+    return {flag for parameter in command.params for flag in parameter.opts} if command else set()
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A mistake ends in one message and exit status 1, never in a traceback."""
+
+    def report(heading: str, text: str) -> None:
+        flags = _flags_of(sys.argv[1:] if arguments is None else arguments)
+        print(f"{heading}: {in_shell_words(text, flags).rstrip()}", file=sys.stderr)
+
+    def show_warning(warning: Warning | str, *_: object, **__: object) -> None:
+        report("Warning", warning.args[0] if isinstance(warning, DynsimWarning) else str(warning))
+
     with warnings.catch_warnings(), _logging():
         warnings.simplefilter("always", DynsimWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {for_the_shell(message)}", file=sys.stderr)
+        warnings.showwarning = show_warning  # type: ignore[assignment]
         try:
             app(arguments, prog_name="dynsim")
         except DynsimError as error:
-            print(f"Error: {for_the_shell(error)}", file=sys.stderr)
+            report("Error", error.message)
             sys.exit(1)
         except MemoryError:
-            print("Error: out of memory. Ask for fewer members or fewer times.", file=sys.stderr)
+            report("Error", "out of memory. Ask for fewer members or fewer times.")
             sys.exit(1)
         except KeyboardInterrupt:
-            sys.exit(130)
+            sys.exit(128 + signal.SIGINT)

@@ -20,6 +20,9 @@ from dynsim.io.layout import Result
 from dynsim.multistability.basins.basin_map import Basins
 from dynsim.plotting.plot import FIGURE_SIZE, View, axes_for, plot
 
+_DOTS_PER_INCH = 180
+"""Enough for a basin map of 1,024 cells a side to have a pixel for each."""
+
 
 @dataclass(frozen=True)
 class Outputs:
@@ -35,27 +38,33 @@ class Outputs:
         if self.view not in (None, *self.views):
             raise no_such("--plot", "view", self.view, self.views)
         if self.view is not None and self.picture is None:
-            raise DynsimError("--view chooses what --plot shows. Add --plot picture.png.")
+            raise DynsimError("--view chooses what --plot shows.", remedy="Add --plot picture.png.")
         if self.file is not None:
             require_known_format(self.file)
             require_writable(self.file)
         if self.picture is not None:
             require_writable(self.picture)
             if self._format() not in FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"}:
-                raise DynsimError(f"Cannot tell the picture format of '{self.picture}'. End it in .png, .pdf or .svg.")
+                raise DynsimError(
+                    f"Cannot tell the picture format of '{self.picture}'.", remedy="End it in .png, .pdf or .svg."
+                )
         if self.file and self.picture and as_path(self.file).resolve() == as_path(self.picture).resolve():
-            raise DynsimError("-o and --plot name the same file. Give each its own.")
+            raise DynsimError("-o and --plot name the same file.", remedy="Give each its own.")
 
     def spare(self, inputs: Iterable[str]) -> None:
         """Refuse to write over a file that the command reads."""
         written = [as_path(path) for path in (self.file, self.picture) if path and os.path.exists(as_path(path))]
         for path in inputs:
             if os.path.exists(as_path(path)) and any(map(as_path(path).samefile, written)):
-                raise DynsimError(f"'{path}' is read, and would be written over. Give the output another name.")
+                raise DynsimError(
+                    f"'{path}' is read, and would be written over.", remedy="Give the output another name."
+                )
 
     def check_view(self, states: int) -> None:
         if self.view == "3d" and states < 3:
-            raise DynsimError(f"--view 3d needs three states, and the model has {states}. Choose another view.")
+            raise DynsimError(
+                f"--view 3d needs three states, and the model has {states}.", remedy="Choose another view."
+            )
 
     def _format(self) -> str:
         return as_path(self.picture or "").suffix[1:].lower()
@@ -82,14 +91,18 @@ class Outputs:
                     plot(background, ax)
                 plot(result if drawn is None else drawn, ax, view=cast(View, self.view), states=states, inset=inset)
                 with replacing(self.picture) as draft:
-                    figure.savefig(draft, format=self._format(), dpi=180)
+                    figure.savefig(draft, format=self._format(), dpi=_DOTS_PER_INCH)
         finally:
             show(text, summary, as_json=self.as_json)
 
 
 def show(text: str, summary: object, *, as_json: bool) -> None:
-    encoding = sys.stdout.encoding or "utf-8"
-    print(json.dumps(_plain(summary), indent=2) if as_json else text.encode(encoding, "replace").decode(encoding))
+    """Print the summary as JSON, or the text in the characters that the terminal has."""
+    if as_json:
+        print(json.dumps(_plain(summary), indent=2))
+    else:
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "replace").decode(encoding))
 
 
 def _plain(value: object) -> object:

@@ -19,6 +19,10 @@ from dynsim.engine.methods.verner import Verner8
 from dynsim.engine.settings import Options
 
 Value = TypeVar("Value")
+BYTES_PER_AXIS_VALUE = 24
+"""A float, and the two copies of it that checking and indexing an axis make."""
+_EXACT_INTEGERS = 2**53
+"""Floats count exactly up to here."""
 
 
 def assignments(texts: Iterable[str] | None) -> dict[str, np.ndarray]:
@@ -43,10 +47,14 @@ def bounds(texts: Iterable[str] | None) -> dict[str, tuple[float | None, float |
 
     def ends(text: str, what: str) -> tuple[float | None, float | None]:
         if text.count(":") != 1:
-            raise DynsimError(f"{what}: cannot read {text!r}. Write LOW:HIGH, like 0:18, or leave a side empty.")
-        sides = text.split(":")
-        low, high = (None if side.strip(" +-") in ("", "inf") else number(side, what) for side in sides)
-        return low, high
+            raise DynsimError(
+                f"{what}: cannot read {text!r}.", remedy="Write LOW:HIGH, like 0:18, or leave a side empty."
+            )
+        low, high = text.split(":")
+        return limit(low, what), limit(high, what)
+
+    def limit(text: str, what: str) -> float | None:
+        return None if text.strip(" +-") in ("", "inf") else number(text, what)
 
     return _by_name(texts, "--bounds", "K=0:100", ends)
 
@@ -75,11 +83,11 @@ def _by_name(
 ) -> dict[str, Value]:
     values = {}
     for text in texts or ():
-        name, sign, value = (part.strip() for part in split(text, "="))
+        name, sign, value = map(str.strip, split(text, "="))
         if not (name and sign):
-            raise DynsimError(f"Cannot read {option} {text!r}. Write it like {option} {example}.")
+            raise DynsimError(f"Cannot read {option} {text!r}.", remedy=f"Write it like {option} {example}.")
         if name in values:
-            raise DynsimError(f"{option} gives '{name}' twice. Keep one.")
+            raise DynsimError(f"{option} gives '{name}' twice.", remedy="Keep one.")
         values[name] = parse(value, f"{option} {name}")
     return values
 
@@ -88,7 +96,7 @@ def number(text: str, what: str) -> float:
     try:
         value = float(text.replace("−", "-"))
     except ValueError:
-        raise DynsimError(f"{what}: {text!r} is not a number. Write it like 3, -0.5 or 1e-3.") from None
+        raise DynsimError(f"{what}: {text!r} is not a number.", remedy="Write it like 3, -0.5 or 1e-3.") from None
     return float(real_array(value, what))
 
 
@@ -98,31 +106,33 @@ def _value(text: str, what: str) -> np.ndarray:
     try:
         return real_array(json.loads(text), what)
     except (ValueError, RecursionError):
-        raise DynsimError(f"{what}: cannot read {text!r}. Write an array like [1,2.5] or [[1,0],[0,1]].") from None
+        raise DynsimError(
+            f"{what}: cannot read {text!r}.", remedy="Write an array like [1,2.5] or [[1,0],[0,1]]."
+        ) from None
 
 
 def spaced(text: str, what: str) -> np.ndarray:
     """LOW:HIGH:COUNT as evenly spaced values, both ends included. Very many of them are never written out."""
     parts = text.split(":")
     if len(parts) != 3:
-        raise DynsimError(f"{what}: cannot read {text!r}. Write LOW:HIGH:COUNT, like 0.1:18:512.")
-    low, high, count = (number(part, what) for part in parts)
+        raise DynsimError(f"{what}: cannot read {text!r}.", remedy="Write LOW:HIGH:COUNT, like 0.1:18:512.")
+    low, high, count = [number(part, what) for part in parts]
     if count < 1 or count != int(count):
-        emptiness = "The axis is empty. " * (count < 1)
+        emptiness = "The axis is empty. " if count < 1 else ""
         raise DynsimError(
             f"{what}: {emptiness}The last of LOW:HIGH:COUNT is the number of values, a whole number from 1."
         )
     if not np.isfinite(high - low):
-        raise DynsimError(f"{what}: the range {text!r} is too wide for a float. Narrow it.")
-    if LONG <= count < 2**53:
+        raise DynsimError(f"{what}: the range {text!r} is too wide for a float.", remedy="Narrow it.")
+    if LONG <= count < _EXACT_INTEGERS:
         return cast(np.ndarray, Even(first=low, last=high, size=int(count)))
-    require_memory(24 * count, f"Give {what} fewer values.")
+    require_memory(BYTES_PER_AXIS_VALUE * count, f"Give {what} fewer values.")
     return np.linspace(low, high, int(count))
 
 
 def _range(text: str, what: str) -> np.ndarray:
     if text.count(":") != 1:
-        raise DynsimError(f"{what}: cannot read {text!r}. Write LOW:HIGH, like 0:18.")
+        raise DynsimError(f"{what}: cannot read {text!r}.", remedy="Write LOW:HIGH, like 0:18.")
     return np.array([number(part, what) for part in text.split(":")])
 
 
@@ -130,9 +140,9 @@ def section(text: str | None) -> Section | None:
     """The value of `--section`."""
     if text is None:
         return None
-    name, _, value = (part.strip() for part in text.rpartition("="))
+    name, _, value = map(str.strip, text.rpartition("="))
     if not name:
-        raise DynsimError(f"Cannot read --section {text!r}. Write it like s=0.2:down, s=minima or s=maxima.")
+        raise DynsimError(f"Cannot read --section {text!r}.", remedy="Write it like s=0.2:down, s=minima or s=maxima.")
     if value in ("minima", "maxima"):
         return Section.minima(name) if value == "minima" else Section.maxima(name)
     level, _, direction = value.partition(":")
@@ -141,7 +151,8 @@ def section(text: str | None) -> Section | None:
 
 def solver_options(given: dict[str, object]) -> Options:
     """The verbs' options, with the solver in place of its name. They check the values themselves."""
-    if not isinstance(solver := given["solver"], str):
+    solver = given["solver"]
+    if not isinstance(solver, str):
         return cast(Options, given)
     known = {
         name.lower(): kind
@@ -152,5 +163,7 @@ def solver_options(given: dict[str, object]) -> Options:
     }
     if solver.lower() not in known:
         nearest = suggestion(solver, [kind.__name__ for kind in known.values()])
-        raise DynsimError(f"There is no solver {solver!r}.{nearest} Try Dopri8, Tsit5 or, if stiff, Kvaerno5.")
+        raise DynsimError(
+            f"There is no solver {solver!r}.", remedy=f"{nearest} Try Dopri8, Tsit5 or, if stiff, Kvaerno5.".strip()
+        )
     return cast(Options, given | {"solver": known[solver.lower()]()})

@@ -3,10 +3,11 @@
 import numpy as np
 
 from dynsim.cli.model_files import is_charted, require_starts
+from dynsim.cli.parsing import BYTES_PER_AXIS_VALUE
 from dynsim.core.checks import interval, whole_number
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.members import Grid, Members, grid, points
-from dynsim.core.model import Model
+from dynsim.core.model import Model, Plane
 from dynsim.core.regions import known_ranges, range_values
 from dynsim.core.room import require_memory
 from dynsim.core.tables.members import member_columns
@@ -25,10 +26,10 @@ def listed_members(
 ) -> Members:
     """A member for each row. The states that the table lacks are among the `values` that were set."""
     if axes:
-        raise DynsimError("--members lists every member, so there is no --axis. Add a column to the table.")
+        raise DynsimError("--members lists every member, so there is no --axis.", remedy="Add a column to the table.")
     columns = member_columns(model, table)
     for name in columns.keys() & values.keys():
-        raise DynsimError(f"Both --set and the table give '{name}'. Keep one.")
+        raise DynsimError(f"Both --set and the table give '{name}'.", remedy="Keep one.")
     require_starts(model, model.states, columns | values, "or a column")
     return points(columns | {name: value for name, value in values.items() if name not in model.params})
 
@@ -41,30 +42,37 @@ def basin_slice(
     The default plane fills in until two names vary. Naming a state leaves the plane's chart for the states
     themselves. A state that is left over sits in the middle of its box.
     """
-    require_memory(24.0 * whole_number(size, "--size"), "Choose a smaller --size.")
-    given = {*axes, *starts}
-    boxes = known_ranges(model)
-    plane = model.plane
-    if plane and plane.chart and given & set(model.states) and not is_charted(model, given):
-        plane = None
-    chart = plane.chart if plane else None
-    free = [name for name in model.states if name not in starts]
-    ranges = dict(plane.ranges) if plane else {name: boxes[name] for name in free[:2] if name in boxes}
+    require_memory(float(BYTES_PER_AXIS_VALUE) * whole_number(size, "--size"), "Choose a smaller --size.")
+    plane = _plane_for(model, {*axes, *starts}, starts)
+    unnamed = [name for name in plane.ranges if name not in axes and name not in starts]
+    filled_in = unnamed[: max(0, 2 - len(axes))]
+    varying = axes | {name: range_values(model, name, plane.ranges[name], size) for name in filled_in}
+    if filled_in and varying.keys() <= plane.ranges.keys():
+        varying = {name: varying[name] for name in plane.ranges if name in varying}  # in the plane's own order
 
-    defaults = [name for name in ranges if name not in given][: max(0, 2 - len(axes))]
-    values = axes | {name: range_values(model, name, ranges[name], size) for name in defaults}
-    if values.keys() <= ranges.keys() and defaults:
-        values = {name: values[name] for name in ranges if name in values}
+    ranges = known_ranges(model) | dict(plane.ranges)
     fixed = {name: float(value) for name, value in starts.items()}
-    for name in ranges if chart else model.states:
-        if name not in values and name not in fixed:
-            if name not in boxes | ranges:
-                raise DynsimError(
-                    f"Model '{model.name}' has no `box` for '{name}', so its starts are unknown. Add "
-                    f"--axis {name}=LOW:HIGH:COUNT or --set {name}=VALUE, or give the model a box."
-                )
-            fixed[name] = sum((boxes | ranges)[name]) / 2
-    return grid({**values, **fixed}, chart), fixed
+    for name in plane.ranges if plane.chart else model.states:
+        if name in varying or name in fixed:
+            continue
+        if name not in ranges:
+            raise DynsimError(
+                f"Model '{model.name}' has no `box` for '{name}', so its starts are unknown.",
+                remedy=f"Add --axis {name}=LOW:HIGH:COUNT or --set {name}=VALUE, or give the model a box.",
+            )
+        fixed[name] = sum(ranges[name]) / 2
+    return grid({**varying, **fixed}, plane.chart), fixed
+
+
+def _plane_for(model: Model, given: set[str], starts: dict[str, np.ndarray]) -> Plane:
+    """The model's own, or else that of the first two states that are not set."""
+    plane = model.plane
+    leaves_the_chart = plane and plane.chart and given & set(model.states) and not is_charted(model, given)
+    if plane and not leaves_the_chart:
+        return plane
+    boxes = known_ranges(model)
+    free = [name for name in model.states if name not in starts]
+    return Plane({name: boxes[name] for name in free[:2] if name in boxes}, None)
 
 
 def magnified(members: Members, window: dict[str, tuple[float, float]]) -> Members:
@@ -72,7 +80,7 @@ def magnified(members: Members, window: dict[str, tuple[float, float]]) -> Membe
     assert isinstance(members, Grid)
     axes = {name: values for name, values in members.given.items() if values.ndim}
     if len(axes) != 2:
-        raise DynsimError(f"--inset needs a map along two axes, and this one has {len(axes)}. Leave it out.")
+        raise DynsimError(f"--inset needs a map along two axes, and this one has {len(axes)}.", remedy="Leave it out.")
     for name in window.keys() - axes.keys():
         raise no_such("The map", "side", name, axes)
     parts = {name: np.linspace(*interval(ends, f"--inset {name}"), len(axes[name])) for name, ends in window.items()}

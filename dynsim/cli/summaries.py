@@ -36,19 +36,18 @@ class Extent(NamedTuple):
 def extent(result: xr.Dataset, name: str) -> Extent:
     """Of each entry along a variable's last dimension, over the members that are OK."""
     size = result[name].shape[-1]
-    parts = []
+    members = 0
+    total = np.zeros(size)
+    least = np.full(size, np.inf)
+    greatest = np.full(size, -np.inf)
     for slab in slabs(result[[name, "status"]]):
-        rows = slab[name].values.reshape(-1, size)[slab["status"].values.ravel() == Status.OK].T.copy()
-        parts.append(
-            (rows.shape[1], rows.min(axis=1, initial=np.inf), rows.sum(axis=1), rows.max(axis=1, initial=-np.inf))
-        )
-    counts, least, sums, greatest = map(np.array, zip(*parts, strict=True))
-    return Extent(
-        members=int(counts.sum()),
-        least=least.min(axis=0),
-        mean=sums.sum(axis=0) / max(counts.sum(), 1),
-        greatest=greatest.max(axis=0),
-    )
+        is_ok = slab["status"].values.ravel() == Status.OK
+        entries = slab[name].values.reshape(-1, size)[is_ok].T.copy()
+        members += entries.shape[1]
+        total += entries.sum(axis=1)
+        least = np.minimum(least, entries.min(axis=1, initial=np.inf))
+        greatest = np.maximum(greatest, entries.max(axis=1, initial=-np.inf))
+    return Extent(members=members, least=least, mean=total / max(members, 1), greatest=greatest)
 
 
 def model_summary(model: Model) -> dict[str, object]:

@@ -13,6 +13,9 @@ import typing
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import ParamSpec, TypeVar
 
+import jax.typing
+import numpy.typing
+
 from dynsim.core.errors import DynsimError, no_such
 
 Arguments = ParamSpec("Arguments")
@@ -48,7 +51,8 @@ def with_options(function: Callable[Arguments, Result]) -> Callable[Arguments, R
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
         for name, (kind, _) in fields.items()
     ]
-    checked.__signature__ = signature.replace(parameters=[*own, *spelled_out])  # type: ignore[attr-defined]
+    parameters = [parameter.replace(annotation=_brief(parameter.annotation)) for parameter in (*own, *spelled_out)]
+    checked.__signature__ = inspect.Signature(parameters, return_annotation=_brief(signature.return_annotation))  # type: ignore[attr-defined]
     checked.__doc__ = _with_meanings(function.__doc__ or "", {name: meaning for name, (_, meaning) in fields.items()})
     return checked
 
@@ -70,6 +74,20 @@ def check_option_names(verb: str, given: Mapping[str, object], known: Iterable[s
                 continue
             raise DynsimError(f"ds.{verb} {_WHY_NOT[name]}, so it takes no `{name}`.", remedy="Leave that out.")
         raise no_such(f"ds.{verb}", "option", name, known, advice=advice)
+
+
+def _brief(annotation: object) -> str:
+    """An annotation without its modules. An `ArrayLike`, which in full fills three lines, goes by that name."""
+    text = _without_modules(annotation)
+    for array_like in (numpy.typing.ArrayLike, jax.typing.ArrayLike):
+        alternatives = _without_modules(array_like).removeprefix("Union[").removesuffix("]")
+        text = text.replace(f"Union[{alternatives}]", "ArrayLike").replace(alternatives, "ArrayLike")
+    return text
+
+
+def _without_modules(annotation: object) -> str:
+    text = inspect.formatannotation(annotation).replace("NoneType", "None")
+    return re.sub(r"\b(\w+\.)+|ForwardRef\('|'\)", "", text)
 
 
 def _with_meanings(docstring: str, meanings: Mapping[str, str]) -> str:

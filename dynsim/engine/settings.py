@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from dynsim.core.checks import real_array, real_number, whole_number
 from dynsim.core.errors import DynsimError, suggestion
-from dynsim.core.messages import option
+from dynsim.core.messages import either, option, sentences
 from dynsim.core.options import check_option_names
 from dynsim.core.paths import PathLike
 from dynsim.core.system import System
@@ -29,6 +29,11 @@ ATOL_SHARE = 0.01
 """The automatic `atol` as a share of `rtol`, for states of size 1."""
 _DEFAULT_RTOL = {"float64": 1e-8, "float32": 1e-5}
 _LEAST_RTOL = {"float64": 1e-15, "float32": 1e-6}
+"""A few units in the last place. No step can be more accurate."""
+_LEAST_STEP = 1e-12
+"""As a share of the time. A shorter fixed step would keep under four digits when it is added to the time."""
+_ROUNDING_ULPS = 4
+"""The error, in units in the last place, that a step's own arithmetic leaves in a state."""
 
 
 class Options(TypedDict, total=False):
@@ -60,7 +65,7 @@ class Placement(TypedDict, total=False):
 
 
 class BulkOptions(Options, Placement, total=False):
-    pass
+    """Of the verbs that take many members."""
 
 
 class SteppedOptions(BulkOptions, total=False):
@@ -96,7 +101,16 @@ class Settings:
         rtol: float | None = None,
         known: type = Options,
     ) -> "Settings":
-        """Check `options` against those `known`. `max_steps` and `rtol` are the verb's own defaults."""
+        """Check a verb's options, and fill in the defaults.
+
+        Args:
+            verb: Its name, for errors.
+            system: The model's.
+            options: What the user gave.
+            max_steps: The verb's own default.
+            rtol: The verb's own default in float64, if it has one.
+            known: The `TypedDict` of the options that the verb takes.
+        """
         check_option_names(verb, options, known.__annotations__, system.param_names)
         given = {name: value for name, value in options.items() if value is not None}
         precision = _choice("precision", given.get("precision", "float64"), list(_DEFAULT_RTOL))
@@ -104,7 +118,8 @@ class Settings:
         rtol = real_number(given.get("rtol", default_rtol), option("rtol"))
         if not _LEAST_RTOL[precision] <= rtol < 1:
             raise DynsimError(
-                f"`rtol` is {rtol:g}. In {precision}, choose it between {_LEAST_RTOL[precision]:g} and 1."
+                option("rtol") + f" is {rtol:g}.",
+                remedy=f"In {precision}, choose it between {_LEAST_RTOL[precision]:g} and 1.",
             )
         return cls(
             solver=_solver(given.get("solver", diffrax.Dopri8())),
@@ -122,15 +137,14 @@ class Settings:
         """These settings for a run between two times. Fixed steps get as many as that takes."""
         if self.dt is None:
             return self
-        if self.dt < 1e-12 * max(abs(start), abs(end)):
+        furthest = max(start, end, key=abs)
+        if self.dt < _LEAST_STEP * abs(furthest):
             raise DynsimError(
-                f"`dt` is {self.dt:g}, too short to move the time on from {max(start, end, key=abs):g}. Raise it."
+                option("dt") + f" is {self.dt:g}, too short to move the time on from {furthest:g}.", remedy="Raise it."
             )
-        return (
-            self
-            if options.get("max_steps")
-            else self.with_steps(self.max_steps + math.ceil(abs(end - start) / self.dt))
-        )
+        if options.get("max_steps"):
+            return self
+        return self.with_steps(self.max_steps + math.ceil(abs(end - start) / self.dt))
 
     def with_steps(self, max_steps: float) -> "Settings":
         return dataclasses.replace(self, max_steps=max_steps)
@@ -155,41 +169,54 @@ class Settings:
 
     def within_rounding(self, system: System, scales: np.ndarray) -> "Settings":
         """These settings with `rtol` no finer than floats resolve the `scales` at the origin's distance from 0."""
-        rounding = 4 * np.finfo(self.precision).eps * float(np.max(np.abs(self.origin_of(system)) / scales))
+        distance = float(np.max(np.abs(self.origin_of(system)) / scales))
+        rounding = _ROUNDING_ULPS * np.finfo(self.precision).eps * distance
         return self.tightened(self.rtol / rounding) if rounding > self.rtol else self
 
 
 def _fixed_step(given: Mapping[str, object], system: System) -> float:
     if system.is_map:
-        raise DynsimError(f"{system.owner} is a map, whose steps are its iterates. Leave out `dt`.")
-    for name in given.keys() & {"rtol", "atol", "max_dt"}:
-        raise DynsimError(f"`dt` fixes the steps, so `{name}` would have no effect. Keep one of them.")
+        raise DynsimError(
+            f"{system.owner} is a map, whose steps are its iterates.", remedy="Leave out " + option("dt") + "."
+        )
+    for name in ("rtol", "atol", "max_dt"):
+        if name in given:
+            raise DynsimError(
+                option("dt") + " fixes the steps, so " + option(name) + " would have no effect.",
+                remedy="Keep one of them.",
+            )
     return real_number(given["dt"], option("dt"), positive=True)
 
 
-def _choice(option: str, value: object, choices: list[str]) -> str:
-    name = getattr(value, "__name__", None) or str(value)
-    if name not in choices:
-        raise DynsimError(f"`{option}` is {name!r}.{suggestion(name, choices)} Choose from {', '.join(choices)}.")
-    return name
+def _choice(name: str, value: object, choices: list[str]) -> str:
+    """The value as one of the `choices`. A type such as `np.float32` counts by its name."""
+    chosen = getattr(value, "__name__", None) or str(value)
+    if chosen not in choices:
+        remedy = sentences(suggestion(chosen, choices).strip(), f"Choose from {', '.join(choices)}.")
+        raise DynsimError(option(name) + f" is {chosen!r}.", remedy=remedy)
+    return chosen
 
 
 def _atol(value: object, system: System) -> np.ndarray:
     atol = real_array(value, option("atol"))
     if atol.shape not in ((), (system.size,)) or (atol < 0).any():
-        raise DynsimError(f"`atol` must be one number, or one for each of the {system.size} states, and not negative.")
+        raise DynsimError(
+            option("atol") + f" must be one number, or one for each of the {system.size} states, and not negative."
+        )
     return np.broadcast_to(atol, system.size)
 
 
 def _solver(solver: object) -> diffrax.AbstractSolver:
     if isinstance(solver, type) and issubclass(solver, diffrax.AbstractSolver):
-        raise DynsimError(f"`solver` is a class. Call it: solver=diffrax.{solver.__name__}().")
+        raise DynsimError(option("solver") + " is a class.", remedy=f"Call it: solver=diffrax.{solver.__name__}().")
     if not isinstance(solver, diffrax.AbstractSolver):
-        raise DynsimError(f"`solver` must be a diffrax solver, such as diffrax.Tsit5(), but is {solver!r}.")
+        raise DynsimError(option("solver") + f" must be a diffrax solver, such as diffrax.Tsit5(), but is {solver!r}.")
     if _needs_earlier_steps(solver):
+        examples = either(python="diffrax.Midpoint() or diffrax.Dopri8()", shell="Midpoint or Dopri8")
         raise DynsimError(
             f"{type(solver).__name__} builds each step on earlier ones, but dynsim cuts steps short and takes them "
-            "back. Choose a one-step solver, such as diffrax.Midpoint() or diffrax.Dopri8()."
+            "back.",
+            remedy="Choose a one-step solver, such as " + examples + ".",
         )
     return solver
 

@@ -34,11 +34,13 @@ def _draft(path: PathLike) -> Iterator[tuple[Path, Path]]:
     try:
         target = as_path(path).resolve()
         if not target.parent.is_dir():
-            raise DynsimError(f"Cannot write '{path}': there is no folder '{as_path(path).parent}'. Create it first.")
+            raise DynsimError(
+                f"Cannot write '{path}': there is no folder '{as_path(path).parent}'.", remedy="Create it first."
+            )
         if (target.exists() and not target.is_file()) or os.fspath(path).endswith(("/", os.sep)):
-            raise DynsimError(f"Cannot write '{path}': it is a folder or a device. Give the name of a file.")
+            raise DynsimError(f"Cannot write '{path}': it is a folder or a device.", remedy="Give the name of a file.")
         if target.exists() and not os.access(target, os.W_OK):
-            raise DynsimError(f"Cannot write '{path}': it is read-only. Choose another name.")
+            raise DynsimError(f"Cannot write '{path}': it is read-only.", remedy="Choose another name.")
         draft = target.with_name(f".dynsim-{secrets.token_hex(8)}.part")
         draft.touch(exist_ok=False)
         try:
@@ -47,4 +49,4 @@ def _draft(path: PathLike) -> Iterator[tuple[Path, Path]]:
             draft.unlink(missing_ok=True)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else error
-        raise DynsimError(f"Cannot write '{path}': {cause}. Choose another place.") from error
+        raise DynsimError(f"Cannot write '{path}': {cause}.", remedy="Choose another place.") from error

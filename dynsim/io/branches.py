@@ -101,14 +101,14 @@ def _branch_dataset(branch: Branch) -> xr.Dataset:
 
 def _read_branch(dataset: xr.Dataset, special: list[SpecialPoint]) -> Branch:
     attributes = dict(dataset.attrs)
-    first, last = (End(**end) for end in json.loads(attributes.pop("ends")))
+    first, last = json.loads(attributes.pop("ends"))
     return Branch(
         kind=attributes.pop("kind"),
         states=tuple(map(str, dataset["variable"].values)),
         params=dict(zip(map(str, dataset["varying"].values), dataset["values"].values.T, strict=True)),
         eigenvalues=from_pairs(dataset["eigenvalues"].values),
         special=special,
-        ends=(first, last),
+        ends=(End(**first), End(**last)),
         attrs=attributes,
         **{name: dataset[name].values for name in _ROWS},
     )

@@ -1,4 +1,4 @@
-"""How each kind of result is laid out in netCDF groups. `docs/files.md` describes the format."""
+"""How each kind of result is laid out in netCDF groups. `docs/format.md` describes the format."""
 
 from collections.abc import Callable, Iterable
 
@@ -27,6 +27,7 @@ Result = xr.Dataset | xr.DataArray | Basins | Portrait | Fit | Finding | Finding
 
 _UNNAMED = "unnamed_values"
 _LISTS = {"attractors": "attractor", "equilibria": "equilibrium", "periodic_orbits": "periodic_orbit"}
+_PLURALS = {one: plural for plural, one in _LISTS.items()}
 _READERS: dict[str, Callable[[xr.Dataset], Finding]] = {
     "attractor": records.read_attractor,
     "equilibrium": records.read_equilibrium,
@@ -48,20 +49,18 @@ def to_groups(result: Result) -> tuple[str, Groups]:
         case Fit():
             return "fit", {"/": storable(result.table)}
         case Portrait():
-            groups = {"/": xr.Dataset(attrs=result.attrs), "/motion": result.motion}
-            groups |= {} if result.nullclines is None else {"/nullclines": result.nullclines}
-            groups |= _numbered(map(_record, result.equilibria)) | _numbered(map(_record, result.cycles))
-            return "portrait", groups | _numbered(("manifolds", curves) for curves in result.manifolds)
+            return "portrait", _portrait_groups(result)
         case Attractor() | Equilibrium() | PeriodicOrbit():
             kind, dataset = _record(result)
             return kind, {"/": dataset}
-        case list() if len(set(map(type, result))) < 2 and all(isinstance(item, Finding) for item in result):
+        case list() if not result:
+            return "attractors", {"/": xr.Dataset()}
+        case [Attractor() | Equilibrium() | PeriodicOrbit(), *_] if _is_of_one_type(result):
             items = [_record(item) for item in result if isinstance(item, Finding)]
-            kind = next(plural for plural, one in _LISTS.items() if not items or one == items[0][0])
-            return kind, {"/": xr.Dataset()} | _numbered(items)
+            return _PLURALS[items[0][0]], {"/": xr.Dataset()} | _numbered(items)
         case SpecialPoint() | Branch() | Diagram():
             return branches.LAYOUTS[type(result)], branches.groups_of(result)
-        case [SpecialPoint() | Branch() as first, *rest] if all(type(item) is type(first) for item in rest):
+        case [SpecialPoint() | Branch() as first, *rest] if _is_of_one_type(result):
             return f"{branches.LAYOUTS[type(first)]}_list", {"/": xr.Dataset()} | branches.listed_groups([first, *rest])
         case jax.Array() | np.ndarray():
             return "array", {"/": storable(xr.DataArray(np.asarray(result)).to_dataset(name=_UNNAMED))}
@@ -71,10 +70,12 @@ def to_groups(result: Result) -> tuple[str, Groups]:
 
 
 def from_groups(kind: str, groups: Groups) -> Result:
+    """The result that `to_groups` took apart."""
     root = groups["/"]
 
     def parts(name: str) -> list[xr.Dataset]:
-        return [groups[f"/{name}_{index}"] for index in range(sum(key.startswith(f"/{name}_") for key in groups))]
+        count = sum(group.startswith(f"/{name}_") for group in groups)
+        return [groups[f"/{name}_{index}"] for index in range(count)]
 
     def findings(name: str) -> list:
         if name == "attractor":
@@ -92,8 +93,14 @@ def from_groups(kind: str, groups: Groups) -> Result:
         case "fit":
             return Fit(restored(root))
         case "portrait":
-            found = findings("equilibrium"), findings("periodic_orbit"), parts("manifolds")
-            return Portrait(groups["/motion"], groups.get("/nullclines"), *found, dict(root.attrs))
+            return Portrait(
+                motion=groups["/motion"],
+                nullclines=groups.get("/nullclines"),
+                equilibria=findings("equilibrium"),
+                cycles=findings("periodic_orbit"),
+                manifolds=parts("manifolds"),
+                attrs=dict(root.attrs),
+            )
         case "special_point" | "branch" | "diagram":
             return branches.read(kind, groups)
         case "special_point_list" | "branch_list":
@@ -101,6 +108,19 @@ def from_groups(kind: str, groups: Groups) -> Result:
         case "array":
             return restored(root)[_UNNAMED].values
     return Listing(findings(_LISTS[kind])) if kind in _LISTS else _READERS[kind](root)
+
+
+def _is_of_one_type(items: Iterable[object]) -> bool:
+    return len(set(map(type, items))) == 1
+
+
+def _portrait_groups(portrait: Portrait) -> Groups:
+    groups = {"/": xr.Dataset(attrs=portrait.attrs), "/motion": portrait.motion}
+    if portrait.nullclines is not None:
+        groups["/nullclines"] = portrait.nullclines
+    groups |= _numbered(map(_record, portrait.equilibria))
+    groups |= _numbered(map(_record, portrait.cycles))
+    return groups | _numbered(("manifolds", curves) for curves in portrait.manifolds)
 
 
 def _record(finding: Finding) -> tuple[str, xr.Dataset]:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 
 import jax
@@ -24,6 +24,10 @@ from dynsim.stability.orbits.orbit import PeriodicOrbit
 from dynsim.stability.planar.portrait import Portrait
 
 Columns = list[tuple[str, object]]
+"""Titles, which may repeat, each with its values or one value for all rows."""
+_BYTES_PER_CELL = 16.0
+"""A float, and its copy in the DataFrame."""
+_FORMULA_START = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[-=+@＝＋－＠]|^[\t\r])""")
 _ACROSS = ("variable", "exponent", "multiplier", "eigenvalue", "species")
 """The dimensions that become columns."""
 
@@ -32,8 +36,9 @@ def write_table(result: Result, path: Path, version: int) -> None:
     """With a byte-order mark, without which Excel misreads all but ASCII."""
     frame = _frame(result)
     frame.insert(frame.shape[1], "format_version", version, allow_duplicates=True)
-    for index in (index for index, kind in enumerate(frame.dtypes) if kind.kind == "O"):
-        frame.isetitem(index, frame.iloc[:, index].map(_inert))
+    for index, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "O":
+            frame.isetitem(index, frame.iloc[:, index].map(_inert))
     frame.to_csv(
         path, header=list(map(_inert, frame.columns)), index=False, encoding="utf-8-sig", lineterminator="\r\n"
     )
@@ -46,7 +51,7 @@ def _inert(cell: object) -> object:
     """
     if not isinstance(cell, str):
         return cell
-    return re.sub(r"""(^|[;\t\r\n])(?=[\s"]*[-=+@＝＋－＠]|^[\t\r])""", r"\1'", cell)
+    return _FORMULA_START.sub(r"\1'", cell)
 
 
 def _frame(result: Result) -> pd.DataFrame:
@@ -61,7 +66,7 @@ def _frame(result: Result) -> pd.DataFrame:
             return _dataset(xr.Dataset({"label": result.labels, "attractor": named, "status": result.status}))
         case Fit():
             table = result.table
-            (low, high) = result.limits()
+            low, high = result.limits()
             numbers = {"estimate": table["estimate"][0], "stderr": table["stderr"], "low": low, "high": high}
             return _built([("name", table["unknown"]), *numbers.items(), ("loss", result.loss)])
         case Portrait():
@@ -80,18 +85,23 @@ def _frame(result: Result) -> pd.DataFrame:
             return _built(_spread("state", range(values.shape[1]), values))
     if isinstance(result, Finding):
         return _built(_finding(result))
-    raise DynsimError("This array is no table. Save it as netCDF, with a name that ends in .nc.")
+    raise DynsimError("This array is no table.", remedy="Save it as netCDF, with a name that ends in .nc.")
 
 
 def _built(columns: Columns) -> pd.DataFrame:
     """Single values are repeated, and complex ones take two columns."""
+    titles = []
     parts = []
-    for name, given in columns:
-        values = np.asarray(given, object if isinstance(given, str) else None)
-        is_complex = values.dtype.kind == "c"
-        parts += [(f"{name}.real", values.real), (f"{name}.imag", values.imag)] if is_complex else [(name, values)]
-    frame = pd.DataFrame(dict(enumerate(np.broadcast_arrays(*(np.atleast_1d(values) for _, values in parts)))))
-    return frame.set_axis([name for name, _ in parts], axis="columns")
+    for title, given in columns:
+        values = np.atleast_1d(np.asarray(given, object if isinstance(given, str) else None))
+        if values.dtype.kind == "c":
+            titles += [f"{title}.real", f"{title}.imag"]
+            parts += [values.real, values.imag]
+        else:
+            titles.append(title)
+            parts.append(values)
+    frame = pd.DataFrame(dict(enumerate(np.broadcast_arrays(*parts))))
+    return frame.set_axis(titles, axis="columns")
 
 
 def _spread(name: str, labels: Iterable[object], rows: np.ndarray) -> Columns:
@@ -102,10 +112,12 @@ def _stacked(items: list) -> pd.DataFrame:
     frames = list(map(_frame, items))
     if not frames:
         return pd.DataFrame({"number": []})
-    if any(not frame.columns.equals(frames[0].columns) for frame in frames) and not all(
-        f.columns.is_unique for f in frames
-    ):
-        raise DynsimError("These results have different columns. Save each in a file of its own, or all as netCDF.")
+    have_same_columns = all(frame.columns.equals(frames[0].columns) for frame in frames)
+    can_be_matched_by_title = all(frame.columns.is_unique for frame in frames)
+    if not (have_same_columns or can_be_matched_by_title):
+        raise DynsimError(
+            "These results have different columns.", remedy="Save each in a file of its own, or all as netCDF."
+        )
     stack = pd.concat(frames, ignore_index=True)
     stack.insert(0, "number", np.repeat(np.arange(len(frames)), list(map(len, frames))), allow_duplicates=True)
     return stack
@@ -145,29 +157,41 @@ def _dataset(dataset: xr.Dataset) -> pd.DataFrame:
 
     Variables along other dimensions follow in rows of their own.
     """
-    downwards = [[name for name in array.dims if name not in _ACROSS] for array in dataset.data_vars.values()]
-    dimensions = max(downwards, key=lambda names: math.prod(dataset.sizes[name] for name in names), default=[])
-    if apart := [name for name, own in zip(dataset.data_vars, downwards, strict=True) if {*own} - {*dimensions}]:
-        return _stacked([dataset[[name for name in dataset.data_vars if name not in apart]], dataset[apart]])
-    sizes = {name: dataset.sizes[name] for name in dimensions}
-    options = model_options(dataset.attrs)
-    states = dataset["variable"].values.tolist() if "variable" in dataset.dims and "state" in dataset else []
-    logarithms = options.get("positive", []) if dataset.attrs.get("log") else []
+    downwards = {
+        name: [dimension for dimension in array.dims if dimension not in _ACROSS]
+        for name, array in dataset.data_vars.items()
+    }
+    longest = max(downwards.values(), key=lambda names: math.prod(dataset.sizes[name] for name in names), default=[])
+    apart = [name for name, own in downwards.items() if not set(own) <= set(longest)]
+    if apart:
+        together = [name for name in dataset.data_vars if name not in apart]
+        return _stacked([dataset[together], dataset[apart]])
+
+    row_sizes = {name: dataset.sizes[name] for name in longest}
+    coordinates = [name for name in dataset.coords if name not in _ACROSS]
     columns: Columns = []
-    for name in dict.fromkeys([*dimensions, *(n for n in dataset.coords if n not in _ACROSS), *dataset.data_vars]):
-        array = dataset[name]
-        title = f"start_{name}" if name in states else str(name)
-        across = [dimension for dimension in array.dims if dimension not in sizes]
-        count = math.prod(array.sizes[dimension] for dimension in across)
-        require_memory(16.0 * math.prod(sizes.values()) * (len(columns) + count), "Save it as netCDF.")
-        if array.dtype.kind == "i" and name == "status":
-            array = array.copy(data=np.array([kind.name.lower() for kind in Status])[array.values])
-        values = array.variable.set_dims(sizes | {d: array.sizes[d] for d in across}).values.reshape(
-            math.prod(sizes.values()), count
-        )
-        labels = [",".join(map(str, parts)) for parts in itertools.product(*(array[d].values for d in across))]
-        if name == "state" and across == ["variable"]:
-            columns += _spread("", [f"ln {label}" if label in logarithms else label for label in labels], values)
-        else:
-            columns += _spread(title, labels, values) if across else [(title, values[:, 0])]
+    for name in dict.fromkeys([*longest, *coordinates, *dataset.data_vars]):
+        width = math.prod(size for dimension, size in dataset[name].sizes.items() if dimension not in row_sizes)
+        require_memory(_BYTES_PER_CELL * math.prod(row_sizes.values()) * (len(columns) + width), "Save it as netCDF.")
+        columns += _variable(dataset, name, row_sizes)
     return _built(columns)
+
+
+def _variable(dataset: xr.Dataset, name: Hashable, row_sizes: dict[Hashable, int]) -> Columns:
+    """A column for each of its entries along the dimensions that the rows do not have."""
+    array = dataset[name]
+    if name == "status" and array.dtype.kind == "i":
+        array = array.copy(data=np.array([kind.name.lower() for kind in Status])[array.values])
+    across = {dimension: size for dimension, size in array.sizes.items() if dimension not in row_sizes}
+    broadcast = array.variable.set_dims(row_sizes | across)
+    values = broadcast.values.reshape(math.prod(row_sizes.values()), math.prod(across.values()))
+    entries = itertools.product(*(array[dimension].values for dimension in across))
+    labels = [",".join(map(str, entry)) for entry in entries]
+
+    if name == "state" and list(across) == ["variable"]:
+        logarithms = model_options(dataset.attrs).get("positive", []) if dataset.attrs.get("log") else []
+        return _spread("", [f"ln {label}" if label in logarithms else label for label in labels], values)
+    has_states = "variable" in dataset.dims and "state" in dataset
+    is_start = has_states and name in dataset["variable"].values.tolist()
+    title = f"start_{name}" if is_start else str(name)
+    return _spread(title, labels, values) if across else [(title, values[:, 0])]

@@ -7,15 +7,23 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 
 from dynsim.core.errors import DynsimError
-from dynsim.core.status import Status, status_counts
+from dynsim.core.status import status_counts
 from dynsim.multistability.attractor import Attractor
 from dynsim.multistability.basins.basin_map import Basins, percentage
 from dynsim.plotting.cells import draw_colours, member_axes, middle_slice
 from dynsim.plotting.orbits import distinct_captions, draw_cloud, draw_points, is_cloud, is_curve
-from dynsim.plotting.style import MOST_LEGEND_ENTRIES, STATUS_SHADES, colour, colour_legend, label
+from dynsim.plotting.style import MOST_LEGEND_ENTRIES, STATUS_SHADES, as_bytes, colour, colour_legend, label
 
-_CORNERS = np.array([(0.59, 0.59), (0.03, 0.59), (0.59, 0.03), (0.03, 0.03)])
 _INSET_SIZE = 0.38
+"""As a share of the axes' sides, so that four fit with gaps between them."""
+_CORNERS = np.array([(0.59, 0.59), (0.03, 0.59), (0.59, 0.03), (0.03, 0.03)])
+"""Where an inset's lower left corner may lie."""
+_SAME_CYCLE = 0.01
+"""The share of its extent by which a cycle's range may differ between two maps, which sample other phases of it."""
+_SAME_SAMPLED_SET = 0.2
+"""The same for a torus or chaos, whose sampled points seldom reach its extremes."""
+_SAME_POINT = 1e-6
+"""The same for an equilibrium, as a share of its size."""
 
 
 def draw_basins(ax: Axes, result: Basins, insets: Sequence[Basins] = ()) -> None:
@@ -30,28 +38,36 @@ def draw_basins(ax: Axes, result: Basins, insets: Sequence[Basins] = ()) -> None
 def _draw_map(ax: Axes, result: Basins) -> tuple[list[str], str]:
     """The cells and the attractors. Returns the names of the axes, and words on any further ones."""
     shades = [colour(attractor.number) for attractor in result.attractors]
-    palette = to_rgba_array([*shades, *STATUS_SHADES.values()])
-    codes, note = middle_slice(result.labels.where(result.labels >= 0, result.status.astype(int) + len(shades) - 1))
+    palette = as_bytes(to_rgba_array([*shades, *STATUS_SHADES.values()]))
+    status_codes = result.status.astype(int) + len(shades) - 1
+    codes, note = middle_slice(result.labels.where(result.labels >= 0, status_codes))
     names = member_axes(codes)
-    draw_colours(ax, codes, (palette * 255).round().astype(np.uint8)[codes.values], names)
+    draw_colours(ax, codes, palette[codes.values], names)
 
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
-    for attractor, marks, shade in zip(result.attractors, result.marks, shades, strict=True):
+    for attractor, marks in zip(result.attractors, result.marks, strict=True):
         if len(marks) and names:
-            points = np.column_stack([marks, np.zeros(len(marks))])[:, :2]
-            # A projection of the whole cycle is repeated for each turn that an angle's axis spans.
-            joined = is_curve(attractor) and len(marks) % len(attractor.points) == 0
-            for piece in np.split(points, len(marks) // len(attractor.points) if joined else 1):
-                if is_cloud(attractor):
-                    draw_cloud(ax, piece, shade, outline=True)
-                else:
-                    draw_points(ax, piece, shade, joined=joined, outline=True)
+            _draw_marks(ax, attractor, marks)
     return names, note
+
+
+def _draw_marks(ax: Axes, attractor: Attractor, marks: np.ndarray) -> None:
+    """An attractor where it lies in the map's plane."""
+    shade = colour(attractor.number)
+    points = np.column_stack([marks, np.zeros(len(marks))])[:, :2]
+    if is_cloud(attractor):
+        draw_cloud(ax, points, shade, outline=True)
+        return
+    # A projection of the whole cycle is repeated for each turn that an angle's axis spans.
+    copies, left_over = divmod(len(marks), len(attractor.points))
+    joined = is_curve(attractor) and not left_over
+    for piece in np.split(points, copies if joined else 1):
+        draw_points(ax, piece, shade, joined=joined, outline=True)
 
 
 def _check_insets(result: Basins, insets: Sequence[Basins]) -> None:
     if len(insets) > len(_CORNERS):
-        raise DynsimError(f"A map has room for {len(_CORNERS)} insets. Draw the others on axes of their own.")
+        raise DynsimError(f"A map has room for {len(_CORNERS)} insets.", remedy="Draw the others on axes of their own.")
     names = member_axes(result.labels)
     known = {attractor.number: attractor for attractor in result.attractors}
     for inset in insets:
@@ -60,15 +76,18 @@ def _check_insets(result: Basins, insets: Sequence[Basins]) -> None:
         for attractor in inset.attractors:
             if not _are_alike(known.setdefault(attractor.number, attractor), attractor):
                 raise DynsimError(
-                    "The inset would use the map's colours for other attractors. "
-                    "Make it with ds.basins(model, members, attractors=result), and pass each inset on to the next."
+                    "The inset would use the map's colours for other attractors.",
+                    remedy="Make it with ds.basins(model, members, attractors=result), and pass each inset on to the "
+                    "next.",
                 )
 
 
 def _are_alike(first: Attractor, second: Attractor) -> bool:
-    low, high = (np.abs(f(first.points, axis=0) - f(second.points, axis=0)) for f in (np.min, np.max))
-    room = (0.2 if is_cloud(first) else 0.01) * np.ptp(first.points, axis=0) + 1e-6 * np.abs(first.points).max()
-    return first.kind == second.kind and bool((np.maximum(low, high) <= room).all())
+    low_shift = np.abs(first.points.min(axis=0) - second.points.min(axis=0))
+    high_shift = np.abs(first.points.max(axis=0) - second.points.max(axis=0))
+    share = _SAME_SAMPLED_SET if is_cloud(first) else _SAME_CYCLE
+    allowed = share * np.ptp(first.points, axis=0) + _SAME_POINT * np.abs(first.points).max()
+    return first.kind == second.kind and bool((np.maximum(low_shift, high_shift) <= allowed).all())
 
 
 def _draw_insets(ax: Axes, insets: Sequence[Basins], names: list[str]) -> None:
@@ -86,17 +105,32 @@ def _draw_insets(ax: Axes, insets: Sequence[Basins], names: list[str]) -> None:
 
 
 def _draw_legend(ax: Axes, result: Basins, insets: Sequence[Basins]) -> None:
+    entries = _attractor_entries(result, insets) + _status_entries(result, insets)
+    colour_legend(ax, [shade for shade, _ in entries], [text for _, text in entries])
+
+
+def _attractor_entries(result: Basins, insets: Sequence[Basins]) -> list[tuple[str, str]]:
+    """A colour and a text for each of the largest basins, and for those that only an inset has."""
     shares = result.fractions
     texts = distinct_captions(result.attractors)
     largest = sorted(np.argsort(-shares, kind="stable")[:MOST_LEGEND_ENTRIES])
     entries = [(colour(result.attractors[i].number), f"{i}: {texts[i]} ({percentage(shares[i])})") for i in largest]
     if len(shares) > len(largest):
         entries.append(("none", f"and {len(shares) - len(largest)} smaller basins"))
-    further = {attractor.number: attractor for inset in insets for attractor in inset.attractors}
-    for number in sorted(further.keys() - {attractor.number for attractor in result.attractors}):
-        entries.append((colour(number), f"{further[number].title()} (in an inset)"))
-    for status, number in zip(Status, status_counts(result.status.values), strict=True):
-        if status in STATUS_SHADES and (number or any((inset.status == status).any() for inset in insets)):
-            share = percentage(number / result.status.size) if number else "in an inset"
-            entries.append((STATUS_SHADES[status], f"{status.name.lower()} ({share})"))
-    colour_legend(ax, [shade for shade, _ in entries], [text for _, text in entries])
+
+    in_insets = {attractor.number: attractor for inset in insets for attractor in inset.attractors}
+    in_map = {attractor.number for attractor in result.attractors}
+    for number in sorted(in_insets.keys() - in_map):
+        entries.append((colour(number), f"{in_insets[number].title()} (in an inset)"))
+    return entries
+
+
+def _status_entries(result: Basins, insets: Sequence[Basins]) -> list[tuple[str, str]]:
+    counts = status_counts(result.status.values)
+    entries = []
+    for status, shade in STATUS_SHADES.items():
+        if counts[status]:
+            entries.append((shade, f"{status.name.lower()} ({percentage(counts[status] / result.status.size)})"))
+        elif any((inset.status == status).any() for inset in insets):
+            entries.append((shade, f"{status.name.lower()} (in an inset)"))
+    return entries

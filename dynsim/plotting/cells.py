@@ -7,6 +7,11 @@ from matplotlib.cm import ScalarMappable
 
 from dynsim.core.checks import is_even
 
+_INK = 40_000
+"""The area of all dots together, in square points: about a quarter of the axes."""
+_DOT_AREAS = (0.5, 25)
+"""The least that still shows and the most that still looks like a dot, in square points."""
+
 
 def middle_slice(values: xr.DataArray) -> tuple[xr.DataArray, str]:
     """The first two dimensions of `values`, at the middle of any others, and words that say where."""
@@ -23,7 +28,8 @@ def member_axes(values: xr.DataArray) -> list[str]:
 
 def draw_dots(ax: Axes, x: np.ndarray, y: np.ndarray, colours: np.ndarray) -> None:
     """Scattered members, on a grey against which white ones show."""
-    ax.scatter(x, y, s=float(np.clip(40_000 / len(x), 0.5, 25)), c=colours, linewidths=0, rasterized=True)
+    area = float(np.clip(_INK / len(x), *_DOT_AREAS))
+    ax.scatter(x, y, s=area, c=colours, linewidths=0, rasterized=True)
     ax.set_facecolor("#F0F0F0")
 
 
@@ -32,7 +38,8 @@ def draw_colours(ax: Axes, members: xr.DataArray, colours: np.ndarray, names: li
     if members.dims == ("member",) and len(names) == 2:
         draw_dots(ax, members[names[0]].values, members[names[1]].values, colours / 255)
         return
-    x, y = [members[name].values for name in names] + [np.zeros(1)] * (2 - len(names))
+    x = members[names[0]].values if names else np.zeros(1)
+    y = members[names[1]].values if len(names) == 2 else np.zeros(1)
     draw_cells(ax, x, y, colours.reshape(len(x), -1, 4)[:, : len(y)])
     if len(names) < 2:
         ax.set_yticks([])
@@ -40,18 +47,19 @@ def draw_colours(ax: Axes, members: xr.DataArray, colours: np.ndarray, names: li
 
 def draw_cells(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray) -> ScalarMappable:
     """`values[i, j]`, a number or a colour, in a cell around (x[i], y[j]). The axes may be uneven or unsorted."""
-    (x, columns) = np.unique(x, return_index=True)
-    (y, rows) = np.unique(y, return_index=True)
+    x, columns = np.unique(x, return_index=True)
+    y, rows = np.unique(y, return_index=True)
     image = values[columns][:, rows].swapaxes(0, 1)
     if is_even(x) and is_even(y):
-        (left, right) = edges(x)[[0, -1]]
-        (bottom, top) = edges(y)[[0, -1]]
+        left, right = edges(x)[[0, -1]]
+        bottom, top = edges(y)[[0, -1]]
         return ax.imshow(
             image, origin="lower", extent=(left, right, bottom, top), aspect="auto", interpolation="nearest"
         )
-    for values_along, set_scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
-        if _is_geometric(values_along):
-            set_scale("log")
+    if _is_geometric(x):
+        ax.set_xscale("log")
+    if _is_geometric(y):
+        ax.set_yscale("log")
     return ax.pcolormesh(edges(x), edges(y), image, rasterized=True)
 
 
@@ -60,6 +68,7 @@ def _is_geometric(values: np.ndarray) -> bool:
 
 
 def edges(centres: np.ndarray) -> np.ndarray:
+    """Of the cells around sorted centres."""
     if len(centres) == 1:
         return centres[0] + np.array([-0.5, 0.5])
     if _is_geometric(centres):

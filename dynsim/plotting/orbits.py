@@ -8,15 +8,18 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from dynsim.core.errors import DynsimError
+from dynsim.core.messages import call_of
 from dynsim.io.layout import Finding
 from dynsim.multistability.attractor import APERIODIC, Attractor, place
-from dynsim.plotting.style import MOST_LEGEND_ENTRIES, colour, label, label_space, legend
+from dynsim.plotting.style import MOST_LEGEND_ENTRIES, colour, label, label_space, legend, marker_for
 from dynsim.plotting.trajectories import draw_series
 from dynsim.runs.provenance import model_options
 from dynsim.stability.equilibria.equilibrium import Equilibrium, title
 from dynsim.stability.orbits.orbit import PeriodicOrbit, verdict
 
 _MARKERS = {"node": "o", "focus": "D", "saddle": "X", "centre": "P", "non-hyperbolic": "^", "singular": "*"}
+_LEAP = 0.9
+"""Between neighbouring points, only an angle that wraps round moves by this share of its whole range."""
 
 
 def is_curve(orbit: Finding) -> bool:
@@ -61,8 +64,8 @@ def draw_points(ax: Axes, points: np.ndarray, shade: str, *, joined: bool, outli
     if not joined:
         return ax.plot(*points.T, "o", color=shade, markeredgecolor="black", markeredgewidth=1.4, markersize=8)[0]
     closed = np.vstack([points, points[:1]])
-    # An angle leaps by a whole turn where it wraps round, and the line breaks there.
-    leaps = np.flatnonzero((np.abs(np.diff(closed, axis=0)) > 0.9 * np.ptp(closed, axis=0)).any(axis=1))
+    moves = np.abs(np.diff(closed, axis=0))
+    leaps = np.flatnonzero((moves > _LEAP * np.ptp(closed, axis=0)).any(axis=1))
     broken = np.insert(closed, leaps + 1, np.nan, axis=0)
     (line,) = ax.plot(*broken.T, color=shade, linewidth=1.5)
     if outline:
@@ -92,31 +95,53 @@ def draw_orbits(ax: Axes, orbits: Sequence[Finding]) -> None:
     if not orbits:
         label(ax, "", "", "Nothing was found")
         return
-    states = orbits[0].states
-    shown = 3 if ax.name == "3d" else 2
-    entries: list[tuple[Line2D, str]] = []
+    handles: list[Line2D] = []
+    texts: list[str] = []
     for index, (orbit, text) in enumerate(zip(orbits, distinct_captions(orbits), strict=True)):
-        phases = np.arange(len(orbit.points)) / len(orbit.points)
-        points = orbit.points[:, :shown] if len(states) > 1 else np.column_stack([phases, orbit.points])
-        if isinstance(orbit, Equilibrium):
-            handle = draw_equilibrium(ax, orbit, points if len(states) > 1 else points[:, ::-1] * [1, 0])
-            entries += [(handle, text)] * all(text != other for _, other in entries)
-        elif is_cloud(orbit):
-            entries.append((draw_cloud(ax, points, colour_of(orbit, index)), text))
-        else:
-            entries.append((draw_points(ax, points, colour_of(orbit, index), joined=is_curve(orbit)), text))
-        if isinstance(orbit, PeriodicOrbit) and not orbit.stable:
-            entries[-1][0].set(**{"linestyle": "--"} if is_curve(orbit) else {"marker": "X"})
-    names = {
+        handle = _draw_orbit(ax, orbit, colour_of(orbit, index))
+        shares_its_marker = isinstance(orbit, Equilibrium) and text in texts
+        if not shares_its_marker:
+            handles.append(handle)
+            texts.append(text)
+
+    first = orbits[0]
+    if len(first.states) > 1:
+        names = first.states
+    elif isinstance(first, Equilibrium):
+        names = (first.states[0], "")
+        ax.set_yticks([])
+    else:
+        names = ("share of the period", first.states[0])
+    subjects = {
         Attractor: "Attractors",
         Equilibrium: "Equilibria",
-        PeriodicOrbit: "Periodic orbit" + "s" * (len(orbits) > 1),
+        PeriodicOrbit: "Periodic orbits" if len(orbits) > 1 else "Periodic orbit",
     }
-    lone = (states[0], "") if isinstance(orbits[0], Equilibrium) else ("share of the period", states[0])
-    if len(states) == 1 and isinstance(orbits[0], Equilibrium):
-        ax.set_yticks([])
-    label_space(ax, states if len(states) > 1 else lone, f"{names[type(orbits[0])]} of {orbits[0].attrs['model']}")
-    legend(ax, *zip(*entries[:MOST_LEGEND_ENTRIES], strict=True))
+    label_space(ax, names, f"{subjects[type(first)]} of {first.attrs['model']}")
+    legend(ax, handles[:MOST_LEGEND_ENTRIES], texts[:MOST_LEGEND_ENTRIES])
+
+
+def _draw_orbit(ax: Axes, orbit: Finding, shade: str) -> Line2D:
+    """With one state only, an equilibrium lies on a line, and anything else is drawn against its phase."""
+    count = len(orbit.points)
+    if len(orbit.states) > 1:
+        points = orbit.points[:, : 3 if ax.name == "3d" else 2]
+    elif isinstance(orbit, Equilibrium):
+        points = np.column_stack([orbit.points, np.zeros(count)])
+    else:
+        points = np.column_stack([np.arange(count) / count, orbit.points])
+
+    if isinstance(orbit, Equilibrium):
+        return draw_equilibrium(ax, orbit, points)
+    if is_cloud(orbit):
+        return draw_cloud(ax, points, shade)
+    line = draw_points(ax, points, shade, joined=is_curve(orbit))
+    if isinstance(orbit, PeriodicOrbit) and not orbit.stable:
+        if is_curve(orbit):
+            line.set_linestyle("--")
+        else:
+            line.set_marker("X")
+    return line
 
 
 def draw_orbit_series(ax: Axes, orbits: Sequence[Finding]) -> None:
@@ -126,19 +151,26 @@ def draw_orbit_series(ax: Axes, orbits: Sequence[Finding]) -> None:
         return
     if any(map(is_cloud, orbits)):
         raise DynsimError(
-            "A torus or a chaotic attractor is a set of points, with no series. Plot ds.simulate from one."
+            "A torus or a chaotic attractor is a set of points, with no series.",
+            remedy="Plot " + call_of("simulate") + " from one.",
         )
     longest = max(orbit.period or 0 for orbit in orbits) or 1
     model = orbits[0].attrs["model"]
     names = orbits[0].states
-    closed = [np.vstack([orbit.points, orbit.points[:1]]) if orbit.period else orbit.points[[0, 0]] for orbit in orbits]
-    times = [np.linspace(0, orbit.period or longest, len(rows)) for orbit, rows in zip(orbits, closed, strict=True)]
     if len(orbits) == 1:
-        draw_series(ax, "time", times[0], closed[0][None], list(names), f"{model}: {caption(orbits[0])}")
+        times, rows = _one_period(orbits[0], longest)
+        draw_series(ax, "time", times, rows[None], list(names), f"{model}: {caption(orbits[0])}")
         return
-    handles = [
-        ax.plot(t, rows[:, 0], color=colour_of(orbit, index), marker="." if len(t) < 30 else "")[0]
-        for index, (orbit, t, rows) in enumerate(zip(orbits, times, closed, strict=True))
-    ]
+
+    handles = []
+    for index, orbit in enumerate(orbits):
+        times, rows = _one_period(orbit, longest)
+        handles += ax.plot(times, rows[:, 0], color=colour_of(orbit, index), marker=marker_for(len(times)))
     label(ax, "time", names[0], f"{model}: one period of each")
     legend(ax, handles[:MOST_LEGEND_ENTRIES], distinct_captions(orbits)[:MOST_LEGEND_ENTRIES])
+
+
+def _one_period(orbit: Finding, longest: float) -> tuple[np.ndarray, np.ndarray]:
+    """Times and states, back to the start. An equilibrium lasts as long as the `longest` period."""
+    rows = np.vstack([orbit.points, orbit.points[:1]]) if orbit.period else orbit.points[[0, 0]]
+    return np.linspace(0, orbit.period or longest, len(rows)), rows

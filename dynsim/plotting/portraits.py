@@ -18,19 +18,24 @@ from dynsim.stability.planar.portrait import Portrait
 Entries = dict[str, Artist]
 _NULLCLINES = ("#009E73", "#CC79A7")
 _MANIFOLDS = {"stable": "#0072B2", "unstable": "#D55E00"}
+_MARGINS = np.array([-0.015, 0.015])
+"""As shares of the box. They keep a curve along an edge, such as an axis, clear of the frame."""
 
 
 def draw_portrait(ax: Axes, portrait: Portrait) -> None:
     entries = _draw_motion(ax, portrait.motion)
-    entries |= {} if portrait.nullclines is None else _draw_nullclines(ax, portrait.nullclines)
+    if portrait.nullclines is not None:
+        entries |= _draw_nullclines(ax, portrait.nullclines)
     for curves in portrait.manifolds:
         entries |= _draw_manifolds(ax, curves)
     for cycle in portrait.cycles:
         entries[f"{verdict(cycle)} cycle"] = _draw_cycle(ax, cycle, strobed=portrait.nullclines is None)
     for equilibrium in portrait.equilibria:
         entries[caption(equilibrium)] = draw_equilibrium(ax, equilibrium, equilibrium.points)
-    forced = model_options(portrait.attrs)["period"] is not None
-    _finish(ax, portrait.attrs, f"Phase portrait of {portrait.attrs['model']}" + ", at whole periods" * forced, entries)
+    title = f"Phase portrait of {portrait.attrs['model']}"
+    if model_options(portrait.attrs)["period"] is not None:
+        title += ", at whole periods"
+    _finish(ax, portrait.attrs, title, entries)
 
 
 def draw_curves(ax: Axes, result: xr.Dataset) -> None:
@@ -58,13 +63,12 @@ def _draw_motion(ax: Axes, motion: xr.Dataset) -> Entries:
 
 
 def _draw_nullclines(ax: Axes, result: xr.Dataset) -> Entries:
-    curves = zip(
-        np.atleast_1d(result["nullcline"]),
-        result["curves"].values.reshape(result["nullcline"].size, -1, 2),
-        _NULLCLINES,
-        strict=False,
-    )
-    return {f"nullcline of {name}": ax.plot(*curve.T, ":", color=shade, lw=2)[0] for name, curve, shade in curves}
+    names = np.atleast_1d(result["nullcline"])
+    curves = result["curves"].values.reshape(len(names), -1, 2)
+    entries: Entries = {}
+    for name, curve, shade in zip(names, curves, _NULLCLINES, strict=False):
+        (entries[f"nullcline of {name}"],) = ax.plot(*curve.T, ":", color=shade, lw=2)
+    return entries
 
 
 def _draw_manifolds(ax: Axes, result: xr.Dataset) -> Entries:
@@ -82,15 +86,14 @@ def _draw_cycle(ax: Axes, cycle: PeriodicOrbit, *, strobed: bool) -> Artist:
         line.set(linewidth=2.4, linestyle="-" if cycle.stable else "--", zorder=4)
         return line
     points = cycle.points[:: len(cycle.points) // int(cycle.attrs["crossings"])]
-    return ax.plot(
-        *points.T, "s", color="black", mfc="black" if cycle.stable else "white", ms=7, zorder=5, clip_on=False
-    )[0]
+    face = "black" if cycle.stable else "white"
+    (squares,) = ax.plot(*points.T, "s", color="black", mfc=face, ms=7, zorder=5, clip_on=False)
+    return squares
 
 
 def _finish(ax: Axes, attributes: Mapping[str, object], title: str, entries: Entries) -> None:
     (x, x_range), (y, y_range) = json.loads(str(attributes["box"])).items()
-    # The margin keeps a curve along an edge, such as an axis, clear of the frame.
-    ax.set_xlim(x_range + np.ptp(x_range) * np.array([-0.015, 0.015]))
-    ax.set_ylim(y_range + np.ptp(y_range) * np.array([-0.015, 0.015]))
+    ax.set_xlim(x_range + np.ptp(x_range) * _MARGINS)
+    ax.set_ylim(y_range + np.ptp(y_range) * _MARGINS)
     label(ax, x, y, title)
     legend(ax, list(entries.values()), list(entries))

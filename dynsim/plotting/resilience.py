@@ -1,30 +1,43 @@
 """Wada points, smallest shocks, edge states and tipping probabilities."""
 
-from collections.abc import Callable
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from dynsim.plotting.style import colour, label, legend
+from dynsim.plotting.style import DARK_BLUE, colour, label, legend
+
+_FEW_POINTS = 64
+"""An edge state with fewer points is an equilibrium or a map's cycle, whose points get a saddle's marker."""
+_MOST_WRITTEN = 200
+"""A larger table has no room for its numbers."""
+_DARK = 0.6
+"""The probability above which a cell is too dark for black text."""
 
 
-def _plane(ax: Axes, result: xr.Dataset, title: str) -> Callable[[xr.DataArray], np.ndarray]:
-    """Label the plane of the first two states, and return what takes states to their two rows of coordinates."""
+def _label_plane(ax: Axes, result: xr.Dataset, title: str) -> None:
+    """As the plane of the first two states, or the line of the only one."""
     names = [*result["variable"].values, ""]
     label(ax, names[0], names[1], f"{title} of {result.attrs['model']}")
-    if len(names) == 2:
+    if result["variable"].size == 1:
         ax.set_yticks([])
-    return lambda states: np.pad(states.values, [(0, 0), (0, 1)])[:, :2].T
+
+
+def _in_plane(states: xr.DataArray) -> np.ndarray:
+    """The rows x and y, from a row for each state."""
+    return np.pad(states.values, [(0, 0), (0, 1)])[:, :2].T
 
 
 def _draw_wada(ax: Axes, result: xr.Dataset) -> None:
-    places = _plane(ax, result, "Boundary points")(result["state"])
+    _label_plane(ax, result, "Boundary points")
+    places = _in_plane(result["state"])
     met = result["basins_met"].values
-    counts = np.unique(met)
     total = result["basins"].item()
-    handles = [ax.plot(*places[:, met == count], "o", ms=4, color=colour(5 + total - count))[0] for count in counts]
-    legend(ax, handles, [f"{count} of {total} basins meet ({np.mean(met == count):.0%})" for count in counts])
+    handles = []
+    texts = []
+    for count in np.unique(met):
+        handles += ax.plot(*places[:, met == count], "o", ms=4, color=colour(DARK_BLUE + total - count))
+        texts.append(f"{count} of {total} basins meet ({np.mean(met == count):.0%})")
+    legend(ax, handles, texts)
 
 
 def _draw_shocks(ax: Axes, result: xr.Dataset) -> None:
@@ -37,11 +50,13 @@ def _draw_shocks(ax: Axes, result: xr.Dataset) -> None:
 
 
 def _draw_edge(ax: Axes, result: xr.Dataset) -> None:
-    places = _plane(ax, result, "Edge state")
+    _label_plane(ax, result, "Edge state")
     kind = result.attrs["kind"]
-    (track,) = ax.plot(*places(result["track"]), ".", color="#909090", ms=4)
-    marker, size, face = ("X", 10, "white") if result.sizes["point"] < 64 else (".", 3, "black")
-    (edge,) = ax.plot(*places(result["state"]), marker, color="black", ms=size, mfc=face)
+    (track,) = ax.plot(*_in_plane(result["track"]), ".", color="#909090", ms=4)
+    if result.sizes["point"] < _FEW_POINTS:
+        (edge,) = ax.plot(*_in_plane(result["state"]), "X", color="black", ms=10, mfc="white")
+    else:
+        (edge,) = ax.plot(*_in_plane(result["state"]), ".", color="black", ms=3)
     legend(ax, [track, edge], ["track along the boundary", f"edge state: {kind}"])
 
 
@@ -50,9 +65,10 @@ def _draw_tipping(ax: Axes, result: xr.Dataset) -> None:
     table = np.column_stack([result["probability"], *(result[name] for name in further)])
     if table.size:
         ax.figure.colorbar(ax.imshow(table, cmap="Blues", vmin=0, vmax=1), ax=ax, label="probability")
-    for (row, column), share in np.ndenumerate(table if table.size <= 200 else table[:0]):
-        text = "" if np.isnan(share) else f"{share:.2f}"
-        ax.text(column, row, text, ha="center", va="center", color="white" if share > 0.6 else "black")
+    if table.size <= _MOST_WRITTEN:
+        for (row, column), share in np.ndenumerate(table):
+            text = "" if np.isnan(share) else f"{share:.2f}"
+            ax.text(column, row, text, ha="center", va="center", color="white" if share > _DARK else "black")
     ax.set_xticks(range(table.shape[1]), [*map(str, result["after"].values), *further])
     ax.set_yticks(range(len(table)), result["before"].values)
     label(ax, "attractor after", "attractor before", f"Tipping probabilities of {result.attrs['model']}")

@@ -5,10 +5,17 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from dynsim.plotting.cells import draw_cells, middle_slice
-from dynsim.plotting.style import colour, label, label_space, legend
+from dynsim.plotting.style import DARK_BLUE, colour, label, label_space, legend, marker_for
 from dynsim.runs.provenance import model_options
 
 _MOST_CURVES = 50
+"""Of a larger ensemble, this many members are drawn, evenly spread over it."""
+_FEW_CURVES = 8
+"""More curves than this are thin and translucent."""
+_PINNED = 1e-6
+"""A state that the section fixes varies by less than this share of the one that varies most."""
+_MOST_VECTOR_DOTS = 10_000
+"""More dots are drawn as an image, to keep a PDF small."""
 
 
 def draw_dataset(ax: Axes, result: xr.Dataset, *, paths: bool = False) -> None:
@@ -35,12 +42,15 @@ def draw_dataset(ax: Axes, result: xr.Dataset, *, paths: bool = False) -> None:
 def draw_series(ax: Axes, along: str, x: np.ndarray, values: np.ndarray, names: list[str], title: str) -> None:
     """A curve for each variable of each member. `values` is indexed by member, place along `x`, and variable."""
     shown, title = _thinned(len(values), title)
-    width, alpha = (1.5, 1.0) if len(shown) <= 8 else (0.9, 0.7)
-    marker = "." if len(x) < 30 else ""
-    handles = [
-        ax.plot(x, values[shown, :, i].T, color=colour(i), marker=marker, lw=width, alpha=alpha)[0]
-        for i in range(len(names))
-    ]
+    are_few = len(shown) <= _FEW_CURVES
+    width = 1.5 if are_few else 0.9
+    alpha = 1.0 if are_few else 0.7
+    handles = []
+    for index in range(len(names)):
+        lines = ax.plot(
+            x, values[shown, :, index].T, color=colour(index), marker=marker_for(len(x)), lw=width, alpha=alpha
+        )
+        handles.append(lines[0])
     label(ax, along, names[0] if len(names) == 1 else "state", title)
     if len(names) > 1:
         legend(ax, handles, names)
@@ -49,14 +59,19 @@ def draw_series(ax: Axes, along: str, x: np.ndarray, values: np.ndarray, names: 
 def draw_paths(ax: Axes, values: np.ndarray, names: list[str], title: str, *, joined: bool = True) -> None:
     """A curve for each member through its first two states, or three on axes in three dimensions."""
     shown, title = _thinned(len(values), title)
-    for index, rows in enumerate(values[shown, :, : 3 if ax.name == "3d" else 2]):
-        ax.plot(*rows.T, "-" if joined else ".", color=colour(index + 5 if len(shown) == 1 else index), lw=0.7, ms=2)
+    dimensions = 3 if ax.name == "3d" else 2
+    for index, rows in enumerate(values[shown, :, :dimensions]):
+        shade = colour(DARK_BLUE if len(shown) == 1 else index)
+        ax.plot(*rows.T, "-" if joined else ".", color=shade, lw=0.7, ms=2)
     label_space(ax, names, title)
 
 
 def _thinned(members: int, title: str) -> tuple[np.ndarray, str]:
+    """The members to draw, and the title, which says so if they are not all."""
     shown = np.unique(np.linspace(0, members - 1, _MOST_CURVES).astype(int))
-    return shown, title + f" ({len(shown)} of {members:,} members)" * (len(shown) < members)
+    if len(shown) < members:
+        title += f" ({len(shown)} of {members:,} members)"
+    return shown, title
 
 
 def _draw_final(ax: Axes, state: xr.DataArray, names: list[str], title: str) -> None:
@@ -82,7 +97,7 @@ def _draw_crossings(ax: Axes, result: xr.Dataset, state: xr.DataArray, names: li
     values = state.transpose(..., "variable").values.reshape(-1, len(names))
     reached = values[np.isfinite(values).all(axis=1)]
     spreads = np.ptp(reached, axis=0) if len(reached) else np.ones(len(names))
-    free = [index for index, spread in enumerate(spreads) if spread > 1e-6 * spreads.max()] or [0]
+    free = [index for index, spread in enumerate(spreads) if spread > _PINNED * spreads.max()] or [0]
     states = model_options(result.attrs).get("states", [])
     parameters = [str(name) for name in state.coords if name not in (*states, "variable") and state[name].ndim]
     if len(free) > 1 and not parameters:
@@ -96,4 +111,6 @@ def _draw_crossings(ax: Axes, result: xr.Dataset, state: xr.DataArray, names: li
 
 def _draw_cloud(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
     size = float(np.clip(150 / np.sqrt(len(x) + 1), 0.5, 7))
-    ax.plot(x, y, ".", color=colour(5), markersize=size, markeredgewidth=0, rasterized=len(x) > 10_000)
+    ax.plot(
+        x, y, ".", color=colour(DARK_BLUE), markersize=size, markeredgewidth=0, rasterized=len(x) > _MOST_VECTOR_DOTS
+    )

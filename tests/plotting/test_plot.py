@@ -4,25 +4,12 @@ from matplotlib import pyplot
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
-from results import COST, MAKERS, RATIO, awkward, result
+from pictures import drawn, legend_texts
+from results import COST, RATIO, awkward, result
 from scipy.spatial.distance import pdist
 
 import dynsim as ds
 from dynsim.plotting.style import STATUS_SHADES, colour
-
-
-def drawn(value, view=None):
-    ax = Figure(layout="constrained").add_subplot(projection="3d" if view == "3d" else None)
-    assert ds.plot(value, ax=ax, view=view) is ax
-    FigureCanvasAgg(ax.figure).draw()
-    return ax
-
-
-@pytest.mark.parametrize("kind", MAKERS)
-def test_every_result_is_drawn_with_users_text_as_text(kind):
-    """Read as mathematics, the model's names would make drawing raise."""
-    ax = drawn(result(kind))
-    assert ax.has_data() or kind == "no attractors"
 
 
 @pytest.mark.parametrize(
@@ -63,18 +50,6 @@ def test_without_axes_it_makes_a_pyplot_figure():
 def test_other_things_are_refused():
     with pytest.raises(ds.DynsimError, match="got a str"):
         ds.plot("basins.nc")
-
-
-def legend_texts(ax):
-    return [text.get_text() for text in ax.get_legend().get_texts()]
-
-
-@pytest.mark.parametrize(
-    "kind", ["orbit", "orbits", "orbit of a map", "attractors", "equilibria", "equilibria of a map"]
-)
-@pytest.mark.parametrize("view", ["series", "plane", "multipliers"])
-def test_every_view_of_orbits_and_equilibria(kind, view):
-    assert drawn(result(kind), view).has_data()
 
 
 def test_an_orbit_and_a_trajectory_in_three_dimensions():

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -16,6 +17,17 @@ if TYPE_CHECKING:
     from dynsim.engine.settings import BulkOptions
 
 _MOST_LINES = 20
+"""Of behaviours in the printed summary, which should fit on a screen. The JSON has all."""
+_TRACKING_STARTS = 1024
+"""With so many, a basin of 1% is all but sure to be met."""
+
+
+@dataclass
+class _Occurrence:
+    """How many members have a behaviour, and between which values of each axis."""
+
+    members: int = 0
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
 
 
 @in_bulk
@@ -50,20 +62,22 @@ def scan(
     axes = parsing.axes(axis_ranges)
     box = parsing.boxes(box_ranges)
     if not axes:
-        raise DynsimError("A scan needs a parameter to vary. Add one or two, as in --axis K=1:15:200.")
+        raise DynsimError("A scan needs a parameter to vary.", remedy="Add one or two, as in --axis K=1:15:200.")
     if (track or sweep or show) and len(axes) > 1:
-        raise DynsimError("--show, --sweep and --track follow one parameter. Keep one --axis, and --set the others.")
+        raise DynsimError(
+            "--show, --sweep and --track follow one parameter.", remedy="Keep one --axis, and --set the others."
+        )
     if track and (sweep or show or section):
-        raise DynsimError("--track takes no --show, --sweep or --section. Run them separately.")
+        raise DynsimError("--track takes no --show, --sweep or --section.", remedy="Run them separately.")
     with contextlib.redirect_stdout(sys.stderr):
         model, fixed = with_assignments(find_model(reference), parsing.assignments(assignments), axes)
-        (name, values) = next(iter(axes.items()))
+        name, values = next(iter(axes.items()))
         surface = parsing.section(section)
         if track:
+            # A state that is set needs no range, and any will do to complete the box.
             ranges = Region.of(model, dict.fromkeys(fixed, (0.5, 1.0)) | box).ranges() | fixed
-            result = ds.track_attractors(
-                model, name, values, ds.sample(ranges, 1024 if starts is None else starts), **settings
-            )
+            members = ds.sample(ranges, _TRACKING_STARTS if starts is None else starts)
+            result = ds.track_attractors(model, name, values, members, **settings)
         elif sweep or show:
             if fixed:
                 require_starts(model, model.states, fixed, "or set no state, to draw starts from the box")
@@ -73,7 +87,8 @@ def scan(
             )
         else:
             result = ds.scan(model, ds.grid(axes | fixed), starts=starts, box=box, section=surface, **settings)
-    outputs.deliver(result, *(_tracks(result) if track else _behaviours(result, list(axes))))
+    text, summary = _tracks(result) if track else _behaviours(result, list(axes))
+    outputs.deliver(result, text, summary)
 
 
 def _behaviours(result: "xr.Dataset", axes: list[str]) -> tuple[str, dict[str, object]]:
@@ -81,31 +96,34 @@ def _behaviours(result: "xr.Dataset", axes: list[str]) -> tuple[str, dict[str, o
     from dynsim.cli.summaries import run_summary
     from dynsim.multistability.basins.basin_map import percentage
 
-    found = []
-    lines = []
     total = result["status"].size
-    places = _places(result, axes)
-    for behaviour, (count, ranges) in places.items():
-        found.append({"behaviour": behaviour, "share": count / total, "ranges": ranges})
-        where = ", ".join(f"{axis} from {low:.6g} to {high:.6g}" for axis, (low, high) in ranges.items())
-        lines.append((count, f"  {percentage(count / total):>7}  {behaviour}; {where}"))
-    names = list(places)
-    commonest = sorted(range(len(lines)), key=lambda index: (names[index][0].isdigit(), -lines[index][0]))
-    shown = [lines[index][1] for index in sorted(commonest[:_MOST_LINES])]
-    text = [f"Model '{result.attrs['model']}': {total:,} members", *shown]
-    text += [f"  and {len(lines) - len(shown)} rarer behaviours"] * (len(lines) > len(shown))
-    summary = run_summary(result.attrs, result["status"]) | {"section": result.attrs["section"]}
-    return "\n".join(text), summary | {"behaviours": found}
+    occurrences = _occurrences(result, axes)
+    # Cycles, whose names begin with their number of crossings, are the first to be left out.
+    by_importance = sorted(occurrences, key=lambda name: (name[0].isdigit(), -occurrences[name].members))
+    shown = set(by_importance[:_MOST_LINES])
+
+    found = []
+    lines = [f"Model '{result.attrs['model']}': {total:,} members"]
+    for behaviour, occurrence in occurrences.items():
+        share = occurrence.members / total
+        found.append({"behaviour": behaviour, "share": share, "ranges": occurrence.ranges})
+        if behaviour in shown:
+            where = ", ".join(f"{axis} from {low:.6g} to {high:.6g}" for axis, (low, high) in occurrence.ranges.items())
+            lines.append(f"  {percentage(share):>7}  {behaviour}; {where}")
+    if len(shown) < len(occurrences):
+        lines.append(f"  and {len(occurrences) - len(shown)} rarer behaviours")
+    summary = run_summary(result.attrs, result["status"]) | {"section": result.attrs["section"], "behaviours": found}
+    return "\n".join(lines), summary
 
 
-def _places(result: "xr.Dataset", axes: list[str]) -> dict[str, tuple[int, dict[str, tuple[float, float]]]]:
-    """How many members have each behaviour, and between which values of each axis."""
+def _occurrences(result: "xr.Dataset", axes: list[str]) -> dict[str, _Occurrence]:
+    """By behaviour. The result is read a slab at a time, since it may be a store that is larger than the memory."""
     import numpy as np
 
     from dynsim.bifurcation.scans.behaviours import behaviours
     from dynsim.core.tiling import slabs
 
-    places: dict[str, tuple[int, dict[str, tuple[float, float]]]] = {}
+    occurrences: dict[str, _Occurrence] = {}
     for slab in slabs(result):
         if "crossings" in slab:
             codes, names = behaviours(slab)
@@ -115,16 +133,17 @@ def _places(result: "xr.Dataset", axes: list[str]) -> dict[str, tuple[int, dict[
             names = kinds.tolist()
         for code, behaviour in enumerate(names):
             here = codes == code
-            (count, ranges) = places.get(behaviour, (0, {}))
+            occurrence = occurrences.setdefault(behaviour, _Occurrence())
+            occurrence.members += int(here.sum())
             for axis in axes:
-                values = slab[axis].values[here.any([d for d in here.dims if d != axis]).values]
-                values = np.append(values, ranges.get(axis, ()))
-                ranges[axis] = values.min(), values.max()
-            places[behaviour] = count + int(here.sum()), ranges
-    return places
+                along_axis = here.any([other for other in here.dims if other != axis])
+                values = np.append(slab[axis].values[along_axis.values], occurrence.ranges.get(axis, ()))
+                occurrence.ranges[axis] = (values.min(), values.max())
+    return occurrences
 
 
 def _tracks(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
+    """Each attractor with its largest basin, its birth and its death."""
     from dynsim.multistability.basins.basin_map import percentage
 
     name = result.attrs["parameter"]
@@ -134,11 +153,11 @@ def _tracks(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
         track = result.isel(attractor=index)
         facts = {key: track[key].item() for key in ("kind", "born", "birth", "dies", "death")}
         found.append(facts | {key: track[key].values for key in ("fraction", "period")})
-        events = [
-            f"; {verb} {'near' if facts[cause] == 'unlocated' else f'({facts[cause]}) at'} {name} = {facts[verb]:.8g}"
-            for verb, cause in (("born", "birth"), ("dies", "death"))
-            if facts[cause]
-        ]
-        lines.append(f"{index:3}  {facts['kind']}, up to {percentage(float(track['fraction'].max()))}{''.join(events)}")
+        line = f"{index:3}  {facts['kind']}, up to {percentage(float(track['fraction'].max()))}"
+        for verb, cause in (("born", facts["birth"]), ("dies", facts["death"])):
+            if cause:
+                where = "near" if cause == "unlocated" else f"({cause}) at"
+                line += f"; {verb} {where} {name} = {facts[verb]:.8g}"
+        lines.append(line)
     along = {key: result[key].values for key in ("diverged", "undecided")} | {"values": result[name].values}
     return "\n".join(lines), {"model": result.attrs["model"], "parameter": name, **along, "attractors": found}

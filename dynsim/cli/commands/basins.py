@@ -56,13 +56,16 @@ def basins(
     axes = parsing.axes(axis_ranges)
     window = parsing.boxes(inset_ranges, "--inset")
     if window and picture is None:
-        raise DynsimError("--inset magnifies a part of the picture. Add --plot picture.png.")
-    if resume and (store := settings.get("store")) and as_path(resume).resolve() == as_path(store).resolve():
+        raise DynsimError("--inset magnifies a part of the picture.", remedy="Add --plot picture.png.")
+    store = settings.get("store")
+    if resume and store and as_path(resume).resolve() == as_path(store).resolve():
         raise DynsimError(
-            "--resume gives a finished map's undecided cells more time, and needs another name for -o. To go on with "
-            "an interrupted run, leave out --resume."
+            "--resume gives a finished map's undecided cells more time, and needs another name for -o.",
+            remedy="To go on with an interrupted run, leave out --resume.",
         )
-    given, earlier = (None if path is None else ds.load(path) for path in (known, resume))
+    given = None if known is None else ds.load(known)
+    earlier = None if resume is None else ds.load(resume)
+
     with contextlib.redirect_stdout(sys.stderr):
         model, starts = with_assignments(find_model(reference), parsing.assignments(assignments), axes)
         members, fixed = basin_slice(model, size, axes, starts)
@@ -73,9 +76,12 @@ def basins(
         inset = None if detail is None else ds.basins(model, detail, attractors=result, **beside)
         wada = functools.partial(ds.wada, model, members, attractors=result, **unplaced(settings))
         lines, figures = measured(result, wada) if measures or as_json else ([], {})
-    held = ", ".join(f"{name} = {value:g}" for name, value in fixed.items())
+
+    if fixed:
+        held = ", ".join(f"{name} = {value:g}" for name, value in fixed.items())
+        lines.insert(0, f"Every start has {held}.")
     summary = run_summary(result.attrs, result.status) | {"fixed": fixed} | _findings(result)
-    text = "\n".join([str(result), *[f"Every start has {held}."] * bool(held), *lines])
+    text = "\n".join([str(result), *lines])
     outputs.deliver(result, text, summary | {"measures": figures}, inset=inset)
 
 

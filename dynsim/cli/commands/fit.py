@@ -62,18 +62,19 @@ def fit(
     held = parsing.listed(fixed)
     outputs.spare(files)
     if len(set(files)) < len(files):
-        raise DynsimError("The same table is given twice, which would count its values twice. Give it once.")
+        raise DynsimError("The same table is given twice, which would count its values twice.", remedy="Give it once.")
     reading = parsing.reading(sheet, decimal, dates)
     tables = {file: TableSource(file, reading) for file in files}
     with contextlib.redirect_stdout(sys.stderr):
         values = parsing.assignments([*(assignments or ()), *(text for text in held if "=" in text)])
         model, start = with_assignments(find_model(reference), values, {})
+        held_names = [text.partition("=")[0].strip() for text in held]
         result = ds.fit(
             model,
             tables if len(files) > 1 else tables[files[0]],
             parsing.listed(free) or None,
             loss=loss,
-            fixed=[name for text in held if (name := text.partition("=")[0].strip()) not in start],
+            fixed=[name for name in held_names if name not in start],
             bounds=parsing.bounds(bounds),
             start=start,
             columns=parsing.columns(columns),

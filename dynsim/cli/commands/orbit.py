@@ -46,14 +46,20 @@ def orbit(
         outputs.check_view(len(model.states))
         if search is None:
             if section is not None or box:
-                raise DynsimError("--section and --box belong to a search. Add --search N, or leave them out.")
+                raise DynsimError(
+                    "--section and --box belong to a search.", remedy="Add --search N, or leave them out."
+                )
             require_starts(model, model.states, guess, "or find orbits without a guess with --search 1")
             orbits = [ds.periodic_orbit(model, {name: float(v) for name, v in guess.items()}, period, **settings)]
         elif guess or period is not None:
-            raise DynsimError("--search takes no guess. Leave out either it, or --period and the --set of states.")
+            raise DynsimError(
+                "--search takes no guess.", remedy="Leave out either it, or --period and the --set of states."
+            )
         else:
             orbits = ds.periodic_orbits(model, parsing.section(section), search, box=box, **settings)
-    lines = [f"Model '{model.name}': {len(orbits) or 'no isolated'} periodic orbit{'s' * (len(orbits) != 1)}"]
+
+    noun = "periodic orbit" if len(orbits) == 1 else "periodic orbits"
+    lines = [f"Model '{model.name}': {len(orbits) or 'no isolated'} {noun}"]
     for index, found in enumerate(orbits):
         crossings = f"; crossings {found.attrs['crossings']}" if search else ""
         lines += [f"{index:3}  {found!r}", f"       through {format_state(found.states, found.points[0])}{crossings}"]

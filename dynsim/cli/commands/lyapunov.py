@@ -41,7 +41,8 @@ def lyapunov(
     with contextlib.redirect_stdout(sys.stderr):
         model, starts = with_assignments(find_model(reference), parsing.assignments(assignments), axes)
         result = ds.lyapunov(model, given_members(model, axes, starts), time, transient, count=count, **settings)
-    outputs.deliver(result, *_summaries(result))
+    text, summary = _summaries(result)
+    outputs.deliver(result, text, summary)
 
 
 def _summaries(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
@@ -61,11 +62,7 @@ def _summaries(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
         found = {"exponents": exponents.mean, "error": errors}
         lines += [f"  {value:12.6g} ± {error:.2g}" for value, error in zip(exponents.mean, errors, strict=True)]
     elif exponents.members:
-        least = exponents.least
-        greatest = exponents.greatest
-        worst = errors
-        found = {"exponents": {"min": least, "max": greatest}, "error": {"max": worst}}
-        lines += [
-            f"  from {a:.6g} to {b:.6g}, errors up to {e:.2g}" for a, b, e in zip(least, greatest, worst, strict=True)
-        ]
+        found = {"exponents": {"min": exponents.least, "max": exponents.greatest}, "error": {"max": errors}}
+        for least, greatest, error in zip(exponents.least, exponents.greatest, errors, strict=True):
+            lines.append(f"  from {least:.6g} to {greatest:.6g}, errors up to {error:.2g}")
     return "\n".join(lines), run_summary(result.attrs, status) | times | found

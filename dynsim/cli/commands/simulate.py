@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dynsim.engine.settings import SteppedOptions
 
 _TIMES_IN_A_PICTURE = 2001
+"""More than a picture has pixels across."""
 
 
 @stepping
@@ -53,7 +54,7 @@ def simulate(
     outputs = Outputs(file=output, picture=picture, as_json=as_json, view=view, views=("series", "plane", "3d"))
     axes = parsing.axes(axis_ranges)
     if table is None and (sheet or decimal):
-        raise DynsimError("--sheet and --decimal belong to a table. Add --members TABLE, or leave them out.")
+        raise DynsimError("--sheet and --decimal belong to a table.", remedy="Add --members TABLE, or leave them out.")
     t = parsing.spaced(time, "--time") if ":" in time else parsing.number(time, "--time")
     with contextlib.redirect_stdout(sys.stderr):
         values = parsing.assignments(assignments)
@@ -76,7 +77,8 @@ def simulate(
                     log=log,
                     **cast("SteppedOptions", unplaced(settings) | {"progress": False}),
                 )
-    outputs.deliver(result, *_summaries(result), drawn)
+    text, summary = _summaries(result)
+    outputs.deliver(result, text, summary, drawn)
 
 
 def _summaries(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
@@ -86,11 +88,12 @@ def _summaries(result: "xr.Dataset") -> tuple[str, dict[str, object]]:
     status = result["status"]
     names = result["variable"].values.tolist()
     last = result.isel(time=-1) if "time" in result.dims else result
-    (finished, *figures) = extent(last, "state")
+    states = extent(last, "state")
+    finished = states.members
     end = last["time"].item()
     lines = [f"Model '{result.attrs['model']}': {finished:,} of {status.size:,} reached t = {end:g}"]
     final: dict[str, object] = {}
-    for name, least, mean, greatest in zip(names, *figures, strict=True):
+    for name, least, mean, greatest in zip(names, states.least, states.mean, states.greatest, strict=True):
         if status.size == finished == 1:
             final[name] = mean
             lines.append(f"  {name} = {mean:.9g}")
