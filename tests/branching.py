@@ -23,7 +23,8 @@ def radial(growth, turning=lambda x, y, p: 1.0, **params):
     @ds.flow(["x", "y"], params=params, box={"x": (-2, 2), "y": (-2, 2)})
     def circling(t, state, p):
         x, y = state
-        rate, speed = growth(x**2 + y**2, p), turning(x, y, p)
+        rate = growth(x**2 + y**2, p)
+        speed = turning(x, y, p)
         return rate * x - speed * y, rate * y + speed * x
 
     return circling
@@ -43,7 +44,9 @@ def cusp(t, state, p):
 def two_circles(t, state, p):
     """The unit circle in (x, y) gives birth to a torus at a = 0.3."""
     x, y, u, v = state
-    first, second, speed = 1 - x**2 - y**2, p.a * (x**2 + y**2) - 0.3 - u**2 - v**2, (1 + jnp.sqrt(5)) / 2
+    first = 1 - x**2 - y**2
+    second = p.a * (x**2 + y**2) - 0.3 - u**2 - v**2
+    speed = (1 + jnp.sqrt(5)) / 2
     return first * x - y, first * y + x, second * u - speed * v, second * v + speed * u
 
 

@@ -54,7 +54,7 @@ class NotIsolated(Unconverged):
     """The solution is one of a continuum at the same parameters."""
 
 
-class _Plane(NamedTuple):
+class _SearchPlane(NamedTuple):
     """Where the corrector looks for the branch."""
 
     guess: np.ndarray
@@ -111,7 +111,7 @@ def _anchor_residual(problem: ContinuationProblem) -> float:
     return np.abs(residual).max(initial=0)
 
 
-def _planes(problem: ContinuationProblem) -> Iterator[_Plane]:
+def _planes(problem: ContinuationProblem) -> Iterator[_SearchPlane]:
     """Through the anchor, and then a little to either side, along the branch and along the first parameter."""
     tangent = null_vector(problem)
     along_parameter = problem.chart.along_parameter(0)
@@ -119,10 +119,10 @@ def _planes(problem: ContinuationProblem) -> Iterator[_Plane]:
     is_curve = len(problem.chart.parameters) > 1
     normals = [tangent, along_parameter] if is_curve or is_at_fold else [along_parameter, tangent]
 
-    yield _Plane(guess=problem.chart.origin, normal=normals[0])
+    yield _SearchPlane(guess=problem.chart.origin, normal=normals[0])
     for normal in normals:
-        yield _Plane(guess=SIDESTEP * normal, normal=normal)
-        yield _Plane(guess=-SIDESTEP * normal, normal=normal)
+        yield _SearchPlane(guess=SIDESTEP * normal, normal=normal)
+        yield _SearchPlane(guess=-SIDESTEP * normal, normal=normal)
 
 
 def _is_on_continuum(problem: ContinuationProblem) -> bool:

@@ -88,7 +88,7 @@ class End(NamedTuple):
     detail: str
 
     def __str__(self) -> str:
-        return describe_end(self)
+        return str(describe_end(self))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

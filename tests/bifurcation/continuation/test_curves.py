@@ -24,7 +24,8 @@ def test_hopf_points_and_folds_meet_at_a_bogdanov_takens_point():
         x, y = state
         return y, p.a + p.b * x + x**2 - x * y
 
-    ranges, branch = {"a": (-1, 1), "b": (-1, 1)}, ds.continuation(normal_form, [-0.15, 0], "a", (-1, 1))
+    ranges = {"a": (-1, 1), "b": (-1, 1)}
+    branch = ds.continuation(normal_form, [-0.15, 0], "a", (-1, 1))
     folds = ds.bifurcation_curve(normal_form, of_kind(branch, "fold")[0], ranges)
     np.testing.assert_allclose(4 * folds.params["a"], folds.params["b"] ** 2, atol=1e-9)
     for start in (*of_kind(branch, "hopf"), *folds.special):
@@ -35,7 +36,8 @@ def test_hopf_points_and_folds_meet_at_a_bogdanov_takens_point():
 
 
 def test_folds_of_cycles_begin_and_end_at_a_bautin_point():
-    ranges, (hopf,) = {"a": (-1, 1), "b": (-1, 1.5)}, ds.continuation(bautin, [0, 0], "a", (-1, 1)).special
+    ranges = {"a": (-1, 1), "b": (-1, 1.5)}
+    (hopf,) = ds.continuation(bautin, [0, 0], "a", (-1, 1)).special
     (point,) = ds.bifurcation_curve(bautin, hopf, ranges).special
     assert (point.kind, point.place) == ("bautin", pytest.approx({"a": 0, "b": 0}, abs=1e-8))
     for start in (point, *of_kind(ds.continuation(bautin, hopf, "a", (-1, 1)), "cycle_fold")):
@@ -69,7 +71,8 @@ def test_the_doublings_of_a_forced_flow():
 
 
 def test_bad_starts():
-    fold, ranges = ds.continuation(cusp, [1.0], "a", (-1, 1)).special[0], {"a": (-1, 1), "b": (-1, 2)}
+    fold = ds.continuation(cusp, [1.0], "a", (-1, 1)).special[0]
+    ranges = {"a": (-1, 1), "b": (-1, 2)}
     torus = ds.continuation(delayed, [0.3, 0.3], "r", (1.2, 2.1)).special[0]
     for arguments, message in [
         ((cusp, fold, {"a": (-1, 1)}), "two parameters"),

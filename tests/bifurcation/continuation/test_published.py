@@ -21,7 +21,7 @@ def reactor(t, state, p):
     return reaction - u, 14 * reaction - v - p.beta * v
 
 
-@pytest.mark.parametrize("positive", [False, True])
+@pytest.mark.parametrize("positive", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_predator_prey_diagram(positive):
     model = ds.flow(["x", "y"], params={"p": 0.0}, positive=positive, box={"x": (0, 1.2), "y": (0, 3)})(harvested)
     diagram = ds.bifurcation_diagram(model, "p", (0, 1))
@@ -43,6 +43,7 @@ def test_the_reactor_and_its_cusp():
     assert cusp.place == pytest.approx({"D": np.exp(-2), "beta": 2.5}, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_lorenz():
     diagram = ds.bifurcation_diagram(ds.models.lorenz, "rho", (0, 30))
     assert places(diagram, "branch") == pytest.approx([1], abs=1e-8)
@@ -52,6 +53,7 @@ def test_lorenz():
     assert [end.params["rho"] for end in limits] == pytest.approx([13.9266] * 2, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_lorenz_doublings():
     model = ds.models.lorenz.with_params(rho=280)
     start = ds.attractors(model)[0]
@@ -61,7 +63,7 @@ def test_lorenz_doublings():
         assert start.params["rho"] == pytest.approx(value, abs=1e-3)
 
 
-@pytest.mark.parametrize("positive", [False, True])
+@pytest.mark.parametrize("positive", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_the_discrete_predator_prey_model(positive):
     @ds.discrete(["x", "y"], params={"p": 0.5}, positive=positive, box={"x": (0, 1), "y": (0, 10)})
     def model(t, state, p):
@@ -78,7 +80,8 @@ def test_the_discrete_predator_prey_model(positive):
 def test_the_allee_model():
     model = ds.models.allee
     diagram = ds.bifurcation_diagram(model, "c", (0.05, 1.1))
-    (hopf,), (cycles,) = of_kind(diagram, "hopf"), [branch for branch in diagram.branches if branch.kind == "cycle"]
+    (hopf,) = of_kind(diagram, "hopf")
+    (cycles,) = [branch for branch in diagram.branches if branch.kind == "cycle"]
     found = hopf.params["c"], hopf.period, hopf.lyapunov_coefficient
     assert found == pytest.approx([0.55, 18.8272118664, -2.57506891913], abs=1e-8)
     assert cycles.ends[1].reason == "period grew without bound"
@@ -97,9 +100,10 @@ INTERVALS = {
 }
 
 
-@pytest.mark.parametrize("minima", INTERVALS)
+@pytest.mark.parametrize("minima", [pytest.param(3, marks=pytest.mark.slow), 4, 5])
 def test_the_stable_intervals_of_soderbackas_cycles(minima):
-    model, (period, point, _) = ds.models.soderbacka, STABLE_CYCLES[minima]
+    model = ds.models.soderbacka
+    period, point, _ = STABLE_CYCLES[minima]
     branch = ds.continuation(model, ds.periodic_orbit(model, [*np.exp(point), 0.2], period), "a1", (0.7, 1.5))
     for kind, value in INTERVALS[minima]:
         assert pytest.approx(value, abs=1e-8) in places(branch, kind)
