@@ -10,11 +10,11 @@ from jax import Array
 
 from dynsim.bifurcation.continuation.charts import DefiningSystem, LocalChart
 from dynsim.bifurcation.continuation.family import Solution
-from dynsim.bifurcation.continuation.sensitivity import linearised
 from dynsim.bifurcation.continuation.spectrum import LinearSpectrum, in_order, is_diagonal
 from dynsim.core.entries import ParameterEntry
 from dynsim.core.params import State
 from dynsim.core.system import ParamValues, System
+from dynsim.stability.variational.equations import linearised
 
 _EIGENVALUE_NOISE = 1e-12
 """As a share of the largest rate. The Jacobian is exact, so this need only cover rounding and Newton's last step."""
