@@ -9,4 +9,7 @@ class Listing(list[Item]):
     """A list that shows each item on lines of its own, after its index."""
 
     def __repr__(self) -> str:
-        return "\n".join(f"{index:3}  {item!r}".replace("\n", "\n     ") for index, item in enumerate(self)) or "[]"
+        if not self:
+            return "[]"
+        entries = (f"{index:3}  {item!r}" for index, item in enumerate(self))
+        return "\n".join(entry.replace("\n", "\n     ") for entry in entries)

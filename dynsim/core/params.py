@@ -18,21 +18,29 @@ class _UnknownName(DynsimError, AttributeError):
 
 @jax.tree_util.register_pytree_node_class
 class Params:
-    """Values by name, read as `p.K` or `p["K"]`, or unpacked in the order of their declaration."""
+    """Values by name, read as `p.K` or `p["K"]`, or unpacked in the order of their declaration.
+
+    Args:
+        values: The values by name.
+        owner: Whose they are, as the error for an unknown name says it.
+        kind: What that error calls one of them.
+    """
 
     def __init__(self, values: Mapping[str, Array], owner: str, kind: str = "parameter") -> None:
         self._values = dict(values)
         self._owner = owner
         self._kind = kind
-        self._read: set[str] = set()
 
     def __getitem__(self, name: str | int) -> Array:
-        key = list(self._values)[name] if isinstance(name, int) else name
-        if key not in self._values:
-            unknown = no_such(self._owner, self._kind, key, self._values)
+        if isinstance(name, int):
+            name = list(self._values)[name]
+        return self._value(name)
+
+    def _value(self, name: str) -> Array:
+        if name not in self._values:
+            unknown = no_such(self._owner, self._kind, name, self._values)
             raise _UnknownName(unknown.cause, remedy=unknown.remedy)
-        self._read.add(key)
-        return self._values[key]
+        return self._values[name]
 
     def __getattr__(self, name: str) -> Array:
         if name.startswith("_"):
@@ -61,8 +69,3 @@ class Params:
     def tree_unflatten(cls, labels: tuple[tuple[str, ...], str, str], values: list[Array]) -> "Params":
         names, owner, kind = labels
         return cls(dict(zip(names, values, strict=True)), owner, kind)
-
-
-def unread(values: Params) -> list[str]:
-    """The names that nothing has looked up."""
-    return [name for name in values._values if name not in values._read]

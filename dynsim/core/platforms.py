@@ -21,10 +21,10 @@ def full_precision() -> AbstractContextManager[None]:
 
 
 def has_float64(platform: str) -> bool:
-    """A TPU only imitates it, with float32's range."""
+    """Whether the platform computes in float64. A TPU only imitates it, with float32's range."""
     return platform != "tpu" and not is_apple_gpu(platform)
 
 
 def is_apple_gpu(platform: str) -> bool:
-    """These cannot even hold a float64, which every kernel keeps its time in."""
+    """Whether it is one of Apple's GPUs. They cannot even hold a float64, which every kernel keeps its time in."""
     return platform.lower() in _APPLE

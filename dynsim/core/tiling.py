@@ -10,6 +10,7 @@ import xarray as xr
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 _SLAB = 2**21
+"""The members that are read from a store at once: 17 MB for each float that a member has."""
 
 
 @dataclass(frozen=True)
@@ -23,24 +24,31 @@ class Tiling:
     def of(cls, shape: tuple[int, ...], most: int) -> "Tiling":
         """Chunks of up to `most` members, as even as may be."""
         lengths = []
-        for size in shape[::-1]:
+        for size in reversed(shape):
             parts = math.ceil(size / max(most, 1))
             lengths.append(math.ceil(size / parts))
             most = most // size if parts == 1 else 1
-        return cls(shape, tuple(lengths[::-1]))
+        return cls(shape=shape, chunk=tuple(reversed(lengths)))
 
     @property
     def _counts(self) -> list[int]:
+        """The number of chunks along each axis."""
         return [math.ceil(size / length) for size, length in zip(self.shape, self.chunk, strict=True)]
 
     def __len__(self) -> int:
         return math.prod(self._counts)
 
     def box(self, number: int) -> tuple[slice, ...]:
-        places = zip(np.unravel_index(number, self._counts), self.chunk, self.shape, strict=True)
-        return tuple(slice(int(at) * length, min((int(at) + 1) * length, size)) for at, length, size in places)
+        """Where a chunk lies along each axis."""
+        places = np.unravel_index(number, self._counts)
+        sides = []
+        for place, length, size in zip(places, self.chunk, self.shape, strict=True):
+            start = int(place) * length
+            sides.append(slice(start, min(start + length, size)))
+        return tuple(sides)
 
     def members(self, number: int) -> range:
+        """The indices of a chunk's members."""
         first = 0
         count = 1
         for side, size in zip(self.box(number), self.shape, strict=True):

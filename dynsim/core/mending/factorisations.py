@@ -6,20 +6,22 @@ ever. A cheap batch stays on one thread, so a costly one is cut into cheap ones.
 
 import math
 from collections.abc import Callable
-from typing import cast
 
 import jax
 from jax import Array
-from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import PyTree
 
-from dynsim.core.mending.rewriting import Rewrite, rewritten
+from dynsim.core.mending.rewriting import Rewrite, array_type, rewritten
 
-_LAPACK = dict.fromkeys(("lu", "cholesky", "triangular_solve", "tridiagonal_solve"), 1) | dict.fromkeys(
-    ("qr", "geqrf", "geqp3", "householder_product", "hessenberg", "tridiagonal", "svd", "eig", "eigh", "schur"), 30
-)
+_SOLVERS = ("lu", "cholesky", "triangular_solve", "tridiagonal_solve")
+_DECOMPOSITIONS = (
+    "qr", "geqrf", "geqp3", "householder_product", "hessenberg", "tridiagonal", "svd", "eig", "eigh", "schur"
+)  # fmt: skip
+_LAPACK = dict.fromkeys(_SOLVERS, 1) | dict.fromkeys(_DECOMPOSITIONS, 30)
 """A bound on each routine's arithmetic, in units of the cube of the matrix's order."""
+_COMPLEX_COST = 3
+"""The factor on that bound for a complex matrix, each of whose products takes several real ones."""
 _UNSHARED_WORK = 199_999
 """XLA does a batch up to this cost on one thread."""
 
@@ -31,9 +33,12 @@ def factorising_work(jaxpr: Jaxpr) -> int:
 
 
 def safe_batch(code: ClosedJaxpr, wanted: int) -> int:
-    """The most members that a CPU may take through `code` at once."""
+    """The most members that a CPU may take through `code` at once: those `wanted`, or a lower power of two."""
     work = factorising_work(code.jaxpr)
-    return wanted if wanted * work <= _UNSHARED_WORK else 1 << max(0, (_UNSHARED_WORK // work).bit_length() - 1)
+    if wanted * work <= _UNSHARED_WORK:
+        return wanted
+    most = max(_UNSHARED_WORK // work, 1)
+    return 1 << (most.bit_length() - 1)
 
 
 def in_safe_batches(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -41,9 +46,11 @@ def in_safe_batches(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     def safe(*arguments: PyTree) -> PyTree:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        if getattr(jax.config.values["jax_default_device"], "platform", jax.default_backend()) == "cpu":
+        platform = getattr(jax.config.values["jax_default_device"], "platform", jax.default_backend())
+        if platform == "cpu":
             traced = rewritten(traced, lambda: _cut_up)
-        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)(*jax.tree.leaves(arguments)))
+        results = jaxpr_as_fun(traced)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return safe
 
@@ -51,18 +58,21 @@ def in_safe_batches(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 def _work(equation: JaxprEqn) -> int:
     if equation.primitive.name not in _LAPACK:
         return 0
-    operands = [cast(ShapedArray, operand.aval) for operand in equation.invars]
-    entries = max(operand.size for operand in operands)
-    side = max(operands[0].shape[-2:])
-    return _LAPACK[equation.primitive.name] * (3 if operands[0].dtype.kind == "c" else 1) * entries * side
+    matrices = array_type(equation.invars[0])
+    entries = max(array_type(operand).size for operand in equation.invars)
+    work = _LAPACK[equation.primitive.name] * entries * max(matrices.shape[-2:])
+    return _COMPLEX_COST * work if matrices.dtype.kind == "c" else work
 
 
 def _cut_up(equation: JaxprEqn) -> Rewrite | None:
-    if (work := _work(equation)) <= _UNSHARED_WORK:
+    """The rule that puts a loop over cheap batches for a costly one."""
+    work = _work(equation)
+    if work <= _UNSHARED_WORK:
         return None
     # A tridiagonal matrix comes as vectors, but its right-hand side is a matrix.
-    batch = max((cast(ShapedArray, operand.aval).shape for operand in equation.invars), key=len)[:-2]
-    if (count := math.prod(batch)) == 1:
+    batch = max((array_type(operand).shape for operand in equation.invars), key=len)[:-2]
+    count = math.prod(batch)
+    if count == 1:
         return None
 
     def one(operands: list[Array]) -> PyTree:
@@ -73,4 +83,4 @@ def _cut_up(equation: JaxprEqn) -> Rewrite | None:
         results = jax.lax.map(one, rows, batch_size=max(_UNSHARED_WORK * count // work, 1))
         return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
 
-    return cut_up, list(equation.invars)
+    return Rewrite(function=cut_up, operands=list(equation.invars))

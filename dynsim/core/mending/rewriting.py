@@ -1,7 +1,7 @@
 """Replacing single operations in a trace by ones that give the same value more safely."""
 
 from collections.abc import Callable, Iterable
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 from jax.core import ShapedArray
@@ -9,24 +9,37 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import PyTree
 
 Operand = Var | Literal
-Rewrite = tuple[Callable[..., PyTree], list[Operand]]
-"""A function that is to stand in for an operation, and what it is called with."""
-Rule = Callable[[JaxprEqn], Rewrite | None]
 
 
-def rewritten(traced: ClosedJaxpr, new_rule: Callable[[], Rule]) -> ClosedJaxpr:
+class Rewrite(NamedTuple):
+    """A function that is to stand in for an operation, and what it is called with."""
+
+    function: Callable[..., PyTree]
+    operands: list[Operand]
+
+
+RewriteRule = Callable[[JaxprEqn], Rewrite | None]
+"""It sees the equations of one jaxpr in their order, and gives `None` for those that stay."""
+
+
+def rewritten(traced: ClosedJaxpr, new_rule: Callable[[], RewriteRule]) -> ClosedJaxpr:
     """The trace with a rule applied, or `traced` itself if nothing matches. Each inner function gets a `new_rule`."""
     jaxpr = _in_jaxpr(traced.jaxpr, new_rule)
     return traced if jaxpr is traced.jaxpr else traced.replace(jaxpr=jaxpr)
 
 
-def _in_jaxpr(jaxpr: Jaxpr, new_rule: Callable[[], Rule]) -> Jaxpr:
+def array_type(operand: Operand) -> ShapedArray:
+    """The shape and dtype of an operand that is known to be an array."""
+    return cast(ShapedArray, operand.aval)
+
+
+def _in_jaxpr(jaxpr: Jaxpr, new_rule: Callable[[], RewriteRule]) -> Jaxpr:
     rule = new_rule()
     equations = [_replacement(equation, rule(equation)) or _within(equation, new_rule) for equation in jaxpr.eqns]
     return jaxpr if _are_same(equations, jaxpr.eqns) else jaxpr.replace(eqns=equations)
 
 
-def _within(equation: JaxprEqn, new_rule: Callable[[], Rule]) -> JaxprEqn:
+def _within(equation: JaxprEqn, new_rule: Callable[[], RewriteRule]) -> JaxprEqn:
     """The equation with the rule applied to the functions that it calls, as a loop does its body."""
 
     def visited(value: object) -> object:
@@ -34,7 +47,10 @@ def _within(equation: JaxprEqn, new_rule: Callable[[], Rule]) -> JaxprEqn:
             return rewritten(value, new_rule)
         if isinstance(value, Jaxpr):
             return _in_jaxpr(value, new_rule)
-        if not isinstance(value, tuple) or _are_same(items := list(map(visited, value)), value):
+        if not isinstance(value, tuple):
+            return value
+        items = [visited(item) for item in value]
+        if _are_same(items, value):
             return value
         return value._make(items) if hasattr(value, "_make") else tuple(items)
 
@@ -47,12 +63,15 @@ def _are_same(first: Iterable[object], second: Iterable[object]) -> bool:
 
 
 def _replacement(equation: JaxprEqn, rewrite: Rewrite | None) -> JaxprEqn | None:
+    """A call of the rewrite's function that gives the equation's outputs, unless it would change their types."""
     if rewrite is None:
         return None
-    function, operands = rewrite
-    types = [cast(ShapedArray, operand.aval) for operand in operands]
-    shapes = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types]
-    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
-    if [result.aval.str_short() for result in call.outvars] != [result.aval.str_short() for result in equation.outvars]:
+    examples = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in map(array_type, rewrite.operands)]
+    (call,) = jax.make_jaxpr(jax.jit(rewrite.function))(*examples).eqns
+    if _output_types(call) != _output_types(equation):
         return None
-    return call.replace(invars=operands, outvars=equation.outvars)
+    return call.replace(invars=rewrite.operands, outvars=equation.outvars)
+
+
+def _output_types(equation: JaxprEqn) -> list[str]:
+    return [output.aval.str_short() for output in equation.outvars]

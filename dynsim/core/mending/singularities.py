@@ -6,16 +6,15 @@ a factor of u then cancels, the product is computed from the factors that are le
 
 import math
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from dynsim.core.hashing import printed
-from dynsim.core.mending.rewriting import Operand, Rewrite
+from dynsim.core.mending.rewriting import Operand, Rewrite, array_type
 
 _SERIES: dict[str, tuple[Callable[[Array], Array], list[float]]] = {
     "expm1": (jnp.expm1, [1 / math.factorial(k + 1) for k in range(8)]),
@@ -30,7 +29,15 @@ _SERIES: dict[str, tuple[Callable[[Array], Array], list[float]]] = {
 _SERIES_RADIUS = 1 / 32
 """Within it the series are exact to rounding. Beyond it, the quotient's derivatives lose only a few digits."""
 _MOST_TERMS = 8
-"""A longer sum or product is not looked into."""
+"""A longer sum is not looked into, which keeps the factorisation quick. Textbooks' quotients are short."""
+_MOST_FACTORS = 16
+"""The same for a product."""
+_HIGHEST_POWER = 8
+"""The same for a whole power."""
+_LEAST_COEFFICIENT = 1e-30
+"""Coefficients are multiplied in another order than the user's. One below this, or 0, could underflow in that."""
+_GREATEST_COEFFICIENT = 1e30
+"""One above this could overflow."""
 _DIGITS = 13
 """Coefficients that agree in so many digits are the same, as are 0.1 x and x / 10."""
 
@@ -39,6 +46,8 @@ Powers = tuple[tuple[int, int], ...]
 
 
 class Product(NamedTuple):
+    """A number times powers of factors."""
+
     coefficient: float
     powers: Powers = ()
 
@@ -48,14 +57,18 @@ class Product(NamedTuple):
         for number, own in other.powers:
             powers[number] = powers.get(number, 0) + power * own
         kept = sorted((number, total) for number, total in powers.items() if total)
-        return Product(self.coefficient * other.coefficient**power, tuple(kept))
+        return Product(coefficient=self.coefficient * other.coefficient**power, powers=tuple(kept))
 
 
 class _Opaque(NamedTuple):
+    """A value of the trace that is not looked into."""
+
     operand: Operand
 
 
 class _Sum(NamedTuple):
+    """Terms that have no factor in common."""
+
     terms: tuple[Product, ...]
 
 
@@ -68,6 +81,8 @@ class _Ratio(NamedTuple):
 
 _Factor = _Opaque | _Sum | _Ratio
 _ONE = Product(1.0)
+_POWER_OF_SECOND = {"mul": 1, "div": -1}
+_SIGN_OF_SECOND = {"add": 1.0, "sub": -1.0}
 
 
 class Factorisation:
@@ -85,7 +100,7 @@ class Factorisation:
     def __call__(self, equation: JaxprEqn) -> Rewrite | None:
         operands = [self._product_of(operand) for operand in equation.invars]
         product = self._combined(equation, operands)
-        if product is None or len(product.powers) > 2 * _MOST_TERMS:
+        if product is None or len(product.powers) > _MOST_FACTORS:
             self._name_outputs(equation, operands)
             return None
         self._products[equation.outvars[0]] = product
@@ -100,10 +115,11 @@ class Factorisation:
         return self._products[operand]
 
     def _factor(self, key: Hashable, factor: _Factor) -> Product:
+        """The factor as a product. Factors with equal keys get the same number."""
         if key not in self._numbers:
             self._numbers[key] = len(self._factors)
             self._factors.append(factor)
-        return Product(1.0, ((self._numbers[key], 1),))
+        return _lone_factor(self._numbers[key])
 
     def _name_outputs(self, equation: JaxprEqn, operands: list[Product]) -> None:
         """The same operation on the same values is the same factor, however often it is written."""
@@ -117,14 +133,15 @@ class Factorisation:
                 self._exponents[product.powers] = operands[0]
             elif name == "cos":
                 self._angles[product.powers] = operands[0]
-            elif name == "pow" and not operands[0].powers and operands[0].coefficient > 0:
-                self._exponents[product.powers] = operands[1].times(Product(math.log(operands[0].coefficient)))
+            elif name == "pow":
+                base, exponent = operands
+                if not base.powers and base.coefficient > 0:
+                    self._exponents[product.powers] = exponent.times(Product(math.log(base.coefficient)))
 
     def _combined(self, equation: JaxprEqn, operands: list[Product]) -> Product | None:
         """The result of an arithmetical operation, and `None` for any other."""
         name = equation.primitive.name
-        is_real = all(_dtype(value).kind == "f" for value in (*equation.invars, *equation.outvars))
-        if not is_real or not all(1e-30 < abs(operand.coefficient) < 1e30 for operand in operands):
+        if not _is_ordinary(equation, operands):
             return None
         match name:
             case "convert_element_type":
@@ -132,33 +149,36 @@ class Factorisation:
             case "neg":
                 return Product(-1.0).times(operands[0])
             case "mul" | "div":
-                return operands[0].times(operands[1], 1 if name == "mul" else -1)
-            case "square" | "integer_pow" if abs(power := equation.params.get("y", 2)) <= _MOST_TERMS:
-                return _ONE.times(operands[0], power)
+                return operands[0].times(operands[1], _POWER_OF_SECOND[name])
+            case "square" | "integer_pow":
+                power = equation.params.get("y", 2)
+                return _ONE.times(operands[0], power) if abs(power) <= _HIGHEST_POWER else None
             case "add" | "sub":
-                second = Product(1.0 if name == "add" else -1.0).times(operands[1])
+                second = Product(_SIGN_OF_SECOND[name]).times(operands[1])
                 return self._sum([*self._terms(operands[0]), *self._terms(second)])
-            case "log" if (excess := self._excess_over_one(operands[0])) is not None:
-                return self._vanishing("log1p", excess)
+            case "log":
+                return self._logarithm(operands[0])
         return self._vanishing(name, operands[0]) if name in _SERIES else None
 
     def _terms(self, product: Product) -> list[Product]:
-        if len(product.powers) == 1 and product.powers[0][1] == 1:
-            factor = self._factors[product.powers[0][0]]
-            if isinstance(factor, _Sum):
+        """A multiple of a sum, multiplied out. Any other product is its own only term."""
+        if len(product.powers) == 1:
+            ((number, power),) = product.powers
+            factor = self._factors[number]
+            if power == 1 and isinstance(factor, _Sum):
                 return [term.times(Product(product.coefficient)) for term in factor.terms]
         return [product]
 
-    def _excess_over_one(self, product: Product) -> Product | None:
-        """The u of 1 + u, from which common factors may have been drawn."""
+    def _logarithm(self, product: Product) -> Product | None:
+        """log(1 + u), if the product is 1 + u. Common factors may have been drawn from that sum."""
         for number, power in product.powers:
             factor = self._factors[number]
             if power == 1 and isinstance(factor, _Sum) and len(factor.terms) == 2:
-                common = product.times(Product(1.0, ((number, 1),)), -1)
+                common = product.times(_lone_factor(number), -1)
                 terms = [term.times(common) for term in factor.terms]
                 for one, other in (terms, terms[::-1]):
                     if _key(one) == _key(_ONE):
-                        return other
+                        return self._vanishing("log1p", other)
         return None
 
     def _sum(self, parts: list[Product]) -> Product | None:
@@ -168,49 +188,57 @@ class Factorisation:
             coefficients[part.powers] = coefficients.get(part.powers, 0.0) + part.coefficient
         if len(coefficients) > _MOST_TERMS or not all(coefficients.values()):
             return None
-        numbers = sorted({number for powers in coefficients for number, _ in powers})
-        shared = ((number, _shared([dict(powers).get(number, 0) for powers in coefficients])) for number in numbers)
-        common = Product(1.0, tuple((number, power) for number, power in shared if power))
-        terms = [Product(coefficient, powers).times(common, -1) for powers, coefficient in coefficients.items()]
+
+        collected = [Product(coefficient=coefficient, powers=powers) for powers, coefficient in coefficients.items()]
+        common = _common_factors(collected)
+        terms = [term.times(common, -1) for term in collected]
         terms.sort(key=lambda term: term.powers)
         leading = Product(terms[0].coefficient)
         terms = [term.times(leading, -1) for term in terms]
-        rest = _ONE if len(terms) == 1 else self._difference_from_one(terms)
-        return common.times(leading).times(rest or self._factor(tuple(map(_key, terms)), _Sum(tuple(terms))))
+
+        remainder = _ONE if len(terms) == 1 else self._difference_from_one(terms)
+        if remainder is None:
+            remainder = self._factor(tuple(map(_key, terms)), _Sum(tuple(terms)))
+        return common.times(leading).times(remainder)
 
     def _difference_from_one(self, terms: list[Product]) -> Product | None:
         """1 - exp(u) or 1 - cos(u), if the terms are that."""
         if len(terms) != 2 or terms[0] != _ONE or terms[1].coefficient != -1:
             return None
-        if (exponent := self._exponents.get(terms[1].powers)) is not None:
-            return Product(-1.0).times(self._vanishing("expm1", exponent))
-        if (angle := self._angles.get(terms[1].powers)) is not None:
-            return Product(2.0).times(self._vanishing("sin", angle.times(Product(0.5))), 2)
+        subtracted = terms[1].powers
+        if subtracted in self._exponents:
+            return Product(-1.0).times(self._vanishing("expm1", self._exponents[subtracted]))
+        if subtracted in self._angles:
+            half_angle = self._angles[subtracted].times(Product(0.5))
+            return Product(2.0).times(self._vanishing("sin", half_angle), 2)
         return None
 
     def _vanishing(self, function: str, argument: Product) -> Product:
-        return argument.times(self._factor((function, _key(argument)), _Ratio(function, argument)))
+        """g(u), as u times g(u) / u."""
+        ratio = self._factor((function, _key(argument)), _Ratio(function=function, argument=argument))
+        return argument.times(ratio)
 
     def _cancels_a_zero(self, equation: JaxprEqn, operands: list[Product]) -> bool:
         """Whether a factor cancels that came out of a g(u)."""
-        if equation.primitive.name not in ("mul", "div"):
+        if equation.primitive.name not in _POWER_OF_SECOND:
             return False
-        first, second = (dict(operand.powers) for operand in operands)
-        sign = 1 if equation.primitive.name == "mul" else -1
+        first = dict(operands[0].powers)
+        second = dict(operands[1].powers)
+        sign = _POWER_OF_SECOND[equation.primitive.name]
         cancelled = {number for number in first if sign * first[number] * second.get(number, 0) < 0}
-        ratios = (self._factors[number] for number in first | second)
-        zeros = (ratio.argument.powers for ratio in ratios if isinstance(ratio, _Ratio))
+        factors = [self._factors[number] for number in first | second]
+        zeros = [factor.argument.powers for factor in factors if isinstance(factor, _Ratio)]
         return any(number in cancelled and power > 0 for powers in zeros for number, power in powers)
 
     def _rewrite(self, equation: JaxprEqn, product: Product) -> Rewrite:
         operands = self._operands(product)
-        kind = cast(ShapedArray, equation.outvars[0].aval)
+        kind = array_type(equation.outvars[0])
 
         def without_singularity(*values: Array) -> Array:
             result = self._value(product, dict(zip(operands, values, strict=True)))
             return jnp.broadcast_to(jnp.asarray(result, kind.dtype), kind.shape)
 
-        return without_singularity, list(operands.values())
+        return Rewrite(function=without_singularity, operands=list(operands.values()))
 
     def _operands(self, product: Product) -> dict[int, Operand]:
         """The opaque factors that the product is computed from, by their numbers."""
@@ -227,6 +255,7 @@ class Factorisation:
         return found
 
     def _value(self, product: Product, values: dict[int, Array]) -> Array | float:
+        """The product, computed from the `values` of its opaque factors."""
         numerator: Array | float = product.coefficient
         denominator: Array | float = 1.0
         for number, power in product.powers:
@@ -256,12 +285,30 @@ def _smooth_ratio(name: str, u: Array) -> Array:
     return jnp.where(is_small, series, function(large) / large)
 
 
-def _shared(powers: list[int]) -> int:
-    """The power that every term has. A common denominator that some lack could turn 1 + 1 / inf into inf / inf."""
-    return max(min(powers), 0) + min(max(powers), 0)
+def _lone_factor(number: int) -> Product:
+    return Product(coefficient=1.0, powers=((number, 1),))
+
+
+def _common_factors(terms: list[Product]) -> Product:
+    """The powers that every term has. A common denominator that some lack could turn 1 + 1 / inf into inf / inf."""
+    numbers = sorted({number for term in terms for number, _ in term.powers})
+    common = []
+    for number in numbers:
+        powers = [dict(term.powers).get(number, 0) for term in terms]
+        shared = max(min(powers), 0) + min(max(powers), 0)
+        if shared:
+            common.append((number, shared))
+    return Product(coefficient=1.0, powers=tuple(common))
+
+
+def _is_ordinary(equation: JaxprEqn, operands: list[Product]) -> bool:
+    """Whether the operation is on real floats whose coefficients can be regrouped safely."""
+    is_real = all(_dtype(value).kind == "f" for value in (*equation.invars, *equation.outvars))
+    return is_real and all(_LEAST_COEFFICIENT < abs(each.coefficient) < _GREATEST_COEFFICIENT for each in operands)
 
 
 def _key(product: Product) -> Hashable:
+    """What is equal for products that are the same up to rounding."""
     return f"{product.coefficient:.{_DIGITS}g}", product.powers
 
 

@@ -1,28 +1,43 @@
-"""What the equations do where a state is exactly 0: whether they hold it there, and so keep it from changing sign."""
+"""What the equations do where a state is at or near 0: whether they hold it there, and whose errors can reach it."""
 
 import dataclasses
-import functools
 import math
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dynsim.core.batches import BLOCK, Batched, batched, in_blocks
+from dynsim.core.batches import BLOCK
+from dynsim.core.batches import compiled_function as compiled_function
 from dynsim.core.errors import warn
 from dynsim.core.members import Columns
 from dynsim.core.model import Model
 from dynsim.core.system import System
 from dynsim.core.tracing.inspection import may_jump, operations, traced
+from dynsim.core.tracing.probes import Probes, Span, draw_probes, may_be_probed
 
-Span = tuple[float, float]
-"""The first and the last time of a run."""
 Purpose = Literal["attractors", "trajectories", "tangents"]
 """What a model is integrated for. Tangents and derivatives are wanted in the coordinates that the user chose."""
+
 FOR_EVER = (0.0, math.inf)
+"""The span of a run that has no set end."""
+
 _RARE = 1e-30
 """A size, relative to the state's usual one, at which only the linear term of its rate is left."""
 _FEWEST_PROBES = 16
-_MOST_TRACED, _MOST_GROUPS = 64, 8
+"""For each state, however many there are. Both signs of its growth must have a chance to show."""
+_MOST_TRACED = 64
+"""The most states whose influences on each other are traced. Each then still gets 64 of one block's probes."""
+_MOST_GROUPS = 8
+"""The most distinct sets of upstream states. Each costs a sum in every step."""
+_KINKS = {"max", "min", "abs", "clamp"}
+"""Primitives that join pieces without a jump."""
+
+
+class _BehaviourAtZero(NamedTuple):
+    """A flag for each state."""
+
+    keeps_sign: np.ndarray
+    falls_through: np.ndarray
 
 
 def sign_keeping(model: Model, starts: np.ndarray, params: Columns, span: Span) -> np.ndarray:
@@ -39,41 +54,51 @@ def sign_keeping(model: Model, starts: np.ndarray, params: Columns, span: Span) 
     """
     system = System.of(model)
     nothing = np.zeros(system.size, bool)
-    if system.is_map or not system.plain.any() or not _may_be_probed(model):
+    if system.is_map or not system.plain.any() or not may_be_probed(model):
         return nothing
-    kept, crossing = _at_zero(model, starts, params, span, nothing)
+    first = _at_zero(model, starts, params, span, crossing=nothing)
+    if not first.falls_through.any():
+        return first.keeps_sign
     # A state that turns negative, as under a constant harvest, may let another one come back.
-    return kept | _at_zero(model, starts, params, span, crossing)[0] if crossing.any() else kept
+    second = _at_zero(model, starts, params, span, crossing=first.falls_through)
+    return first.keeps_sign | second.keeps_sign
 
 
-def _at_zero(
-    model: Model, starts: np.ndarray, params: Columns, span: Span, crossing: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which states keep their sign and which fall through 0, given that those which are `crossing` do."""
+def _at_zero(model: Model, starts: np.ndarray, params: Columns, span: Span, crossing: np.ndarray) -> _BehaviourAtZero:
+    """What each plain state does at 0, given that those which are `crossing` may be negative."""
     system = System.of(model)
-    (found, falls) = np.zeros((2, system.size), bool)
     candidates = np.flatnonzero(system.plain)
     each = max(BLOCK // (3 * len(candidates)), _FEWEST_PROBES)
-    times, y, own = _probes(model, starts, params, span, each * len(candidates), crossing)
-    rows = np.arange(len(y))
+    probes = draw_probes(model, starts, params, span, each * len(candidates), crossing)
+
+    # Every probe is tried three times: with one state at 0, rare, and rarer.
+    rows = np.arange(len(probes.y))
     tested = np.repeat(candidates, each)
-    rare = _RARE * np.abs(y[rows, tested])
-    trials = np.stack([y, y, y])
-    trials[:, rows, tested] = [0 * rare, rare, _RARE * rare]
-    own = {name: np.concatenate([values] * 3) for name, values in own.items()}
-    rates = _rates(model, np.tile(times, 3), trials.reshape(-1, system.size), own).reshape(trials.shape)
+    rare = _RARE * np.abs(probes.y[rows, tested])
+    states = np.stack([probes.y] * 3)
+    states[:, rows, tested] = [0 * rare, rare, _RARE * rare]
+    trials = Probes(
+        times=np.tile(probes.times, 3),
+        y=states.reshape(-1, system.size),
+        params={name: np.concatenate([values] * 3) for name, values in probes.params.items()},
+    )
+    rates = trials.rates(model).reshape(states.shape)
     at_zero, when_rare, when_rarer = rates[:, rows, tested].reshape(3, len(candidates), each)
-    holds = ~(np.abs(at_zero) > 0).any(axis=1)
+
+    is_held = ~(np.abs(at_zero) > 0).any(axis=1)
     # A rate like the square root of the state takes it to 0 in a finite time.
     is_linear = ~(np.abs(when_rarer) > 2 * _RARE * np.abs(when_rare)).any(axis=1)
-    found[candidates] = holds & is_linear & (when_rare > 0).any(axis=1) & (when_rare < 0).any(axis=1)
-    falls[candidates] = (at_zero < 0).any(axis=1)
-    return found, falls
+    goes_both_ways = (when_rare > 0).any(axis=1) & (when_rare < 0).any(axis=1)
+    behaviour = _BehaviourAtZero(keeps_sign=np.zeros(system.size, bool), falls_through=np.zeros(system.size, bool))
+    behaviour.keeps_sign[candidates] = is_held & is_linear & goes_both_ways
+    behaviour.falls_through[candidates] = (at_zero < 0).any(axis=1)
+    return behaviour
 
 
-def at_rest(model: Model, starts: np.ndarray, params: Columns, t: float) -> np.ndarray:
-    """Which starts have rates that are all exactly 0."""
-    return np.count_nonzero(_rates(model, np.full(len(starts), t), starts, params), axis=1) == 0
+def at_equilibrium(model: Model, starts: np.ndarray, params: Columns, t: float) -> np.ndarray:
+    """Which of the members' starts have rates that are all exactly 0 at the time `t`."""
+    rates = Probes(times=np.full(len(starts), t), y=starts, params=params).rates(model)
+    return np.count_nonzero(rates, axis=1) == 0
 
 
 def with_signs_kept(model: Model, kept: np.ndarray, least_starts: np.ndarray, purpose: Purpose) -> Model:
@@ -81,6 +106,12 @@ def with_signs_kept(model: Model, kept: np.ndarray, least_starts: np.ndarray, pu
 
     A logarithm holds a start of 0 there for good, which is right only for a missing species on its way to an
     attractor. Probes can miss one of a model's pieces, so a piecewise model is not trusted to hold a 0 at all.
+
+    Args:
+        model: The model as the user declared it.
+        kept: What `sign_keeping` gives.
+        least_starts: A lower bound on each state's starts.
+        purpose: What it is to be integrated for.
     """
     if _has_pieces(model):
         kept = kept & (least_starts != 0)
@@ -95,85 +126,51 @@ def with_signs_kept(model: Model, kept: np.ndarray, least_starts: np.ndarray, pu
 
 
 def upstream_of(model: Model, starts: np.ndarray, params: Columns, span: Span) -> tuple[tuple[bool, ...], ...]:
-    """For each state, those that can affect it. Empty if all can.
+    """For each state, those that can affect it. Empty if all can. The arguments are those of `sign_keeping`.
 
     A state that stays near 0 is allowed the rounding errors of the others. It must not be allowed those of a far
     larger one that it never reads.
     """
     system = System.of(model)
-    if system.is_map or system.size > _MOST_TRACED or system.plain.sum() < 2 or not _may_be_probed(model):
+    size = system.size
+    if system.is_map or size > _MOST_TRACED or system.plain.sum() < 2 or not may_be_probed(model):
         return ()
-    each = BLOCK // system.size
-    times, y, own = _probes(model, starts, params, span, each * system.size)
-    y[np.arange(len(y)), np.repeat(np.arange(system.size), each)] = np.nan
+
     # A NaN spreads to every rate that reads it. Where the rate is NaN anyway, that errs on the side of speed.
-    reads = np.isnan(_rates(model, times, y, own)).reshape(system.size, each, system.size).any(axis=1).T
-    upstream = np.linalg.matrix_power(1.0 * (reads | np.eye(system.size, dtype=bool)), system.size) > 0
+    each = BLOCK // size
+    probes = draw_probes(model, starts, params, span, each * size)
+    probes.y[np.arange(each * size), np.repeat(np.arange(size), each)] = np.nan
+    reads = np.isnan(probes.rates(model)).reshape(size, each, size).any(axis=1).T
+
+    upstream = np.linalg.matrix_power(1.0 * (reads | np.eye(size, dtype=bool)), size) > 0
     if upstream.all() or len(np.unique(upstream, axis=0)) > _MOST_GROUPS:
         return ()
     return tuple(map(tuple, upstream.tolist()))
 
 
 def warn_of_held_zeros(model: Model, starts: np.ndarray, params: Columns, span: Span) -> None:
-    """Warn if a declared positive state starts at 0, where dynsim holds it, although the equations would not."""
-    zero = np.isin(model.states, model.positive) & (starts == 0)
-    rows = np.flatnonzero(zero.any(axis=1))
+    """Warn if a declared positive state starts at 0, where dynsim holds it, although the equations would not.
+
+    The arguments are those of `sign_keeping`, and the model may be a map.
+    """
+    is_zero = np.isin(model.states, model.positive) & (starts == 0)
+    rows = np.flatnonzero(is_zero.any(axis=1))
     if model.per_capita or not len(rows):
         return
-    own = {name: values[rows] for name, values in params.items()}
-    times, y, own = _probes(model, starts[rows], own, span, BLOCK)
-    members = np.arange(BLOCK) % len(rows)
-    held = zero[rows][members]
-    y = y if _may_be_probed(model) else starts[rows][members]
-    moves = held & (np.abs(_rates(model, times, np.where(held, 0, y), own)) > 0)
-    for name in np.array(model.states)[moves.any(axis=0)][:1]:
+
+    probes = draw_probes(model, starts[rows], {name: values[rows] for name, values in params.items()}, span, BLOCK)
+    members = rows[np.arange(BLOCK) % len(rows)]
+    held = is_zero[members]
+    y = probes.y if may_be_probed(model) else starts[members]
+    rates = probes._replace(y=np.where(held, 0, y)).rates(model)
+    moved = np.array(model.states)[(held & (np.abs(rates) > 0)).any(axis=0)]
+    if len(moved):
         warn(
-            f"The positive state '{name}' starts at 0, where it stays, although the model would move it. "
-            "Start it above 0, or leave it out of `positive`."
+            f"The positive state '{moved[0]}' starts at 0, where it stays, although the model would move it.",
+            "Start it above 0, or leave it out of `positive`.",
         )
 
 
 def _has_pieces(model: Model) -> bool:
     jaxpr = traced(model)
-    return may_jump(jaxpr, slice(None)) or bool(operations(jaxpr) & {"max", "min", "abs", "clamp"})
-
-
-def _may_be_probed(model: Model) -> bool:
-    """A function that iterates, calls back or checks its input may hang or raise at states that no member visits."""
-    return not any(name in ("while", "linear_solve") or "callback" in name for name in operations(traced(model)))
-
-
-def _probes(
-    model: Model, starts: np.ndarray, params: Columns, span: Span, count: int, crossing: np.ndarray | bool = False
-) -> tuple[np.ndarray, np.ndarray, Columns]:
-    """Times, states and parameters that the members might pass through. Probe i belongs to member i, cyclically."""
-    generator = np.random.default_rng(0)
-    members = np.arange(count) % len(starts)
-    boxes = np.array([np.abs(model.box.get(name, 0.0)).max() for name in model.states])
-    sizes = np.maximum(np.abs(starts).max(axis=0), boxes)
-    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-    decades = generator.uniform(-3, 3, (count, len(sizes))) * generator.uniform(0, 1, (count, 1))
-    y = np.where(starts[members] == 0, sizes, starts[members]) * 10**decades
-    # Populations are never tried below 0. Any other state may go there.
-    may_flip = ~np.isin(model.states, model.positive) & ((starts <= 0).any(axis=0) | (starts < 0).any() | crossing)
-    y = np.where(may_flip & (generator.random(y.shape) < 0.25), -y, y)
-    first, last = span
-    delays = (
-        generator.uniform(0, 1, count) * (last - first)
-        if math.isfinite(last)
-        else 10 ** generator.uniform(-3, 4, count)
-    )
-    delays[::8] = 0
-    times = first + (np.floor(delays) if model.is_map else delays)
-    return times, y, {name: values[members] for name, values in params.items()}
-
-
-def _rates(model: Model, times: np.ndarray, y: np.ndarray, params: Columns) -> np.ndarray:
-    shared = {name: np.asarray(value) for name, value in model.params.items() if name not in params}
-    return in_blocks(compiled_function(System.of(model)), {" ": times, "": y} | params, shared, len(y))
-
-
-@functools.lru_cache(maxsize=32)
-def compiled_function(system: System) -> Batched:
-    """The state goes by the name "" and the time by " ", which no parameter has."""
-    return batched(lambda values: system.call(values[" "], values[""], values))
+    return may_jump(jaxpr, slice(None)) or bool(operations(jaxpr) & _KINKS)
