@@ -27,14 +27,18 @@ def test_points_go_row_by_row_and_a_dict_has_no_dimension():
     assert single.state.item() == pytest.approx(np.exp(-0.5))
 
 
+@ds.flow(states=["a", "b"], params={"rates": [1.0, 1.0]})
+def growth(t, y, p):
+    return p.rates * y
+
+
 def test_array_parameters_are_shared_or_vary(engine):
-    model = ds.flow(states=["a", "b"], params={"rates": [1.0, 1.0]})(lambda t, y, p: p.rates * y)
     rates = np.array([[1.0, 2.0], [0.0, -1.0], [0.5, 0.5]])
-    varying = ds.simulate(model, ds.points({"a": 1, "b": 1, "rates": rates}), 1.0, engine=engine)
+    varying = ds.simulate(growth, ds.points({"a": 1, "b": 1, "rates": rates}), 1.0, engine=engine)
     np.testing.assert_allclose(varying.state, np.exp(rates), rtol=1e-7)
     with pytest.raises(ds.DynsimError, match="its value or a range"):
-        ds.simulate(model, ds.sample({"a": 1, "b": 1, "rates": (0, 1)}, n=3), 1.0)
-    shared = ds.simulate(model, ds.grid({"a": [1, 2], "b": 1, "rates": rates[0]}), 1.0)
+        ds.simulate(growth, ds.sample({"a": 1, "b": 1, "rates": (0, 1)}, n=3), 1.0)
+    shared = ds.simulate(growth, ds.grid({"a": [1, 2], "b": 1, "rates": rates[0]}), 1.0)
     np.testing.assert_allclose(shared.state, np.exp(rates[0]) * [[1, 1], [2, 1]], rtol=1e-7)
 
 
@@ -52,6 +56,12 @@ def test_chart_sees_each_members_parameters(chart):
     members = ds.grid({"radius": [1, 2], "omega": [1, 3, 4], "phase": 0.3}, chart=chart)
     result = ds.simulate(oscillator, members, 1.0)
     np.testing.assert_allclose(result.state.sel(variable="x"), np.outer([1, 2], np.sin([1.3, 3.3, 4.3])), atol=1e-7)
+
+
+def test_an_axis_with_a_states_name_gives_the_state_that_a_chart_leaves_out():
+    ensemble = Ensemble(lake, ds.grid({"u": [1, 2], "predator": 5}, lambda c, p: {"prey": 3 * c.u}))
+    starts, _ = ensemble.take(np.arange(2))
+    assert starts.tolist() == [[3, 5], [6, 5]]
 
 
 @given(st.integers(0, 2**63), st.lists(st.integers(0, 10**12 - 1), min_size=2, max_size=20, unique=True))

@@ -69,6 +69,18 @@ def test_bad_declarations(options, message):
         ds.flow(**{"states": ["x", "y"]} | options)(still)
 
 
+def chart(c, p):
+    return c.u, c.v
+
+
+RANGES = {"u": (0.0, 1.0), "v": (2.0, 3.0)}
+
+
+@pytest.mark.parametrize("plane", [(RANGES, chart), [RANGES, chart], RANGES | {"chart": chart}])
+def test_a_planes_chart_comes_beside_its_ranges_or_among_them(plane):
+    assert ds.flow(["x", "y"], plane=plane)(still).plane == (RANGES, chart)
+
+
 def assigns_into_numpy(t, y, p):
     out = np.zeros(2)
     out[0] = y[1]

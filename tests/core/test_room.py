@@ -5,6 +5,7 @@ import pytest
 
 import dynsim as ds
 from dynsim.core import room
+from dynsim.core.messages import Alternatives, OptionName, option
 
 LORENZ, HENON = ds.models.lorenz, ds.models.henon
 
@@ -25,6 +26,13 @@ def test_the_limit_of_any_group_above_the_process_counts(membership, file, tmp_p
     monkeypatch.setattr(room, "_MEMBERSHIP", tmp_path / "own")
     with pytest.raises(ds.DynsimError, match="50 MB is available"):
         ds.simulate(LORENZ, ds.sample(LORENZ.box, n=10**7), 1.0)
+
+
+def test_a_remedy_keeps_its_parts():
+    with pytest.raises(ds.DynsimError) as error:
+        room.require_memory_or_store(1e20, "Lower " + option("count"))
+    parts = [part for part in error.value.remedy.parts if not isinstance(part, str)]
+    assert parts == [OptionName("count"), Alternatives(python='store="run.zarr"', shell="-o run.zarr")]
 
 
 RIVALS = ds.flow(["a", "b"])(lambda t, n, p: n * (1 - n - 2 * n[::-1]))

@@ -18,6 +18,7 @@ from systems import decay
 
 import dynsim as ds
 from dynsim.core.snapshots import Snapshot
+from dynsim.core.tracing.inspection import traced
 
 OUTER = None
 
@@ -78,6 +79,7 @@ def test_a_global_behind_a_partial_reaches_the_result(monkeypatch):
         assert rate_of(model) == pytest.approx(rate, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_replaced_column_reaches_every_verb():
     table = pd.DataFrame({"k": [1.0]})
     model = ds.flow(["x"])(lambda t, x, p: -table.loc[0, "k"] * x)
@@ -86,6 +88,15 @@ def test_a_replaced_column_reaches_every_verb():
         assert ds.solve(model, [1.0], 1.0)[0] == pytest.approx(np.exp(-rate), rel=1e-6)
         assert ds.eigenvalues(model, {"x": 0.0}).eigenvalues.values[0] == pytest.approx(-rate)
         table["k"] = table["k"] * 2
+
+
+def test_a_replaced_column_makes_a_new_snapshot():
+    table = pd.DataFrame({"k": [1.0]})
+    model = ds.flow(["x"])(lambda t, x, p: -table.loc[0, "k"] * x)
+    traced(model)
+    before = Snapshot.of(model.function)
+    table["k"] = table["k"] * 2
+    assert Snapshot.of(model.function) is not before
 
 
 def test_the_environment_and_files_reach_the_result(monkeypatch, tmp_path):
@@ -125,7 +136,7 @@ def test_a_functions_own_tally_is_no_change():
     assert Snapshot.of(function) is snapshot
 
 
-def test_slots_class_attributes_and_what_methods_read_are_watched():
+def test_slots_class_attributes_and_what_methods_read_are_followed():
     gain = 1.0
 
     class Settings:
@@ -149,6 +160,7 @@ def test_slots_class_attributes_and_what_methods_read_are_watched():
     np.testing.assert_allclose(rates, [1, 2, 6, 30], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_packages_that_are_reached_through_a_pth_file_are_not_walked(tmp_path):
     venv.create(tmp_path / "bare", symlinks=os.name != "nt")
     paths = sysconfig.get_paths("venv", vars={"base": tmp_path / "bare", "platbase": tmp_path / "bare"})
@@ -156,9 +168,9 @@ def test_packages_that_are_reached_through_a_pth_file_are_not_walked(tmp_path):
     Path(paths["purelib"], "elsewhere.pth").write_text("\n".join(map(str, folders)))
     code = (
         "import jax, jax.numpy as jnp, scipy.special, dynsim as ds\n"
-        "from dynsim.core.snapshots import _Reading\n"
+        "from dynsim.core.snapshots import _VariableDigests\n"
         "model = ds.flow(['x'])(lambda t, x, p: -jax.nn.relu(jnp.abs(x)) * scipy.special.gamma(2))\n"
-        "print(len(_Reading(model.function).digests), ds.simulate(model, {'x': 1}, 1.0).state.item())"
+        "print(len(_VariableDigests(model.function).digests), ds.simulate(model, {'x': 1}, 1.0).state.item())"
     )
     python = Path(paths["scripts"], Path(sys.executable).name)
     watched, end = subprocess.run([python, "-c", code], capture_output=True, check=True, timeout=120).stdout.split()

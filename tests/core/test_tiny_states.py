@@ -1,5 +1,7 @@
 """Positive states far below the resolution of 1 + x, and below a float's range."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ ATTACKS = {
 }
 
 
+@functools.cache
 def parasitoid(attack):
     @ds.discrete(states=["H", "P"], positive=True, box={"H": (0, 30), "P": (0, 30)})
     def model(t, y, p):
@@ -24,7 +27,7 @@ def parasitoid(attack):
     return model
 
 
-@pytest.mark.parametrize("name", ATTACKS)
+@pytest.mark.parametrize(("name", "engine"), [*((name, "simd") for name in ATTACKS), ("power", "xla")])
 def test_a_rare_species_keeps_its_growth(name, engine):
     model = parasitoid(ATTACKS[name])
     logs = ds.simulate(model, {"H": 4.5, "P": 1e-30}, 10_000, log=True, engine=engine).state.values
@@ -44,10 +47,12 @@ def test_a_difference_that_cannot_be_mended_is_named():
         ds.simulate(parasitoid(lambda x: (2 - 2 * jnp.exp(-x)) / 2), {"H": 3, "P": 1}, 5)
 
 
+SWAP = ds.discrete(states=["a", "b", "c"], positive=True)(lambda t, y, p: (y[1], y[0], y[2] * y[0]))
+
+
 @pytest.mark.parametrize("small", [1e-90, 1e-120, 1e-290])
 def test_a_map_may_pass_a_tiny_state_to_another(small, engine):
-    swap = ds.discrete(states=["a", "b", "c"], positive=True)(lambda t, y, p: (y[1], y[0], y[2] * y[0]))
-    logs = ds.simulate(swap, {"a": small, "b": 2, "c": 1}, 1, log=True, engine=engine).state.values
+    logs = ds.simulate(SWAP, {"a": small, "b": 2, "c": 1}, 1, log=True, engine=engine).state.values
     assert logs == pytest.approx(np.log([2, small, small]), rel=1e-13)
 
 

@@ -123,6 +123,7 @@ def hodgkin_huxley(t, y, p):
     return _neuron(y, p.I, jnp, lambda V, rate, shift: rate * (V + shift) / (1 - jnp.exp(-(V + shift) / 10)))
 
 
+@pytest.mark.parametrize("engine", ["simd", pytest.param("xla", marks=pytest.mark.slow)])
 def test_a_neuron_that_starts_on_the_points(engine):
     def field(t, y):
         return _neuron(y, 0, np, lambda V, rate, shift: 10 * rate / exprel(-(V + shift) / 10))
@@ -143,6 +144,9 @@ def test_the_neurons_cycles_pass_their_three_folds():
     np.testing.assert_allclose([*folds, cycles.ends[1].params["I"]], [7.846, 7.922, 6.264, 154.526], atol=1e-3)
 
 
+LEAVES_ITS_DOMAIN = ds.flow(["x", "y"])(lambda t, u, p: (-1.0, jnp.sqrt(u[0] - 2) - u[1]))
+
+
 @pytest.mark.parametrize(
     ("verb", "place"),
     [
@@ -153,9 +157,8 @@ def test_the_neurons_cycles_pass_their_three_folds():
     ],
 )
 def test_a_nan_is_traced_to_its_state_and_place(verb, place):
-    model = ds.flow(["x", "y"])(lambda t, u, p: (-1.0, jnp.sqrt(u[0] - 2) - u[1]))
     with pytest.warns(ds.DynsimWarning, match=f"rate of 'y' to be NaN just beyond {place}x = 2, y = "):
-        verb(model, {"x": 3, "y": 0})
+        verb(LEAVES_ITS_DOMAIN, {"x": 3, "y": 0})
 
 
 def test_a_maps_nan_is_traced_too():

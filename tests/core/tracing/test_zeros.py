@@ -57,6 +57,7 @@ def tumour(t, u, p):
     return x * (1 - x - y - 2.5 * z), y * (0.6 * (1 - y) - 1.5 * x), z * (4.5 * x / (x + 1) - 0.2 * x - 0.5)
 
 
+@pytest.mark.slow
 def test_undeclared_populations_have_no_negative_attractors():
     members = ds.sample({"x": (0.02, 0.96), "y": (0, 0.94), "z": (0, 0.87)}, 512)
     result = ds.basins(tumour, members)
@@ -76,9 +77,16 @@ LATE = ds.flow(["x"], positive=True)(lambda t, x, p: jnp.where(t > 5, 1.0, 0.0) 
 FED = ds.flow(["x", "v"], positive="x")(lambda t, u, p: (u[1] ** 2 - u[0], 1.0))
 
 
-@pytest.mark.parametrize("verb", [ds.simulate, ds.solve])
 @pytest.mark.parametrize(
-    ("model", "start"), [(SIR, {"S": 0.99, "I": 0.01, "R": 0}), (LATE, {"x": 0}), (FED, {"x": 0, "v": 0})]
+    ("verb", "model", "start"),
+    [
+        (ds.simulate, SIR, {"S": 0.99, "I": 0.01, "R": 0}),
+        (ds.simulate, LATE, {"x": 0}),
+        (ds.simulate, FED, {"x": 0, "v": 0}),
+        (ds.solve, LATE, {"x": 0}),
+        pytest.param(ds.solve, SIR, {"S": 0.99, "I": 0.01, "R": 0}, marks=pytest.mark.slow),
+        pytest.param(ds.solve, FED, {"x": 0, "v": 0}, marks=pytest.mark.slow),
+    ],
 )
 def test_a_declared_zero_that_the_model_would_move_is_warned_of(verb, model, start):
     with pytest.warns(ds.DynsimWarning, match="starts at 0, where it stays"):
@@ -114,6 +122,7 @@ def test_a_model_that_checks_its_input_is_not_probed():
     np.testing.assert_allclose(ds.solve(model, [1.0, 1.0], 1.0), np.exp(-1), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_nor_is_one_that_closes_over_a_traced_value():
     slope = jax.grad(lambda a: ds.solve(ds.flow(["y"])(lambda t, y, p: -a * y), [1.0], 1.0)[0])(1.0)
     assert slope == pytest.approx(-np.exp(-1), rel=1e-6)
