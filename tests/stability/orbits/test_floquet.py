@@ -11,6 +11,7 @@ close = np.testing.assert_allclose
 AT_REST = {"y": 0, "v": 0}
 
 
+@pytest.mark.parametrize("engine", ["simd", pytest.param("xla", marks=pytest.mark.slow)])
 def test_mathieus_tongues(engine):
     a, q = np.linspace(-2.01, 10, 70), np.linspace(0.05, 5, 40)
     chart = ds.floquet(models.mathieu, ds.grid({"a": a, "q": q, **AT_REST}), engine=engine)
@@ -40,6 +41,7 @@ def test_ortegas_states(name):
     assert result.stable == (name != "unstable") and result.unstable == (name == "unstable")
 
 
+@pytest.mark.slow
 def test_ortegas_criterion_is_sufficient_and_not_necessary():
     ranges = {"a1": (0, 1), "d1": (0, 1), "T": (0.5, 3.5)}
     model = models.ortega_seasonal.with_params(a0=1.1, d0=-0.9, b=0.1, f=0.1)
@@ -64,6 +66,7 @@ def test_viswanaths_orbits(x, y, period, multipliers):
     close([result.period, *result.multipliers], [period, *multipliers], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_more_than_two_multipliers():
     rates = np.array([0.5, -3, -200])
     mixing = np.random.default_rng(1).normal(size=(3, 3))
@@ -72,6 +75,7 @@ def test_more_than_two_multipliers():
     close(ds.floquet(model, {"x": 0, "y": 0, "z": 0}).log_multipliers, 2 * np.pi * rates, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_invasion_changes_sign_along_a_boundary_cycle():
     members = ds.grid({"beta2": 8.85660294963 + np.array([-1e-4, 1e-4]), "u": 0.4, "v1": 0.3, "v2": 0})
     chart = ds.floquet(models.two_predators, members, transient=50)
@@ -85,6 +89,7 @@ def test_maps():
     assert ds.floquet(models.henon, {"x": 0.6, "y": 0.2}).multipliers.prod() == pytest.approx(-0.3)
 
 
+@pytest.mark.slow
 def test_switching_enters_the_multipliers():
     result = ds.floquet(clock, {"x": 3, "v": 0}, transient=30)
     close(result.multipliers, ds.periodic_orbit(clock, [3, 0]).multipliers, rtol=1e-3)

@@ -52,6 +52,7 @@ def test_monodromy_is_the_derivative_of_the_flow_in_ordinary_values():
 
 
 @pytest.mark.parametrize("mu", [0.01, 0.25, 4.0])
+@pytest.mark.parametrize("engine", ["simd", pytest.param("xla", marks=pytest.mark.slow)])
 def test_hopf_normal_form(mu, engine):
     orbit = ds.periodic_orbit(hopf.with_params(mu=mu), [1.1 * np.sqrt(mu), 0], engine=engine)
     assert orbit.period == pytest.approx(2 * np.pi, rel=1e-9) and orbit.trivial_error < 1e-8
@@ -265,7 +266,7 @@ def test_a_repelling_cycle_beside_the_guess_is_preferred_to_the_attractor_beyond
 
 def test_newtons_last_iterate_is_never_the_answer():
     drifting = ds.discrete(states=["x"])(lambda t, x, p: x + 0.25 + x**2)
-    # The least gap is 0.25, and the first iterate sets the size 2.25.
+    # The least defect is 0.25, and the first iterate sets the size 2.25.
     with pytest.raises(ds.DynsimError, match=r"residual of 0\.11.*Start nearer"):
         ds.periodic_orbit(drifting, [1.0], 1)
 
@@ -280,7 +281,7 @@ RUNAWAY = ds.discrete(["x"])(lambda t, x, p: x + jnp.exp(-x))
 
 
 @pytest.mark.parametrize(("model", "start", "period"), [(WEAK_FOCUS, [0.5, 0], 6.3), (RUNAWAY, [1.0], 1)])
-def test_gaps_that_only_fade_close_no_orbit(model, start, period):
+def test_defects_that_only_fade_close_no_orbit(model, start, period):
     with pytest.raises(ds.DynsimError, match="No periodic orbit"):
         ds.periodic_orbit(model, start, period)
     with pytest.warns(ds.DynsimWarning, match="1 undecided"):
@@ -291,6 +292,7 @@ def test_a_guess_that_goes_round_67_times():
     assert ds.periodic_orbit(hopf, [0.5, 0], 67 * 2 * np.pi).period == pytest.approx(2 * np.pi)
 
 
+@pytest.mark.slow
 def test_a_switching_orbit_far_from_the_origin():
     shifted = ds.flow(["x", "v"])(lambda t, y, p: clock.function(t, y - jnp.array([1000.0, 0]), p))
     near = ds.periodic_orbit(clock, [2, 1])

@@ -23,6 +23,7 @@ def test_soderbackas_seven_orbits_without_a_guess():
         assert orbit.attrs["crossings"] == min(round(period / 14), 4)
 
 
+@pytest.mark.slow
 def test_both_boundary_cycles_and_the_interior_one():
     orbits = ds.periodic_orbits(models.two_predators)
     close([orbit.period for orbit in orbits], [17.2971282741, 24.1725671149, 31.0534485921], atol=1e-6)
