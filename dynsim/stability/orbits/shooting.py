@@ -162,7 +162,7 @@ class _MultipleShootingProblem:
 
     def node_movement(self, before: Rows, after: Rows) -> float:
         """The largest change of a node's coordinate, in scales."""
-        return float(np.abs((after - before)[0, : self.node_unknowns] / self.node_scales).max(initial=0))
+        return float(np.abs((after - before)[0, : self.node_unknowns] / self.node_scales).max())
 
     def linearised(self, x: Rows, members: np.ndarray) -> tuple[Rows, Matrices]:
         propagator = self.propagator
@@ -211,6 +211,8 @@ def _converge(propagator: Propagator, guess: ShootingMesh) -> ShootingMesh:
     if not np.isfinite(guess.nodes).all():
         raise Unconverged(np.inf)
     problem = _MultipleShootingProblem(propagator, guess)
+    if not problem.present.any():
+        return _without_species(propagator, guess)
     accuracy = accuracy_of(propagator)
     least, greatest = accuracy * np.array(_ALL_BUT_CLOSED)
 
@@ -223,12 +225,19 @@ def _converge(propagator: Propagator, guess: ShootingMesh) -> ShootingMesh:
         x = state.x
         defect = float(state.residual[0])
 
-        if defect < accuracy and np.abs(state.correction).max(initial=0) < accuracy:
+        if defect < accuracy and np.abs(state.correction).max() < accuracy:
             polished = problem.moved(x, state.correction, np.ones(1), np.arange(1))
             return _pinned_down(propagator, problem.mesh(polished), drift)
         if defect < _NOISE_SHARE * accuracy and not state.improved[0]:
             return _pinned_down(propagator, problem.mesh(x), drift)
     raise Unconverged(defect)
+
+
+def _without_species(propagator: Propagator, mesh: ShootingMesh) -> ShootingMesh:
+    """A mesh that leaves nothing to solve for, if it is closed as it is."""
+    if defects_of(propagator.system, mesh.nodes, mesh.segments(propagator).ends).any():
+        raise Unconverged(np.inf)
+    return mesh
 
 
 def _pinned_down(propagator: Propagator, mesh: ShootingMesh, drift: float) -> ShootingMesh:
