@@ -44,6 +44,7 @@ def test_simd_names_the_primitive():
 
 def test_new_values_compile_nothing(engine, monkeypatch, caplog):
     traces = []
+    solver = diffrax.Tsit5()  # which compiles sooner than the default
 
     @ds.flow(states=["x", "v"], params={"k": 1.0})
     def counted(t, y, p):
@@ -52,9 +53,9 @@ def test_new_values_compile_nothing(engine, monkeypatch, caplog):
 
     def run(k, count, end, rtol, level):
         model, members = counted.with_params(k=k), ds.sample({"x": (1, 2), "v": 0}, n=count)
-        ds.simulate(model, members, end, rtol=rtol, engine=engine)
-        ds.simulate(model, members, np.linspace(0, end, count // 10), atol=rtol, engine=engine)
-        ds.poincare(model, members, ds.Section.level("x", level), count=count // 20, engine=engine)
+        ds.simulate(model, members, end, rtol=rtol, engine=engine, solver=solver)
+        ds.simulate(model, members, np.linspace(0, end, count // 10), atol=rtol, engine=engine, solver=solver)
+        ds.poincare(model, members, ds.Section.level("x", level), count=count // 20, engine=engine, solver=solver)
 
     run(1.0, 50, 1.0, 1e-8, 0.0)
     before = len(traces)

@@ -33,11 +33,7 @@ class Routine:
         self.all_results = results
 
         nodes = reachable(results)
-        inner = set(parameters)
-        for node in nodes:
-            if inner.intersection(node.arguments):
-                inner.add(node)
-
+        inner = _depending_on(parameters, nodes)
         self.nodes = [node for node in nodes if node in inner and node.arguments]
         used = dict.fromkeys(argument for node in self.nodes for argument in node.arguments)
         self.parameters = [node for node in parameters if node in used]
@@ -72,6 +68,15 @@ class Routine:
         repeat = graph.node("repeat", (count, *firsts, *self.captured, *outside), FLOAT64, self)
         types = [FLOAT64, *(node.dtype for node in self.all_results)]
         return [graph.node("outcome", (repeat,), dtype, index) for index, dtype in enumerate(types)]
+
+
+def _depending_on(parameters: Sequence[Node], nodes: Sequence[Node]) -> set[Node]:
+    """The `parameters`, and those of the ordered `nodes` that are computed from them."""
+    found = set(parameters)
+    for node in nodes:
+        if found.intersection(node.arguments):
+            found.add(node)
+    return found
 
 
 def expanded(nodes: Sequence[Node]) -> list[Node]:

@@ -29,6 +29,8 @@ from dynsim.engine.xla import backend
 from dynsim.engine.xla.loop import LoopFunctions
 
 MANY = ds.sample({"y": (1, 2), "tau": (1, 2)}, n=5000)
+FEW_STAGES = diffrax.Bosh3()
+"""It compiles far sooner than the default solver."""
 
 
 @pytest.fixture
@@ -60,6 +62,8 @@ def chunks(monkeypatch):
 
 
 def check_decay(**options):
+    if "precision" not in options:
+        options["solver"] = FEW_STAGES
     result = ds.simulate(decay, MANY, 1.0, **options)
     np.testing.assert_allclose(result.state[:, 0], result["y"] * np.exp(-1 / result["tau"]), rtol=1e-5)
     return result
@@ -117,7 +121,7 @@ def test_a_stop_is_seen_between_calls_that_block_the_host(pretend, nothing_compi
     pretend()
     token = devices.SINGLE_CORE.set(stop)
     with pytest.raises(CancelledError):
-        ds.simulate(ds.models.lorenz, ds.sample(ds.models.lorenz.box, n=2000), 1e5)
+        ds.simulate(ds.models.lorenz, ds.sample(ds.models.lorenz.box, n=2000), 1e5, solver=FEW_STAGES)
     devices.SINGLE_CORE.reset(token)
     assert len(calls) == 3 and max(calls) <= 256
 
@@ -166,13 +170,13 @@ def test_running_out_of_memory_halves_them(pretend, nothing_compiled, monkeypatc
 
     monkeypatch.setattr(owner, name, cramped)
     pretend(memory=2**21)
-    check_decay(solver=diffrax.Bosh3())
+    check_decay()
     tried = sorted(set(shapes), reverse=True)
     assert len(tried) > 1 and tried[-1].capacity == 256
     assert all((a.lanes, a.capacity) == (2 * b.lanes, 2 * b.capacity) for a, b in itertools.pairwise(tried))
     room[0] = 0
     with pytest.raises(ds.DynsimError, match="Card 0 is out of memory even for one member"):
-        ds.simulate(decay, {"y": 1}, 1.0, engine="xla", solver=diffrax.Bosh3())
+        ds.simulate(decay, {"y": 1}, 1.0, engine="xla", solver=FEW_STAGES)
 
 
 MEMBERS = [

@@ -14,7 +14,7 @@ from systems import decay, driven, hopf, lake, logistic, pendulum
 
 import dynsim as ds
 from dynsim.core.ensemble import Ensemble
-from dynsim.engine import scheduler, selection, sources
+from dynsim.engine import scheduler, sources
 from dynsim.engine.job import Observer
 from dynsim.engine.program import Program
 from dynsim.engine.xla.loop import LoopFunctions, LoopShape
@@ -112,10 +112,16 @@ def test_a_callback_would_be_noticed():
 
 def test_float32_matrix_products_keep_all_their_digits(monkeypatch):
     """By default a GPU would round their operands to 11 bits, and step control would chase that noise."""
-    programs, original = [], selection.Program
-    monkeypatch.setattr(selection, "Program", lambda *parts: programs.append(original(*parts)) or programs[-1])
+    programs = []
+
+    def traced(job, member, shared):
+        programs.append(Program(job, member, shared))
+        raise InterruptedError
+
+    monkeypatch.setattr(scheduler, "compiled", traced)
     model = ds.flow(["a", "b"], params={"m": np.eye(2)}, positive=True)(lambda t, y, p: 1 - jnp.exp(-y) - y * (p.m @ y))
-    ds.lyapunov(model, {"a": 1, "b": 2}, 1.0, precision="float32", engine="xla")
+    with pytest.raises(InterruptedError):
+        ds.lyapunov(model, {"a": 1, "b": 2}, 1.0, precision="float32", engine="xla")
     products = re.findall(r"dot_general\[.*?\n\s*\]", str(programs[-1].step), re.S)
     assert products and all("HIGHEST" in product for product in products)
 
