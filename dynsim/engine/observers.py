@@ -1,6 +1,7 @@
 """The observers that record states: at the end, at given times, once per period, or after every step."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,17 +11,20 @@ from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.engine.equations import Context
 from dynsim.engine.job import Observation, Observer
-from dynsim.engine.methods.method import Point
+from dynsim.engine.methods.base import Point
 from dynsim.engine.step import Step
 
-Watch = dict[str, Array]
 FOREVER = 1e90
-"""Only a member at rest gets this far, on steps that grow without bound."""
+"""A time that only a member at an equilibrium reaches, on steps that grow without bound."""
+_NEARLY_FOREVER = FOREVER / 1e10
+"""Steps grow at most tenfold, so from this time a member at an equilibrium has some ten left to be recorded at."""
+_PERIOD_ROUNDING = 1e-9
+"""In forcing periods. A time this near a whole period counts as that period, since both are rounded."""
 
 
 @dataclass(frozen=True)
 class Final(Observer):
-    """The state and its slope at each member's own end time."""
+    """The state and its slope at each member's own end time, which is also the observer state."""
 
     needs_only_targets = True
 
@@ -39,7 +43,10 @@ class Final(Observer):
 
 @dataclass(frozen=True)
 class Samples(Observer):
-    """The state at the first `count` of `times`. Steps end on them, so no interpolation adds error."""
+    """The state at the first `count` of `times`. Steps end on them, so no interpolation adds error.
+
+    The observer state is the number of samples taken.
+    """
 
     needs_only_targets = True
 
@@ -47,9 +54,8 @@ class Samples(Observer):
         return jnp.asarray(0.0)
 
     def target(self, t: Time, observer_state: Array, context: Context) -> Time:
-        return (
-            context.observed["times"].at[observer_state.astype(jnp.int32)].get(mode="clip", wrap_negative_indices=False)
-        )
+        index = observer_state.astype(jnp.int32)
+        return context.observed["times"].at[index].get(mode="clip", wrap_negative_indices=False)
 
     def duration(self, t: Time, observer_state: Array, context: Context) -> Time:
         return jnp.abs(context.observed["times"][-1] - t)
@@ -57,47 +63,62 @@ class Samples(Observer):
     def observe(self, step: Step, observer_state: Array, context: Context) -> Observation:
         taken = observer_state + step.landed
         done = taken >= context.observed["count"]
-        return Observation(taken, done, write=step.landed, slot=observer_state, record=step.after.z)
+        return Observation(taken, done=done, write=step.landed, slot=observer_state, record=step.after.z)
+
+
+class _StrobeState(NamedTuple):
+    skipped_periods: Array
+    """Those from the start to the first record."""
+    found: Array
+    start_time: Time
 
 
 @dataclass(frozen=True)
 class Strobe(Observer):
-    """Time and state at whole forcing periods from the start: `count` of them, after `begin` and up to `end`."""
+    """Time and state at whole forcing periods from the start: `count` of them, after `begin` and up to `end`.
+
+    A member that reaches `end` first gets the `status_at_end`.
+    """
 
     system: System
 
-    def start(self, point: Point, own: None, context: Context) -> Watch:
-        skipped = (context.observed["begin"] - point.t) / self.system.forcing_period(context.params)
-        return {"origin": point.t, "first": jnp.floor(skipped + 1e-9) + 1, "found": jnp.asarray(0.0)}
+    def start(self, point: Point, own: None, context: Context) -> _StrobeState:
+        transient = (context.observed["begin"] - point.t) / self.system.forcing_period(context.params)
+        skipped_periods = jnp.floor(transient + _PERIOD_ROUNDING) + 1
+        return _StrobeState(skipped_periods=skipped_periods, found=jnp.asarray(0.0), start_time=point.t)
 
-    def _flash(self, observer_state: Watch, context: Context) -> tuple[Time, Array]:
-        """The time of the next record, and whether it is still wanted."""
+    def _next_record(self, observer_state: _StrobeState, context: Context) -> tuple[Time, Array]:
+        """Its time, and whether it is still wanted."""
         period = self.system.forcing_period(context.params)
-        time = observer_state["origin"] + (observer_state["first"] + observer_state["found"]) * period
-        return time, time <= context.observed["end"] + 1e-9 * period
+        time = observer_state.start_time + (observer_state.skipped_periods + observer_state.found) * period
+        return time, time <= context.observed["end"] + _PERIOD_ROUNDING * period
 
-    def target(self, t: Time, observer_state: Watch, context: Context) -> Time:
-        time, wanted = self._flash(observer_state, context)
-        return jnp.where(wanted, time, t)
+    def target(self, t: Time, observer_state: _StrobeState, context: Context) -> Time:
+        time, is_wanted = self._next_record(observer_state, context)
+        return jnp.where(is_wanted, time, t)
 
-    def observe(self, step: Step, observer_state: Watch, context: Context) -> Observation:
-        _, wanted = self._flash(observer_state, context)
-        found = observer_state["found"] + (step.landed & wanted)
-        status = jnp.where(wanted, Status.OK.value, context.observed["status_at_end"])
-        done = ~wanted | (found >= context.observed["count"])
-        record = jnp.append(step.after.t, step.after.z)
+    def observe(self, step: Step, observer_state: _StrobeState, context: Context) -> Observation:
+        _, is_wanted = self._next_record(observer_state, context)
+        write = step.landed & is_wanted
+        found = observer_state.found + write
         return Observation(
-            observer_state=observer_state | {"found": found},
-            done=done,
-            status=status,
-            keep=True,
-            write=step.landed & wanted,
-            slot=observer_state["found"],
-            record=record,
+            observer_state=observer_state._replace(found=found),
+            done=~is_wanted | (found >= context.observed["count"]),
+            status=jnp.where(is_wanted, Status.OK.value, context.observed["status_at_end"]),
+            write=write,
+            slot=observer_state.found,
+            record=jnp.append(step.after.t, step.after.z),
         )
 
-    def report(self, point: Point, observer_state: Watch, context: Context) -> dict[str, Array]:
-        return {"found": observer_state["found"]}
+    def report(self, point: Point, observer_state: _StrobeState, context: Context) -> dict[str, Array]:
+        return {"found": observer_state.found}
+
+
+class _StepRecorderState(NamedTuple):
+    found: Array
+    periods: Array
+    """The whole forcing periods since the time 0."""
+    steps: Array
 
 
 @dataclass(frozen=True)
@@ -109,28 +130,30 @@ class StepRecorder(Observer):
 
     system: System
 
-    def start(self, point: Point, own: None, context: Context) -> Watch:
+    def start(self, point: Point, own: None, context: Context) -> _StepRecorderState:
         zero = jnp.asarray(0.0)
-        return {
-            "steps": zero,
-            "found": zero,
-            "periods": jnp.round(point.t / self.system.forcing_period(context.params)),
-        }
+        periods = jnp.round(point.t / self.system.forcing_period(context.params))
+        return _StepRecorderState(found=zero, periods=periods, steps=zero)
 
-    def target(self, t: Time, observer_state: Watch, context: Context) -> Time:
-        return (observer_state["periods"] + 1) * self.system.forcing_period(context.params)
+    def target(self, t: Time, observer_state: _StepRecorderState, context: Context) -> Time:
+        return (observer_state.periods + 1) * self.system.forcing_period(context.params)
 
-    def observe(self, step: Step, observer_state: Watch, context: Context) -> Observation:
-        due = (observer_state["steps"] >= context.observed["skip"]) | (step.after.t > FOREVER / 1e10)
-        write = due & (step.landed | self.system.is_autonomous_flow)
-        later = {
-            "steps": observer_state["steps"] + 1,
-            "found": observer_state["found"] + write,
-            "periods": observer_state["periods"] + step.landed,
-        }
-        record = jnp.concatenate([step.after.t[None], step.after.z, step.after.slope])
-        done = (later["found"] >= context.observed["count"]) | (step.after.t > FOREVER)
-        return Observation(later, done, write=write, slot=observer_state["found"], record=record)
+    def observe(self, step: Step, observer_state: _StepRecorderState, context: Context) -> Observation:
+        after = step.after
+        is_recording = (observer_state.steps >= context.observed["skip"]) | (after.t > _NEARLY_FOREVER)
+        write = is_recording & (step.landed | self.system.is_autonomous_flow)
+        later = _StepRecorderState(
+            found=observer_state.found + write,
+            periods=observer_state.periods + step.landed,
+            steps=observer_state.steps + 1,
+        )
+        return Observation(
+            observer_state=later,
+            done=(later.found >= context.observed["count"]) | (after.t > FOREVER),
+            write=write,
+            slot=observer_state.found,
+            record=jnp.concatenate([after.t[None], after.z, after.slope]),
+        )
 
-    def report(self, point: Point, observer_state: Watch, context: Context) -> dict[str, Array]:
-        return {"found": observer_state["found"]}
+    def report(self, point: Point, observer_state: _StepRecorderState, context: Context) -> dict[str, Array]:
+        return {"found": observer_state.found}

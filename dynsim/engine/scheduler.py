@@ -22,6 +22,11 @@ from dynsim.engine.selection import EngineChoice, compiled
 from dynsim.engine.settings import ATOL_SHARE, Settings
 from dynsim.engine.sources import ArraySource, MemberSource
 
+_INTERRUPT_DELAY = 0.1
+"""The seconds that the calling thread waits at a time. On some systems Ctrl-C cannot break a wait."""
+_KEPT_POOLS = 4
+"""There is a pool for each number of threads, which differs only between kinds of device."""
+
 
 class Results(NamedTuple):
     """What some members reported, and their records by member, slot and value. Unwritten slots are NaN."""
@@ -30,12 +35,29 @@ class Results(NamedTuple):
     records: np.ndarray
 
 
+class TaskResults(NamedTuple):
+    """The `Results` of all of a task's members, and the engine that ran them."""
+
+    reports: dict[str, np.ndarray]
+    records: np.ndarray
+    choice: EngineChoice
+
+
 Sink = Callable[[slice, Results], None]
 
 
 @dataclass(frozen=True)
 class Task:
-    """A job, with the values that its members share."""
+    """A job, with the values that its members share.
+
+    Args:
+        equations: What is integrated.
+        observer: What is recorded, and when a member is done.
+        settings: The solver, its tolerances and the engine.
+        params: The parameters. A member's own replace them.
+        observed: The observer's arguments, which it finds in `context.observed`.
+        slots: The records that each member may write.
+    """
 
     equations: Equations
     observer: Observer
@@ -43,51 +65,65 @@ class Task:
     params: PyTree
     observed: PyTree = None
     slots: int = 0
-    """The records that each member may write."""
 
     def stream(self, source: MemberSource, sink: Sink, advance: Advance = ignore) -> EngineChoice:
-        """Hand the members' results to `sink`, in chunks, in any order and from worker threads."""
+        """Run the members, and return the engine that did so.
+
+        Compiled code stops when a flag is set. Ordinarily that flag is this call's own, and Ctrl-C sets it. On a Dask
+        worker no Ctrl-C arrives, and the flag belongs to the whole call, which may run many tasks deep inside a verb.
+        So the worker leaves it in the context variable `SINGLE_CORE`, and no function between need pass it on.
+
+        Args:
+            source: The members.
+            sink: It gets their results in chunks, in any order and from worker threads.
+            advance: It gets the size of each chunk that is done.
+        """
         shared = self._shared()
-        code = compiled(self._job, RowLayout.of(source.members(slice(0, 1)), batched=True), RowLayout.of(shared))
+        member_layout = RowLayout.of(source.members(slice(0, 1)), batched=True)
+        code = compiled(self._job, member_layout, RowLayout.of(shared))
         runner, choice = code.runner(self.settings.engine, source, self.slots)
-        common = pack_rows(shared, 1)[0]
-        given = SINGLE_CORE.get()
-        stop = np.zeros(1, np.uint8) if given is None else given
+        (shared_row,) = pack_rows(shared, 1)
+
+        dask_stop = SINGLE_CORE.get()
+        stop = np.zeros(1, np.uint8) if dask_stop is None else dask_stop
 
         def work(chunk: slice) -> None:
             with numerical_context():
-                if (outcome := runner.run(source, chunk, common, self.slots, stop)) is None:
+                outcome = runner.run(source, chunk, shared_row, self.slots, stop)
+                if outcome is None:
                     raise CancelledError
-                sink(chunk, Results(code.program.results.unpack(outcome[0]), outcome[1]))
+                rows, records = outcome
+                sink(chunk, Results(reports=code.program.results.unpack(rows), records=records))
             advance(chunk.stop - chunk.start)
 
         chunks = _chunks(len(source), runner.smallest_chunk, runner.largest_chunk, runner.threads)
-        if given is None:
-            _run_all(work, chunks, runner.threads, stop)
-        elif runner.threads == 1:
-            for chunk in chunks:
-                work(chunk)
+        if dask_stop is None:
+            _run_interruptibly(work, chunks, runner.threads, stop)
         else:
-            with ThreadPoolExecutor(runner.threads) as pool:
-                list(pool.map(work, chunks))
+            _run_on_dask_worker(work, chunks, runner.threads)
         return choice
 
-    def collect(self, members: Member) -> tuple[dict[str, np.ndarray], np.ndarray, EngineChoice]:
-        """The reports and records of members that are already in memory, and the engine that ran them."""
+    def collect(self, members: Member) -> TaskResults:
+        """Run members that are already in memory, and keep all their results."""
         parts: dict[int, Results] = {}
-        choice = self.stream(ArraySource(members), lambda chunk, results: parts.update({chunk.start: results}))
-        joined = jax.tree.map(lambda *pieces: np.concatenate(pieces), *(parts[first] for first in sorted(parts)))
-        return joined.reports, joined.records, choice
+
+        def keep(chunk: slice, results: Results) -> None:
+            parts[chunk.start] = results
+
+        choice = self.stream(ArraySource(members), keep)
+        in_order = [parts[first] for first in sorted(parts)]
+        joined = jax.tree.map(lambda *pieces: np.concatenate(pieces), *in_order)
+        return TaskResults(reports=joined.reports, records=joined.records, choice=choice)
 
     @functools.cached_property
     def _job(self) -> Job:
-        method = method_for(self.equations.system, self.settings.solver, fixed=self.settings.dt is not None)
+        fixed = self.settings.dt is not None
         return Job(
             equations=self.equations,
-            method=method,
+            method=method_for(self.equations.system, self.settings.solver, fixed=fixed),
             observer=self.observer,
             precision=self.settings.precision,
-            fixed=self.settings.dt is not None,
+            fixed=fixed,
         )
 
     def _shared(self) -> Shared:
@@ -109,25 +145,27 @@ def _chunks(count: int, smallest: int, largest: int, threads: int) -> Iterator[s
     """Chunks that shrink towards the end, so that the threads finish together."""
     first = 0
     while first < count:
-        size = min(max((count - first) // (2 * threads), smallest) if threads > 1 else count, largest)
+        half_share = (count - first) // (2 * threads)
+        wanted = max(half_share, smallest) if threads > 1 else count
+        size = min(wanted, largest)
         yield slice(first, min(first + size, count))
         first += size
 
 
-def _run_all(work: Callable[[slice], None], chunks: Iterator[slice], threads: int, stop: np.ndarray) -> None:
-    """Compiled code runs only on workers. The calling thread waits, so Ctrl-C reaches it and stops them."""
+def _run_interruptibly(work: Callable[[slice], None], chunks: Iterator[slice], threads: int, stop: np.ndarray) -> None:
+    """Compiled code runs only on other threads. The calling one waits, so Ctrl-C reaches it and stops them."""
     running: set[Future[None]] = set()
 
     def wait_until(most: int) -> None:
         while len(running) > most:
-            for future in wait(running, timeout=0.1, return_when=FIRST_COMPLETED).done:
+            for future in wait(running, timeout=_INTERRUPT_DELAY, return_when=FIRST_COMPLETED).done:
                 running.remove(future)
                 future.result()
 
     try:
         for chunk in chunks:
             wait_until(threads)
-            running.add(_workers(threads, os.getpid()).submit(work, chunk))
+            running.add(_pool(threads, os.getpid()).submit(work, chunk))
         wait_until(0)
     except BaseException:
         stop[0] = 1
@@ -135,7 +173,17 @@ def _run_all(work: Callable[[slice], None], chunks: Iterator[slice], threads: in
         raise
 
 
-@functools.lru_cache(maxsize=4)
-def _workers(threads: int, process: int) -> ThreadPoolExecutor:
+def _run_on_dask_worker(work: Callable[[slice], None], chunks: Iterator[slice], threads: int) -> None:
+    """A worker's threads each run a task at the same time, so they must not queue for one kept pool."""
+    if threads == 1:
+        for chunk in chunks:
+            work(chunk)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, chunks))
+
+
+@functools.lru_cache(maxsize=_KEPT_POOLS)
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Starting threads costs more than a small job, so they are kept. A forked process gets its own."""
     return ThreadPoolExecutor(threads, thread_name_prefix="dynsim")

@@ -1,5 +1,6 @@
 """The states of an ensemble at given times."""
 
+import functools
 import math
 from typing import Unpack
 
@@ -8,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dynsim.core.ensemble import Ensemble, MembersLike
+from dynsim.core.messages import Message, either, option
 from dynsim.core.model import Model
 from dynsim.core.status import Status
 from dynsim.core.verbs import verb
@@ -22,72 +24,103 @@ from dynsim.runs.work import STATUS, Call, ChunkResult, Column, Work
 from dynsim.simulation.bulk import checked_times, guarded, span_of, without_overflow
 
 DEFAULT_MAX_STEPS = 10_000_000
-OUT_OF_STEPS = "out of steps: raise `max_steps`, or try an implicit solver if the model is stiff"
+"""For each member of a flow. It allows a very long run, but ends one that a stiff model has all but stopped."""
+OUT_OF_STEPS = Message("out of steps: raise ", option("max_steps"), ", or try an implicit solver if the model is stiff")
+_LEAST_PADDED_TIMES = 1024
+"""Times are padded to a power of two, and at least to this, so that most runs share their compiled code."""
 
 
 @verb
 def simulate(
     model: Model, members: MembersLike, t: ArrayLike, *, log: bool = False, **options: Unpack[SteppedOptions]
 ) -> xr.Dataset:
-    """Integrate every member, to the end time `t` from 0, or through the times `t` from the first of them.
+    """Where each member is at the given times.
 
-    Returns `state` (the members' dimensions, `time` if `t` is an array, `variable`) and `status`. A member
-    that does not finish has NaN at the times it did not reach. With `log`, positive states come back as
-    their logarithms, which keeps values too small for a float.
+    Args:
+        model: A flow or a map.
+        members: The starts, with any parameters that vary: from `ds.grid`, `ds.sample` or `ds.points`, or a dict for
+            one member.
+        t: An end time, for a run from 0, or times that run forwards or backwards from the first of them. For a map
+            they count iterates.
+        log: Give positive states as their logarithms, which keeps values too small for a float.
+        **options: The shared options.
+
+    Returns:
+        A Dataset with `status` along the members' dimensions, and `state` along those, `time` if `t` is an array, and
+        `variable`. A member that does not finish has NaN at the times that it did not reach.
+
+    Example:
+        On the z axis, Lorenz's system is z' = -8z/3.
+
+        >>> members = ds.grid({"x": 0, "y": 0, "z": [1, 2]})
+        >>> result = ds.simulate(ds.models.lorenz, members, 3 / 8)
+        >>> (result.state.sel(variable="z").values * np.e).round(6)
+        array([1., 2.])
     """
     ensemble = Ensemble(model, members)
-    times = checked_times(ensemble.system, t, "`t`")
+    times = checked_times(ensemble.system, t, either(python="`t`", shell="--time"))
     t0, end = span_of(times)
     ensemble = guarded(ensemble, (t0, end), options)
     system = ensemble.system
+
     budget = math.inf if system.is_map else DEFAULT_MAX_STEPS + times.size
-    settings = Settings.of("simulate", system, options, max_steps=budget, known=SteppedOptions).lasting(
-        t0, end, options
+    settings = Settings.of("simulate", system, options, max_steps=budget, known=SteppedOptions)
+    settings = settings.lasting(t0, end, options)
+
+    along = {"time": times.size} if times.ndim else {}
+    columns = {"state": Column(float, along | {"variable": system.size}), "status": STATUS}
+    compute = functools.partial(_trajectories if times.ndim else _final_states, ensemble, settings, times, log)
+    call = Call(
+        verb="simulate", ensemble=ensemble, settings=settings, arguments={"t": times, "log": bool(log)}, span=(t0, end)
     )
-    if times.ndim:
-        # Padding lets runs with similar numbers of times share their compiled code.
-        padded = np.pad(times, (0, max(1024, 1 << (times.size - 1).bit_length()) - times.size), mode="edge")
-        observed = {"times": padded, "count": times.size}
-        task = Task(
-            equations=Equations(system),
-            observer=Samples(),
-            settings=settings,
-            params=ensemble.shared_params,
-            observed=observed,
-            slots=times.size,
-        )
-    else:
-        task = Task(equations=Equations(system), observer=Final(), settings=settings, params=ensemble.shared_params)
+    coordinates = xr.Dataset(coords={"time": times.copy(), "variable": list(system.states)}, attrs={"log": int(log)})
+    work = Work(label="Simulating", columns=columns, compute=compute)
+    return run_whole(call, options, work, coordinates, OUT_OF_STEPS)
 
-    def compute(members: range, advance: Advance) -> ChunkResult:
-        states = np.empty((len(members), *times.shape, system.size))
-        status = np.empty(len(members), np.int8)
 
-        def sink(chunk: slice, results: Results) -> None:
-            ended = results.reports["status"]
-            values = system.to_values(results.records if times.ndim else results.reports["z"], log=log)
-            if not times.ndim:
-                values[ended != Status.OK.value] = np.nan
-            if times.ndim and not log:
-                values[:, 0] = ensemble.take(members.start + np.arange(chunk.start, chunk.stop))[0]
-            states[chunk], status[chunk] = without_overflow(values, ended)
+def _final_states(
+    ensemble: Ensemble, settings: Settings, end: np.ndarray, log: bool, members: range, advance: Advance
+) -> ChunkResult:
+    system = ensemble.system
+    states = np.empty((len(members), system.size))
+    status = np.empty(len(members), np.int8)
 
-        choice = task.stream(
-            EnsembleSource(ensemble=ensemble, indices=members, t0=t0, end=None if times.ndim else end), sink, advance
-        )
-        return ChunkResult({"state": states, "status": status}, choice)
+    def sink(chunk: slice, results: Results) -> None:
+        values = system.to_values(results.reports["z"], log=log)
+        values[results.reports["status"] != Status.OK.value] = np.nan
+        states[chunk], status[chunk] = without_overflow(values, results.reports["status"])
 
-    along = ({"time": times.size} if times.ndim else {}) | {"variable": system.size}
-    return run_whole(
-        Call(
-            verb="simulate",
-            ensemble=ensemble,
-            settings=settings,
-            arguments={"t": times, "log": bool(log)},
-            span=(t0, end),
-        ),
-        options,
-        Work(label="Simulating", columns={"state": Column(float, along), "status": STATUS}, compute=compute),
-        xr.Dataset(coords={"time": times.copy(), "variable": list(system.states)}, attrs={"log": int(log)}),
-        OUT_OF_STEPS,
+    task = Task(equations=Equations(system), observer=Final(), settings=settings, params=ensemble.shared_params)
+    choice = task.stream(EnsembleSource(ensemble=ensemble, indices=members, t0=0.0, end=float(end)), sink, advance)
+    return ChunkResult(arrays={"state": states, "status": status}, choice=choice)
+
+
+def _trajectories(
+    ensemble: Ensemble, settings: Settings, times: np.ndarray, log: bool, members: range, advance: Advance
+) -> ChunkResult:
+    system = ensemble.system
+    states = np.empty((len(members), times.size, system.size))
+    status = np.empty(len(members), np.int8)
+
+    def sink(chunk: slice, results: Results) -> None:
+        values = system.to_values(results.records, log=log)
+        if not log:  # the starts as they were given, free of the rounding in a logarithm and back
+            starts, _ = ensemble.take(members.start + np.arange(chunk.start, chunk.stop))
+            values[:, 0] = starts
+        states[chunk], status[chunk] = without_overflow(values, results.reports["status"])
+
+    task = Task(
+        equations=Equations(system),
+        observer=Samples(),
+        settings=settings,
+        params=ensemble.shared_params,
+        observed={"times": _padded(times), "count": times.size},
+        slots=times.size,
     )
+    choice = task.stream(EnsembleSource(ensemble=ensemble, indices=members, t0=float(times[0])), sink, advance)
+    return ChunkResult(arrays={"state": states, "status": status}, choice=choice)
+
+
+def _padded(times: np.ndarray) -> np.ndarray:
+    power_of_two = 1 << (times.size - 1).bit_length()
+    return np.pad(times, (0, max(_LEAST_PADDED_TIMES, power_of_two) - times.size), mode="edge")

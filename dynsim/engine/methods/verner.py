@@ -32,6 +32,7 @@ _EMBEDDED = """
     0.044312615229089792 0 0 0 0 0.35460956423432264 0.24784804313666531 4.4481347324757845 19.846886366118734
         -23.581623377465618 0 0 -0.36016794372897752 0
 """
+"""The weights of the solution of order 7."""
 _ROWS = np.split(np.array(_STAGES.split(), float), np.cumsum(np.arange(1, 13)))
 _WEIGHTS = np.append(_ROWS[-1], 0)
 
@@ -43,6 +44,16 @@ class Verner8(diffrax.AbstractERK):
     the tolerance. Its large weights magnify rounding, which rules out float32.
 
     J. H. Verner (2010), Numerically optimal Runge-Kutta pairs with interpolants, Numerical Algorithms 53, 383-396.
+
+    Attributes:
+        tableau: Butcher's tableau, as diffrax holds it.
+
+    Example:
+        On the z axis, Lorenz's system is z' = -8z/3.
+
+        >>> result = ds.simulate(ds.models.lorenz, {"x": 0, "y": 0, "z": np.e}, 3 / 8, solver=ds.Verner8())
+        >>> round(result.state.sel(variable="z").item(), 6)
+        1.0
     """
 
     tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
@@ -54,4 +65,5 @@ class Verner8(diffrax.AbstractERK):
     interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
 
     def order(self, terms: PyTree) -> int:
+        """The order of the solution."""
         return 8
