@@ -203,7 +203,7 @@ class Job:
         context = Context(
             params={**shared.params, **(member.params or {})},
             rtol=jnp.asarray(shared.rtol),
-            atol=shared.atol * scales.limit,
+            atol=jnp.asarray(shared.atol) * scales.limit,
             origin=jnp.asarray(shared.origin),
             observed=None,
             constants=member.constants,

@@ -46,7 +46,7 @@ class ToleranceRule:
     def at_start(self, z: State, scales: AtolScale, context: Context, shared: Shared) -> State:
         """The tolerance of a step from `z` whose end is not known yet. A state that has no size yet takes the limit."""
         scale = jnp.where(scales.reached > 0, scales.reached, scales.limit)
-        atol = (shared.atol * scale).astype(self.precision)
+        atol = (jnp.asarray(shared.atol) * scale).astype(self.precision)
         return self.equations.tolerance(z, z, context._replace(atol=atol))
 
     def of_step(self, before: State, after: State, scales: AtolScale, context: Context, shared: Shared) -> State:

@@ -80,7 +80,7 @@ def average(model: Model, orbit: Invariant, fn: Quantity | None = None, **option
         model: The model, with the parameters that the orbit was found for.
         orbit: An equilibrium, a periodic orbit or an attracting cycle.
         fn: A function of `(t, y, p)`, like the model's, that returns real numbers. The default is the state.
-        rtol: The relative error allowed in a step. The default is as tight as for `ds.periodic_orbit`.
+        rtol: The relative error allowed in a step. The default is 1e-12.
         **options: The shared options.
 
     Returns:
@@ -100,7 +100,7 @@ def average(model: Model, orbit: Invariant, fn: Quantity | None = None, **option
 
     if model.is_map:
         times = np.arange(float(mesh.period))
-        iterates = mesh.at(propagator, times)[0]
+        iterates, _ = mesh.at(propagator, times)
         return _values_at(equations, times, iterates, propagator.params).mean(axis=0)
 
     values = _values_at(equations, mesh.times, mesh.nodes, propagator.params)
@@ -141,7 +141,7 @@ def invasion_exponents(model: Model, orbit: Invariant, **options: Unpack[Options
     Args:
         model: The model, with the parameters that the orbit was found for.
         orbit: An equilibrium, a periodic orbit or an attracting cycle, on which some species is 0.
-        rtol: The relative error allowed in a step. The default is as tight as for `ds.periodic_orbit`.
+        rtol: The relative error allowed in a step. The default is 1e-12.
         **options: The shared options.
 
     Returns:
@@ -201,7 +201,7 @@ def _missing_species(system: System, nodes: np.ndarray, scales: np.ndarray, matr
 def _couplings(matrices: np.ndarray, least_share: float) -> np.ndarray:
     """Which entries exceed this share of their matrix's largest finite one, in any of the matrices."""
     largest = np.abs(np.nan_to_num(matrices, posinf=0, neginf=0)).max(axis=(1, 2), keepdims=True)
-    return (np.abs(matrices) > least_share * largest).any(axis=0)
+    return np.asarray((np.abs(matrices) > least_share * largest).any(axis=0))
 
 
 def _blocks(matrices: np.ndarray, indices: np.ndarray) -> np.ndarray:

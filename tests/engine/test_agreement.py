@@ -18,6 +18,8 @@ from dynsim.engine import scheduler, selection
 from dynsim.engine.ir import routines
 from dynsim.engine.simd import target
 
+QUICK_ON_SIMD = pytest.mark.parametrize("engine", ["simd", pytest.param("xla", marks=pytest.mark.slow)])
+
 
 def network_field(t, y, p):
     return p["A"] @ jnp.tanh(y) - 0.2 * y**3 + p["b"] * jnp.sin(t + y[::-1])
@@ -57,6 +59,7 @@ def assert_all_agree(model, starts, t, expected):
 
 
 @given(floats((3, 3), -1, 1), st.floats(-1, 1), floats((37, 3), -2, 2), st.floats(0, 3, allow_subnormal=False))
+@pytest.mark.slow
 def test_forced_networks(matrix, forcing, starts, t):
     params = {"A": matrix, "b": forcing}
     assert_all_agree(network.with_params(**params), starts, t, by_diffrax(False, params, starts, t))
@@ -70,7 +73,8 @@ def test_competition_in_logarithms(matrix, starts, t):
 
 @given(st.integers(1, 70), st.integers(1, 4), st.permutations(range(90)))
 def test_chunks_threads_and_order_change_nothing(chunk, threads, order):
-    prey, order = np.linspace(0.1, 10, 90), np.array(order)
+    prey = np.linspace(0.1, 10, 90)
+    order = np.array(order)
     for engine in ("simd", "xla"):
         plain = ds.simulate(lake, ds.points({"prey": prey, "predator": 1}), [0, 3, 10], engine=engine)
         with pytest.MonkeyPatch.context() as patch:
@@ -103,10 +107,11 @@ def test_explicit_pairs_run_on_simd(solver):
     [
         diffrax.Euler(),
         diffrax.ReversibleHeun(),
-        diffrax.ImplicitEuler(),
-        diffrax.Kvaerno3(),
-        diffrax.KenCarp4(),
-        *(pytest.param(s, marks=pytest.mark.slow) for s in (diffrax.Sil3(), diffrax.HalfSolver(diffrax.Kvaerno4()))),
+        pytest.param(diffrax.ImplicitEuler(), marks=pytest.mark.slow),
+        pytest.param(diffrax.Kvaerno3(), marks=pytest.mark.slow),
+        pytest.param(diffrax.KenCarp4(), marks=pytest.mark.slow),
+        pytest.param(diffrax.Sil3(), marks=pytest.mark.slow),
+        pytest.param(diffrax.HalfSolver(diffrax.Kvaerno4()), marks=pytest.mark.slow),
     ],
     ids=lambda solver: type(solver).__name__,
 )
@@ -131,22 +136,23 @@ def test_solver_for_split_systems_is_refused():
         ds.simulate(oscillator, {"x": 0, "v": 1}, 1.0, solver=diffrax.SemiImplicitEuler())
 
 
+@QUICK_ON_SIMD
 def test_float32(engine):
     result = ds.simulate(hopf, {"x": 0.5, "y": 0}, 3.0, precision="float32", engine=engine)
     np.testing.assert_allclose(result.state, [0.5 * np.cos(3), 0.5 * np.sin(3)], atol=2e-5)
     assert result.attrs["precision"] == "float32"
 
 
-@pytest.mark.parametrize("width", [2, 8])
+@pytest.mark.parametrize("width", [2, pytest.param(8, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("options", [{}, {"dt": 0.05}, {"precision": "float32"}])
-def test_a_called_function_gives_what_an_inlined_one_does(options, width, monkeypatch, request):
+def test_a_called_function_gives_what_an_inlined_one_does(options, width, monkeypatch):
     """The vectors of other processors run here too, split or padded by LLVM."""
     other = dataclasses.replace(target.host(), name={2: "NEON", 8: "wide"}[width], width=width)
-    members, results = ds.grid({"prey": [0, 1e-200, 0.5, 3], "predator": [0, 2], "K": [3, 9]}), []
-    request.addfinalizer(selection._kept.cache_clear)
+    members = ds.grid({"prey": [0, 1e-200, 0.5, 3], "predator": [0, 2], "K": [3, 9]})
+    results = []
+    monkeypatch.setattr(scheduler, "compiled", selection.Compiled)  # nothing is kept, and nothing kept is lost
     for fewest, chosen in ((np.inf, target.host()), (1, other)):
         monkeypatch.setattr(routines, "_FEWEST_OPERATIONS", fewest)
         monkeypatch.setattr(target, "host", lambda chosen=chosen: chosen)
-        selection._kept.cache_clear()
         results.append(ds.simulate(lake, members, 2.0, engine="simd", **options).state)
     np.testing.assert_allclose(*results, rtol=1e-4 if "precision" in options else 1e-11)

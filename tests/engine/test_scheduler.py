@@ -49,7 +49,8 @@ def test_working_memory_does_not_grow_with_the_ensemble(monkeypatch):
 
 
 def test_stragglers_finish_in_a_narrow_loop_with_the_same_results(monkeypatch):
-    narrowed, original = [], LaneLoop.narrowed
+    narrowed = []
+    original = LaneLoop.narrowed
     monkeypatch.setattr(LaneLoop, "narrowed", lambda *arguments: narrowed.append(1) or original(*arguments))
     members = ds.points({"x": 1, "v": 0, "omega": np.where(np.arange(600) % 150 == 70, 30.0, 1.0)})
     wide = ds.simulate(oscillator, members, [0, 1, 10], engine="xla")
@@ -59,6 +60,7 @@ def test_stragglers_finish_in_a_narrow_loop_with_the_same_results(monkeypatch):
     np.testing.assert_allclose(wide.state[:, -1, 0], np.cos(10 * wide["omega"]), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_batches_of_large_matrices_do_not_deadlock_the_cores():
     size = 24
     matrix = np.eye(size) + np.diag(np.full(size - 1, 0.5), 1)

@@ -8,7 +8,14 @@ from systems import STABLE_CYCLES, decay, driven, hopf, logistic, oscillator
 
 import dynsim as ds
 
+QUICK_ON_SIMD = pytest.mark.parametrize("engine", ["simd", pytest.param("xla", marks=pytest.mark.slow)])
+
 SINE = {"x": 0, "v": 1}
+
+
+@ds.flow(states=["x"])
+def drift(t, y, p):
+    return 1.0
 
 
 @ds.flow(states=["y"], params={"a": -6.0, "b": -2.0, "c": 2.0})
@@ -17,6 +24,7 @@ def cubic(t, y, p):
     return (t - p.a) * (t - p.b) + (t - p.a) * (t - p.c) + (t - p.b) * (t - p.c)
 
 
+@QUICK_ON_SIMD
 def test_three_crossings_within_one_step(engine):
     result = ds.poincare(cubic, {"y": -120}, ds.Section.level("y", 0, "both"), count=3, t0=-8, t_max=4, engine=engine)
     np.testing.assert_allclose(result.time, [-6, -2, 2], atol=1e-8)
@@ -62,6 +70,7 @@ def test_a_section_never_met_ends_undecided(t_max):
     assert result.found == 0 and result.status == ds.Status.UNDECIDED and result.time.isnull().all()
 
 
+@QUICK_ON_SIMD
 def test_minima_and_maxima_after_a_transient(engine):
     members = ds.grid({"omega": [1, 2], **SINE})
     lows = ds.poincare(oscillator, members, ds.Section.minima("x"), count=2, t0=1, transient=5, engine=engine)
@@ -81,22 +90,19 @@ def test_a_section_faster_than_the_state():
 
 
 def test_curved_section_of_straight_motion():
-    drift = ds.flow(states=["x", "y"])(lambda t, y, p: [1.0, 0.0])
+    line = ds.flow(states=["x", "y"])(lambda t, y, p: [1.0, 0.0])
     disc = ds.Section(lambda t, y, p: jnp.hypot(*y) - 1, "both")
-    np.testing.assert_allclose(ds.poincare(drift, {"x": -500, "y": 0.6}, disc, count=2).time, [499.2, 500.8], rtol=1e-9)
+    np.testing.assert_allclose(ds.poincare(line, {"x": -500, "y": 0.6}, disc, count=2).time, [499.2, 500.8], rtol=1e-9)
 
 
 def test_a_narrow_bump_on_straight_motion():
-    drift, bump = (
-        ds.flow(states=["x"])(lambda t, y, p: 1.0),
-        ds.Section(lambda t, y, p: jnp.exp(-((y - 50) ** 2)) - 0.5, "both"),
-    )
+    bump = ds.Section(lambda t, y, p: jnp.exp(-((y - 50) ** 2)) - 0.5, "both")
     result = ds.poincare(drift, ds.sample({"x": (0, 1)}, n=50), bump, t_max=100)
     np.testing.assert_allclose(result.state[..., 0], [50 + np.sqrt(np.log(2)) * np.array([-1, 1])] * 50)
 
 
 def test_a_solver_without_inner_stages_misses_nothing():
-    drift, wave = ds.flow(states=["x"])(lambda t, y, p: 1.0), ds.Section(lambda t, y, p: jnp.cos(y) + 0.9, "both")
+    wave = ds.Section(lambda t, y, p: jnp.cos(y) + 0.9, "both")
     result = ds.poincare(drift, {"x": 0}, wave, count=40, solver=diffrax.Heun())
     np.testing.assert_allclose(result.time[::2], np.arccos(-0.9) + 2 * np.pi * np.arange(20), rtol=1e-7)
 
@@ -117,6 +123,7 @@ def test_level_of_a_positive_state_on_a_known_cycle():
     np.testing.assert_allclose(result.state[-1], [*logs, np.log(0.2)], atol=1e-7)
 
 
+@QUICK_ON_SIMD
 def test_forced_models_are_strobed_at_each_members_own_period(engine):
     omega = np.array([1.0, 3.0])
     result = ds.poincare(driven, ds.grid({"omega": omega, "x": 0}), count=2, transient=8 * np.pi, engine=engine)
@@ -131,6 +138,7 @@ def test_a_state_beyond_a_float_has_diverged():
         np.testing.assert_allclose(ds.poincare(growth, {"n": 1}, count=2).state[:, 0], [np.exp(500), np.nan])
 
 
+@pytest.mark.slow
 def test_with_an_implicit_solver():
     result = ds.poincare(oscillator, SINE, ds.Section.level("x", 0, "both"), count=2, solver=diffrax.Kvaerno5())
     np.testing.assert_allclose(result.time, [np.pi, 2 * np.pi], rtol=1e-6)

@@ -5,6 +5,8 @@ from systems import blow_up, decay, draining, driven, lake, logistic, oscillator
 
 import dynsim as ds
 
+QUICK_ON_SIMD = pytest.mark.parametrize("engine", ["simd", pytest.param("xla", marks=pytest.mark.slow)])
+
 
 def test_times_start_at_their_first(engine):
     times = np.array([2.0, 2.0, 2.5, 7.0, 7.0 + 1e-13])
@@ -34,6 +36,7 @@ def test_one_blow_up_among_many_touches_no_other(engine):
     np.testing.assert_allclose(np.delete(result.state.values, 777), -1 / 3, rtol=1e-7)
 
 
+@QUICK_ON_SIMD
 def test_five_thousand_fast_cycles_finish(engine):
     model = ds.flow(states=["x", "y"])(lambda t, s, p: [s[1] ** 2 - s[0] ** 2 - 256, -2 * s[0] * s[1]])
     # With w = x + iy the system is w' = -w^2 - 256, so w = -16 tan(16 t + c).
@@ -45,6 +48,7 @@ def test_five_thousand_fast_cycles_finish(engine):
 
 @pytest.mark.parametrize("tau", [1e-10, 1.0, 1e10])
 @pytest.mark.parametrize("size", [1e-20, 1.0, 1e20])
+@QUICK_ON_SIMD
 def test_no_absolute_scale(tau, size, engine):
     result = ds.simulate(decay, {"y": size, "tau": tau}, tau, engine=engine)
     assert result.state.item() / size == pytest.approx(1 / np.e, rel=1e-8)
@@ -87,6 +91,7 @@ def test_times_reached_before_a_blow_up_are_kept():
     np.testing.assert_allclose(result.state[:, 0], [1, 2, 10, np.nan], rtol=1e-6)
 
 
+@QUICK_ON_SIMD
 def test_zero_stays_zero(engine):
     result = ds.simulate(lake, ds.points({"prey": [0, 1], "predator": [2, 0]}), 5.0, engine=engine)
     np.testing.assert_allclose(result.state, [[0, 2 * np.exp(-2)], [15 / (1 + 14 * np.exp(-4)), 0]], rtol=1e-7)
@@ -99,6 +104,7 @@ def test_zero_that_the_model_would_leave_is_pointed_out():
 
 
 @pytest.mark.parametrize("per_capita", [True, False])
+@QUICK_ON_SIMD
 def test_a_population_returns_from_below_the_smallest_float(per_capita, engine):
     def crash(t, y, p):
         return [(2 * t - 2) * 1300 * (1 if per_capita else y[0]), -1.0]
@@ -123,12 +129,13 @@ def test_time_stays_accurate_in_float32():
     assert result.state[-1].item() == pytest.approx(orbit(1e8 + 30), abs=1e-4)
 
 
+@ds.flow(states=["x", "z"], params={"on": 0.0, "height": 0.0})
+def switched(t, y, p):
+    return jnp.where(t > p.on, p.height, 0) - y[0], -y[1]
+
+
 @pytest.mark.parametrize(("on", "height", "other"), [(3600, 1e4, 0), (100, 1, 1e-6), (10, 1, 1e-9)])
 def test_a_step_input_beyond_the_resolution_of_time(on, height, other):
-    @ds.flow(states=["x", "z"], params={"on": 0.0, "height": 0.0})
-    def switched(t, y, p):
-        return jnp.where(t > p.on, p.height, 0) - y[0], -y[1]
-
     result = ds.simulate(switched, {"x": 0, "z": other, "on": on, "height": height}, on + 1.0)
     assert result.state[0] == pytest.approx(height * (1 - 1 / np.e), rel=1e-6)
 

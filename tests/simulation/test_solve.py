@@ -25,6 +25,7 @@ def test_under_jit_vmap_and_grad():
     np.testing.assert_allclose([by_start, by_tau, by_end], np.exp(-2 / tau) * [[1, 1], 6 / tau**2, -3 / tau], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_rejected_step_leaves_no_nan_in_the_gradient():
     value, slope = jax.value_and_grad(lambda k: ds.solve(draining, [1.0], [0, 1.9], {"k": k})[-1, 0])(1.0)
     assert value == pytest.approx(0.0025, rel=1e-6) and slope == pytest.approx(-0.095, rel=1e-6)
@@ -33,11 +34,13 @@ def test_a_rejected_step_leaves_no_nan_in_the_gradient():
 @pytest.mark.parametrize("solver", [None, pytest.param(diffrax.Kvaerno5(), marks=pytest.mark.slow)])
 @pytest.mark.slow
 def test_gradient_of_a_trajectory_that_sits_at_an_equilibrium(solver):
-    model, times = ds.flow(states=["x"], params={"a": 0.0})(lambda t, x, p: p.a - x), np.array([0, 1, 10, 100])
+    model = ds.flow(states=["x"], params={"a": 0.0})(lambda t, x, p: p.a - x)
+    times = np.array([0, 1, 10, 100])
     slopes = jax.jacrev(lambda a: ds.solve(model, [0], times, {"a": a}, solver=solver)[:, 0])(0.0)
     np.testing.assert_allclose(slopes, 1 - np.exp(-times), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_long_chaos_under_jit_stays_finite():
     final = jax.jit(lambda start: ds.solve(ds.models.lorenz, start, 1000.0))(jnp.ones(3))
     assert 0 < final[2] < 50
@@ -69,6 +72,7 @@ def test_gradient_with_a_species_absent():
     np.testing.assert_allclose(jax.jacrev(prey)(15.0), [(1 - fading) / (1 + 14 * fading) ** 2, 0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_agrees_with_simulate_through_a_deep_crash():
     times = np.linspace(0, 200, 21)
     expected = ds.simulate(lake, {"prey": 5, "predator": 1}, times, rtol=1e-12).state
@@ -79,6 +83,7 @@ def test_backwards_with_an_implicit_solver():
     np.testing.assert_allclose(ds.solve(decay, [1], [0, -1], solver=diffrax.Kvaerno5())[:, 0], [1, np.e], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_start_at_rest_at_zero():
     ramp = ds.flow(states=["y"])(lambda t, y, p: t)
     np.testing.assert_allclose(ds.solve(ramp, [0], [0, 1, 4])[:, 0], [0, 0.5, 8], rtol=1e-8)

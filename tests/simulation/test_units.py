@@ -7,6 +7,7 @@ import pytest
 import dynsim as ds
 
 SIZES = [1e-30, 1e-12, 1.0, 1e12]
+QUICK_IN_SIMULATE = pytest.mark.parametrize("verb", [ds.simulate, pytest.param(ds.solve, marks=pytest.mark.slow)])
 
 
 def end_by(verb, model, start, t):
@@ -38,14 +39,14 @@ def switched_on(t, u, p):
     return u[1], -u[0] + jnp.where(t > 5, p.S, 0)
 
 
-@pytest.mark.parametrize("verb", [ds.simulate, ds.solve])
+@QUICK_IN_SIMULATE
 @pytest.mark.parametrize("size", SIZES[:3])
 def test_a_step_input_moves_a_state_off_zero(verb, size):
     end = end_by(verb, switched_on.with_params(S=size), {"x": 0, "v": 0}, 7.0)
     assert end[0] / size == pytest.approx(1 - np.cos(2), rel=1e-6)
 
 
-@pytest.mark.parametrize("verb", [ds.simulate, ds.solve])
+@QUICK_IN_SIMULATE
 def test_a_state_of_pure_rounding_noise_does_not_set_the_step(verb):
     model = ds.flow(["x", "v", "noise"])(lambda t, u, p: (u[1], 1 - u[0], (u[0] * 0.1) * 3 - u[0] * 0.3))
     result = verb(model, {"x": 0, "v": 0, "noise": 0}, 50.0, max_steps=2000)
@@ -62,7 +63,8 @@ def circle(centre, radius, **options):
     return model
 
 
-CENTRE, RADIUS = np.array([1e6, -3e-3]), np.array([1.0, 1e-9])
+CENTRE = np.array([1e6, -3e-3])
+RADIUS = np.array([1.0, 1e-9])
 FAR_CIRCLE = circle(CENTRE, RADIUS)
 
 
@@ -91,6 +93,7 @@ def test_it_is_refined_and_continued():
     assert [point.kind for point in branch.special] == ["hopf"]
 
 
+@pytest.mark.slow
 def test_rounding_noise_is_not_a_states_size():
     """Two pendula that turn in phase (Aronson, Doedel and Othmer, 1991). SciPy puts the doubling at 0.17916378."""
 
@@ -104,7 +107,7 @@ def test_rounding_noise_is_not_a_states_size():
     assert len(branch.points) < 200
 
 
-@pytest.mark.parametrize("verb", [ds.simulate, ds.solve])
+@QUICK_IN_SIMULATE
 def test_a_state_that_leaves_its_box_for_zero_loses_no_accuracy(verb):
     model = ds.flow(["x"], box={"x": (1000, 1010)})(lambda t, x, p: -x)
     assert end_by(verb, model, {"x": 1005}, 20.0)[0] == pytest.approx(1005 * np.exp(-20), rel=1e-4)

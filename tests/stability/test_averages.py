@@ -18,7 +18,8 @@ close = np.testing.assert_allclose
 )
 def test_the_boundary_cycles_of_two_predators(guess, invader, exponent, means, share):
     model = models.two_predators
-    orbit, level = ds.periodic_orbit(model, guess), models.break_even_prey(model)[int(invader == "v1")]
+    orbit = ds.periodic_orbit(model, guess)
+    level = models.break_even_prey(model)[int(invader == "v1")]
     assert ds.invasion_exponents(model, orbit) == {invader: pytest.approx(exponent, rel=1e-8)}
     close(ds.average(model, orbit), means, rtol=1e-8)
     assert ds.average(model, orbit, lambda t, y, p: y[0] > level) == pytest.approx(share, abs=2e-5)
@@ -52,6 +53,14 @@ def test_invasion_at_equilibria():
     assert ds.invasion_exponents(models.allee, ds.equilibria(models.allee)[-1]) == pytest.approx({"y": 0.5})
 
 
+def test_an_angle_at_zero_is_no_missing_species():
+    model = ds.flow(
+        ["angle", "n"], positive=["n"], wrap={"angle": 2 * np.pi}, box={"angle": (-np.pi, np.pi), "n": (0, 1)}
+    )(lambda t, y, p: (-jnp.sin(y[0]), -2 * y[1]))
+    (stable,) = [found for found in ds.equilibria(model) if found.stable]
+    assert ds.invasion_exponents(model, stable) == pytest.approx({"n": -2})
+
+
 def test_invasion_of_a_seasonal_state():
     orbit = ds.periodic_orbit(models.ortega_seasonal, [3, 0])
     assert ds.invasion_exponents(models.ortega_seasonal, orbit) == pytest.approx({"v": -0.5 + 1.5 / 0.5})
@@ -76,7 +85,8 @@ def test_the_stages_of_one_species_invade_together():
 
 
 def test_an_orbit_of_other_parameters_or_another_model_is_refused():
-    orbit, focus = ds.periodic_orbit(hopf, [0.5, 0]), ds.equilibria(models.allee)[2]
+    orbit = ds.periodic_orbit(hopf, [0.5, 0])
+    focus = ds.equilibria(models.allee)[2]
     for model, given, words in [
         (hopf.with_params(mu=0.251), orbit, "does not follow this orbit"),
         (models.allee.with_params(c=0.501), focus, "does not follow this equilibrium"),

@@ -61,7 +61,7 @@ class DiffraxMethod(Method):
 def with_full_newton(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     """diffrax's own iteration gives up after two rounds and asks for a shorter step. A fixed step cannot oblige."""
     if isinstance(solver, diffrax.AbstractImplicitSolver) and isinstance(solver.root_finder, diffrax.VeryChord):
-        newton = optimistix.Newton(rtol=_ITERATION_RTOL, atol=1.0)
+        newton: optimistix.Newton = optimistix.Newton(rtol=_ITERATION_RTOL, atol=1.0)
         return eqx.tree_at(lambda implicit: implicit.root_finder, solver, newton)
     return solver
 

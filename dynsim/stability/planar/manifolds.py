@@ -58,7 +58,7 @@ def manifolds(
             its state at whole periods.
         box: The range of each state, by name. The default is the model's own.
         length: How far to follow each branch within the box, in widths of the box.
-        rtol: The relative error allowed in a step. The default is as tight as for `ds.periodic_orbit`.
+        rtol: The relative error allowed in a step. The default is 1e-12.
         **options: The shared options.
 
     Returns:
@@ -167,7 +167,8 @@ def _of_map(propagator: Propagator, region: Region, mesh: ShootingMesh, length: 
     iterates_per_period = round(forcing_period / iterate_time)
     periods = round(mesh.period / forcing_period)
     times = iterate_time * np.arange(round(mesh.period / iterate_time))
-    states = system.to_values(mesh.at(propagator, times)[0])
+    z, _ = mesh.at(propagator, times)
+    states = system.to_values(z)
 
     def branches(log_multiplier: complex, vector: np.ndarray, direction: int) -> list[np.ndarray]:
         if not _WEAKEST_LOG_STRETCH < abs(log_multiplier.real) < _STRONGEST_LOG_STRETCH:

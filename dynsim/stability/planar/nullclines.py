@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import contourpy
 import numpy as np
@@ -79,7 +80,7 @@ def nullclines(model: Model, box: Ranges | None = None) -> xr.Dataset:
 
 
 def _rate(equations: EquilibriumEquations, index: int, states: np.ndarray) -> np.ndarray:
-    residuals = equations.residuals(states)[0]
+    residuals, _ = equations.residuals(states)
     return residuals[:, index]
 
 
@@ -93,7 +94,7 @@ def _zero_contours(region: Region, rate: Rate) -> np.ndarray:
     generator = contourpy.contour_generator(
         z=np.ma.masked_invalid(values), line_type="ChunkCombinedNan", corner_mask=False
     )
-    (chunks,) = generator.lines(0)
+    (chunks,) = cast(tuple[list[np.ndarray | None]], generator.lines(0))
     (joined,) = chunks
     if joined is None:
         return np.empty((0, 2))

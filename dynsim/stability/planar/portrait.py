@@ -33,7 +33,7 @@ _ITERATES = 256
 _BUDGET_FACTOR = 4
 """Those orbits are longer than the search's own, and get this multiple of its steps."""
 _FLOW_CROSSINGS = 3
-"""The most crossings of a section in a cycle of an unforced flow. On a cylinder, one may cross more than once."""
+"""The most crossings of a section in a cycle of an unforced flow. One that is not convex may cross repeatedly."""
 _MAP_CROSSINGS = 2
 """The most iterates, or forcing periods, in any other cycle. Chaos has too many longer ones to draw."""
 _FLOW_LENGTH = 10.0
@@ -89,7 +89,7 @@ def portrait(model: Model, box: Ranges | None = None, **options: Unpack[Options]
     Args:
         model: A flow or a map with two states.
         box: The range of each state, by name. The default is the model's own.
-        rtol: The relative error allowed in a step. The default is as tight as for `ds.periodic_orbit`.
+        rtol: The relative error allowed in a step. The default for cycles and manifolds is 1e-12.
         **options: The shared options.
 
     Returns:
@@ -142,5 +142,5 @@ def _iterates(region: Region, search: OrbitSearch) -> xr.Dataset:
     starts = region.system.to_coordinates(region.scattered(_STARTS, 0))
     returns = search.forwards.returns
     settings = returns.settings.with_steps(_BUDGET_FACTOR * returns.settings.max_steps)
-    z = dataclasses.replace(returns, settings=settings).of(Member(t=np.zeros(_STARTS), z=starts), _ITERATES)[1]
+    _, z, _ = dataclasses.replace(returns, settings=settings).of(Member(t=np.zeros(_STARTS), z=starts), _ITERATES)
     return xr.Dataset({"state": (("orbit", "iterate", "variable"), region.wrapped(region.system.to_values(z)))})

@@ -47,12 +47,13 @@ def test_every_other_solver_is_refused():
                 call(pulsing, {"x": 0.5}, 1.0, solver=solver)
 
 
-QUICK = ("RK4", "Dopri8", "Verner8", "Heun", "ImplicitEuler")
+QUICK = ("RK4", "Dopri8", "Verner8", "Heun")
 
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=() if n in QUICK else pytest.mark.slow) for n in ORDERS])
 def test_the_order_on_fixed_steps_and_the_error_under_control(name):
-    solver, order = solver_named(name), ORDERS[name]
+    solver = solver_named(name)
+    order = ORDERS[name]
     times = np.arange(5.0)
     longest = {1: 1 / 128, 2: 1 / 64, 3: 1 / 32, 4: 1 / 16, 5: 1 / 8, 8: 1 / 2}[order]
     errors = [
@@ -66,14 +67,15 @@ def test_the_order_on_fixed_steps_and_the_error_under_control(name):
     assert end == pytest.approx(np.sin(30), abs=3e-3 if order == 1 else 1e-4)
 
 
-@pytest.mark.parametrize("name", ["Verner8", "Dopri8", "Kvaerno5"])
+@pytest.mark.parametrize("name", ["Verner8", "Dopri8", pytest.param("Kvaerno5", marks=pytest.mark.slow)])
 def test_solve_is_as_accurate_between_its_steps_as_at_their_ends(name):
     times = np.linspace(0, 6, 201)
     states = ds.solve(pulsing, [0.5], times, solver=solver_named(name), rtol=1e-10)
     np.testing.assert_allclose(states[:, 0], 1 / (2 - np.sin(times)), atol=3e-8)
 
 
-@pytest.mark.parametrize("name", [pytest.param("Verner8", marks=pytest.mark.slow), "Dopri8"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Verner8", "Dopri8"])
 @pytest.mark.parametrize("end", [0.0, 1.0, -1.0])
 def test_the_derivative_by_the_end_time_is_the_rate(name, end):
     slope = jax.grad(lambda end: ds.solve(pulsing, [0.5], end, solver=solver_named(name))[0])(end)

@@ -25,17 +25,25 @@ def saddle_of(model):
 def test_a_flow_with_a_parabola_for_a_manifold():
     model = ds.flow(["x", "y"], box=SQUARE)(lambda t, s, p: [-s[0], s[1] + s[0] ** 2])
     result = ds.manifolds(model, saddle_of(model))
-    (x, y), (across, up) = filled(result.stable), filled(result.unstable)
+    x, y = filled(result.stable)
+    across, up = filled(result.unstable)
     close(y, -(x**2) / 3, atol=1e-6)
     close(across, 0, atol=1e-9)
     assert min(x.max(), -x.min(), up.max(), -up.min()) >= 1 and np.diff(np.sort(x)).max() < 0.01
 
 
+@ds.discrete(["x", "y"], params={"sign": 1.0}, box=SQUARE)
+def parabolic(t, state, p):
+    x, y = state
+    return p.sign * x / 2, 2 * y - 1.75 * x**2
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_map_with_a_parabola_for_a_manifold(sign):
-    model = ds.discrete(["x", "y"], box=SQUARE)(lambda t, s, p: [sign * s[0] / 2, 2 * s[1] - 1.75 * s[0] ** 2])
+    model = parabolic.with_params(sign=sign)
     result = ds.manifolds(model, saddle_of(model))
-    (x, y), (across, up) = filled(result.stable), filled(result.unstable)
+    x, y = filled(result.stable)
+    across, up = filled(result.unstable)
     close([*(y - x**2), *across], 0, atol=1e-9)
     assert min(x.max(), -x.min(), up.max(), -up.min()) > 0.99 and np.diff(np.sort(x)).max() < 0.01
 
@@ -43,15 +51,18 @@ def test_a_map_with_a_parabola_for_a_manifold(sign):
 def test_a_forced_flow_at_whole_periods():
     @ds.flow(["x", "y"], box=SQUARE, period=2.0)
     def swaying(t, state, p):
-        x, y = state[0] - 0.3 * jnp.cos(jnp.pi * t), state[1]
+        x = state[0] - 0.3 * jnp.cos(jnp.pi * t)
+        y = state[1]
         return -x - 0.3 * jnp.pi * jnp.sin(jnp.pi * t), y + x**2
 
     result = ds.manifolds(swaying, ds.periodic_orbit(swaying, [0.3, 0]))
-    (x, y), (across, _) = filled(result.stable), filled(result.unstable)
+    x, y = filled(result.stable)
+    across, _ = filled(result.unstable)
     close([*(y + (x - 0.3) ** 2 / 3), *(across - 0.3)], 0, atol=1e-8)
     assert np.ptp(x) >= 2
 
 
+@pytest.mark.slow
 def test_each_point_of_a_cycle_has_its_branches_and_the_map_permutes_them():
     orbit = ds.periodic_orbit(models.henon, [-0.48, 0.29], 2)
     short, long = (ds.manifolds(models.henon, orbit, length=length) for length in (0.03, 1))
@@ -78,6 +89,7 @@ def test_the_separatrix_of_competition_divides_the_basins():
         close(ends, np.broadcast_to(winner, ends.shape), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_no_branch_leaves_a_face_for_negative_populations():
     result = ds.manifolds(models.rosenzweig_macarthur, ds.equilibria(models.rosenzweig_macarthur)[-1])
     assert result.unstable.notnull().any(("point", "variable")).sum() == 1 and not filled(result.stable)[1].any()
