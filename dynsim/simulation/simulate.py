@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dynsim.core.ensemble import Ensemble, MembersLike
-from dynsim.core.messages import Message, either, option
+from dynsim.core.messages import Message, option
 from dynsim.core.model import Model
 from dynsim.core.status import Status
 from dynsim.core.verbs import verb
@@ -58,7 +58,7 @@ def simulate(
         array([1., 2.])
     """
     ensemble = Ensemble(model, members)
-    times = checked_times(ensemble.system, t, either(python="`t`", shell="--time"))
+    times = checked_times(ensemble.system, t, option("t"))
     t0, end = span_of(times)
     ensemble = guarded(ensemble, (t0, end), options)
     system = ensemble.system

@@ -195,7 +195,7 @@ def _missing_species(system: System, nodes: np.ndarray, scales: np.ndarray, matr
     coupled = _couplings(matrices, _NEGLIGIBLE_COUPLING)
     for _ in system.states:
         missing &= ~(system.plain & coupled[:, ~missing].any(axis=1))
-    return missing
+    return np.asarray(missing)
 
 
 def _couplings(matrices: np.ndarray, least_share: float) -> np.ndarray:

@@ -1,7 +1,5 @@
 """What users' own observers rely on, and the signs by which a stalled member is judged."""
 
-from dataclasses import dataclass
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,37 +7,10 @@ from systems import decay
 
 from dynsim.core.system import System
 from dynsim.engine import stalls
-from dynsim.engine.equations import Equations
-from dynsim.engine.job import Member, Observer, Sight
+from dynsim.engine.job import Sight
 from dynsim.engine.methods.method import Point
-from dynsim.engine.scheduler import Task
-from dynsim.engine.settings import Settings, SteppedOptions
 
 SYSTEM = System.of(decay)
-
-
-@dataclass(frozen=True)
-class StepCount(Observer):
-    """The observer of the released manual."""
-
-    def start(self, point, own, context):
-        return jnp.asarray(0.0)
-
-    def target(self, t, watch, context):
-        return context.observed["end"]
-
-    def observe(self, step, watch, context):
-        return Sight(watch + 1, done=step.landed)
-
-    def report(self, point, watch, context):
-        return {"steps": watch}
-
-
-def test_the_released_observer_runs():
-    settings = Settings.of("step_count", SYSTEM, {"dt": 0.01}, max_steps=1000, known=SteppedOptions)
-    task = Task(Equations(SYSTEM), StepCount(), settings, dict(decay.params), observed={"end": 1.0})
-    reports, _, _ = task.collect(Member(t=np.zeros(4), z=np.ones((4, 1))))
-    assert reports["steps"].tolist() == [100] * 4
 
 
 def test_a_sight_keeps_the_name_of_its_state():

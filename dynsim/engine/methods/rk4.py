@@ -19,6 +19,7 @@ class RK4(diffrax.AbstractERK):
 
     Attributes:
         tableau: Butcher's tableau, as diffrax holds it.
+        scan_kind: diffrax's own setting for its loop over the stages. Leave it at its default.
 
     Example:
         On the z axis, Lorenz's system is z' = -8z/3. A step of 3/8 multiplies z by 1 - 1 + 1/2 - 1/6 + 1/24.

@@ -47,6 +47,7 @@ class Verner8(diffrax.AbstractERK):
 
     Attributes:
         tableau: Butcher's tableau, as diffrax holds it.
+        scan_kind: diffrax's own setting for its loop over the stages. Leave it at its default.
 
     Example:
         On the z axis, Lorenz's system is z' = -8z/3.
