@@ -1,3 +1,7 @@
+"""Lyapunov exponents."""
+
+import functools
+
 import diffrax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +18,7 @@ LORENZ_START = {"x": 1, "y": 1, "z": 1}
 LINEAR = ds.flow(["x", "y", "z"], params={"A": np.eye(3)})(lambda t, y, p: p.A @ y)
 
 
+@pytest.mark.parametrize("engine", ["simd", pytest.param("xla", marks=pytest.mark.slow)])
 def test_lorenz(engine):
     result = ds.lyapunov(models.lorenz, LORENZ_START, t=5000, transient=20, engine=engine)
     close(result.exponents, [0.9056, 0, -14.5723], atol=0.01)
@@ -65,22 +70,25 @@ def test_forcing_need_not_be_periodic():
     close(ds.lyapunov(model, {"x": 0}, 100 * np.pi).exponents, [-0.5], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_states_of_very_different_sizes():
     scale = np.array([1e6, 1, 1e-6])
     scaled = ds.flow(["x", "y", "z"])(lambda t, y, p: scale * models.lorenz(t, y / scale))
     close(ds.lyapunov(scaled, {"x": 1e6, "y": 0, "z": 0}, 5000).exponents, [0.9056, 0, -14.5723], atol=0.01)
 
 
-@pytest.mark.parametrize("per_capita", [True, False])
+X_WINS = COMPETITIONS["x wins"][0]
+X_WINS_BY_TOTALS = ds.flow(["x", "y"], positive=True)(lambda t, y, p: y * X_WINS(t, y))
+
+
+@pytest.mark.parametrize("model", [X_WINS, X_WINS_BY_TOTALS], ids=["per capita", "totals"])
 @pytest.mark.parametrize("rival", [0, 1])
-def test_a_species_that_dies_out_or_is_missing_counts_by_its_size(per_capita, rival):
-    model = COMPETITIONS["x wins"][0]
-    if not per_capita:
-        model = ds.flow(["x", "y"], positive=True)(lambda t, y, p, own=model: y * own(t, y))
+def test_a_species_that_dies_out_or_is_missing_counts_by_its_size(model, rival):
     close(ds.lyapunov(model, {"x": 0.1, "y": rival}, 3000).exponents, [-0.5, -1], rtol=1e-6)
     close(ds.lyapunov(model, {"x": 0.1, "y": rival}, 3000, count=1).exponents, [-0.5], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cycle_whose_populations_underflow():
     period, logs, leading, last = STIFF_CYCLES[3]
     start = dict(zip("xys", np.exp(logs), strict=True))
@@ -138,16 +146,19 @@ def test_mistakes(model, options, words):
         ds.lyapunov(model, dict.fromkeys(model.states, 0.3), **options)
 
 
+@functools.cache
+def clock_exponents(jump):
+    model = ds.flow(["x", "v"])(lambda t, y, p: [y[1], -y[0] - 0.2 * y[1] + 0.5 * jump(y[1]) - 0.3 * jump(y[0])])
+    return ds.lyapunov(model, {"x": 1.0, "v": 1.0}, 500).exponents
+
+
 @pytest.mark.parametrize("sign", [lambda v: v / jnp.abs(v), lambda v: v / jnp.sqrt(v * v), lambda v: abs(v) / v])
 def test_a_jump_may_be_written_as_a_quotient(sign):
-    def exponents(jump):
-        model = ds.flow(["x", "v"])(lambda t, y, p: [y[1], -y[0] - 0.2 * y[1] + 0.5 * jump(y[1]) - 0.3 * jump(y[0])])
-        return ds.lyapunov(model, {"x": 1.0, "v": 1.0}, 500).exponents
-
     # The jump with v adds to the divergence, -0.2, which is all that the variational equations see.
-    close(exponents(sign), exponents(jnp.sign), atol=1e-3)
+    close(clock_exponents(sign), clock_exponents(jnp.sign), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fast_state_does_not_hide_the_jump_of_a_slow_one():
     @ds.flow(["x", "turn"], period=2 * np.pi, wrap={"turn": 1.0})
     def with_a_rotor(t, y, p):

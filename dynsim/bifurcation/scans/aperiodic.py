@@ -1,215 +1,196 @@
-"""Telling chaos and tori, among members that do not repeat themselves, by their Lyapunov exponents."""
+"""A scan's evidence for chaos and tori, among members that do not repeat themselves: one short run of each."""
 
 import dataclasses
-from dataclasses import dataclass
+import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from dynsim.bifurcation.scans.context import ScanContext, ScanOutcomes, rows_of
+from dynsim.bifurcation.scans.context import SPARE_STEPS, ScanContext, blocks_of, rows_of
 from dynsim.bifurcation.scans.counting import section_points, sections_for
+from dynsim.bifurcation.scans.outcomes import CHAOTIC, NO_KIND, TORUS, ScanOutcomes
 from dynsim.core.members import Columns
-from dynsim.core.params import State, Time
 from dynsim.core.status import Status
-from dynsim.core.system import ABSENT, is_absent
-from dynsim.engine.equations import Context
-from dynsim.engine.job import Observation, Observer, Step, choose
-from dynsim.engine.methods.method import Point
-from dynsim.engine.observers import FOREVER
-from dynsim.engine.scheduler import Task
-from dynsim.multistability.attractor import KINDS
+from dynsim.core.system import ABSENT, is_absent, is_present
+from dynsim.multistability.finding.classification import (
+    SWING_OF_MEANS,
+    Classification,
+    Evidence,
+    classify,
+    may_be_torus,
+)
+from dynsim.stability.extinction import COLLAPSING_AND_RARE, Extremes, is_dying
 from dynsim.stability.variational.frames import Frame, Metric, switches
+from dynsim.stability.variational.growth import CountedWindows, TangentGrowth, WindowRecords
 
-TORUS, CHAOTIC = KINDS.index("torus"), KINDS.index("chaotic")
-_STRETCHES, _BLOCK = 8, 2**14
-_EARLY, _RETURNS = 32, (256, 4096)
-_BOUNDED, _CLEAR = 0.3, 6.0
-"""A tangent's exponent is 0 if its logarithm changes by less than the first in a run, and not 0 beyond the second."""
+_WINDOWS = CountedWindows(count=8)
+"""Enough to see growth pause or stop, and few enough for each to hold many oscillations in a short run."""
+_BLOCK = 2**14
+"""The members that are measured at once, which bounds the memory of their records."""
+_STEP_ALLOWANCE = 6
+"""A run may take this many times its budget of accepted steps, for rejected ones and to finish forcing periods."""
+_TORUS_TANGENTS = 4
+"""Measured beside a flow's own. They show a torus with up to three further frequencies, and that it attracts."""
+_FULL_TURN = 0.9
+"""An angle whose range is more than this share of a turn goes all the way round, and so cannot drift."""
+
+_RETURNS = (256, 4096)
+"""The returns to a section among which a near one is looked for: first a few, and many only where those fail."""
+_EARLY_RETURNS = 32
+"""The first so many are the early ones, which a later one must beat."""
+_NEARER = 2
+"""The factor by which it must beat them."""
+_ANCHORS = 4
+"""A return's miss is summed over this many successive points, so that a chance meeting does not count."""
+_RETURN_COORDINATES = 2**21
+"""The coordinates of section points that are held at once."""
 
 
-class _Stretch(NamedTuple):
-    t: Time
-    sums: Array
-    """Of the tangents' logarithms after each step. Their means rise steadily where the logarithms themselves swing."""
-    highest: State
-    lowest: State
+def classify_aperiodic(
+    context: ScanContext, z: np.ndarray, params: Columns, steps: float, *, tori: bool
+) -> ScanOutcomes:
+    """The members' outcomes. One that is neither chaotic nor on a torus stays undecided, where it has got to.
 
-
-class _StretchState(NamedTuple):
-    aim: Array
-    steps: Array
-    number: Array
-    growth: Array
-    stretch: _Stretch
-
-
-@dataclass(frozen=True)
-class _Stretches(Observer):
-    """The tangents' growth and the state's range in stretches of equally many steps, which needs no time scale.
-
-    A forced system's stretches end at whole periods, and only the states at those count for the range.
+    Args:
+        context: What the members share.
+        z: Their coordinates.
+        params: Their own parameters.
+        steps: The length of a run.
+        tori: Whether to look for tori too. Otherwise only the largest exponent is measured.
     """
-
-    frame: Frame
-
-    def _fresh(self, point: Point) -> _Stretch:
-        z = point.z[: self.frame.system.size]
-        return _Stretch(t=point.t, sums=jnp.zeros(self.frame.count), highest=z, lowest=z)
-
-    def start(self, point: Point, own: None, context: Context) -> _StretchState:
-        return _StretchState(
-            aim=jnp.asarray(1.0),
-            steps=jnp.asarray(0.0),
-            number=jnp.asarray(0.0),
-            growth=jnp.zeros(self.frame.count),
-            stretch=self._fresh(point),
-        )
-
-    def target(self, t: Time, observer_state: _StretchState, context: Context) -> Time:
-        return observer_state.aim * self.frame.system.forcing_period(context.params)
-
-    def observe(self, step: Step, observer_state: _StretchState, context: Context) -> Observation:
-        renewal = self.frame.reorthonormalised(step.after, context)
-        before = observer_state.stretch
-        z = step.after.z[: self.frame.system.size]
-        counts = step.landed | self.frame.system.is_autonomous_flow
-        growth = observer_state.growth + jnp.log(jnp.diagonal(renewal.triangle))
-        highest, lowest = choose(counts, (jnp.maximum(before.highest, z), jnp.minimum(before.lowest, z)), before[2:])
-        so_far = _Stretch(t=before.t, sums=before.sums + growth, highest=highest, lowest=lowest)
-        ends = counts & (observer_state.steps >= context.observed)
-        later = _StretchState(
-            aim=observer_state.aim + step.landed,
-            steps=jnp.where(ends, 0, observer_state.steps + 1),
-            number=observer_state.number + ends,
-            growth=growth,
-            stretch=choose(ends, self._fresh(step.after), so_far),
-        )
-        record = jnp.concatenate(
-            [(step.after.t - before.t)[None], so_far.sums / (observer_state.steps + 1), highest, lowest]
-        )
-        done = (later.number > _STRETCHES) | (step.after.t > FOREVER)
-        return Observation(later, done, write=ends, slot=observer_state.number, record=record, after=renewal.point)
-
-    def report(self, point: Point, observer_state: _StretchState, context: Context) -> dict[str, Array]:
-        return {"z": point.z[: self.frame.system.size]}
-
-
-def classify_aperiodic(field: ScanContext, z: np.ndarray, params: Columns, steps: float, *, tori: bool) -> ScanOutcomes:
-    """The members' fates after about `steps` steps. One that is neither chaotic nor on a torus stays undecided.
-
-    Without `tori` only the largest exponent is measured. An undecided member's `z` is where it has got to.
-    """
-    fates = ScanOutcomes.unknown(z)
-    for rows in np.array_split(np.arange(len(z)), -(-len(z) // _BLOCK)):
-        fates.put(rows, _judged(field, z[rows], rows_of(params, rows), steps, tori))
-    return fates
+    outcomes = ScanOutcomes.unknown(z)
+    for rows in np.array_split(np.arange(len(z)), math.ceil(len(z) / _BLOCK)):
+        outcomes.put(rows, _judged(context, z[rows], rows_of(params, rows), steps, tori=tori))
+    return outcomes
 
 
 class _GrowthRun(NamedTuple):
+    """A member that is lost keeps its state, and has NaN for the rest."""
+
     z: np.ndarray
-    gains: np.ndarray
-    """Along (tangent, member, stretch): how much the mean logarithm rose from the stretch before."""
-    duration: np.ndarray
-    drift: np.ndarray
-    sinking: np.ndarray
+    evidence: Evidence
+    exponent: np.ndarray
+    dying: np.ndarray
     signature: np.ndarray
 
 
-def _run(field: ScanContext, z: np.ndarray, params: Columns, steps: float, count: int) -> _GrowthRun:
-    """A member that is lost keeps its state, and has NaN for the rest."""
-    system = field.system
+def _judged(context: ScanContext, z: np.ndarray, params: Columns, steps: float, *, tori: bool) -> ScanOutcomes:
+    run = _run(context, z, params, steps, tangents=1)
+    outcomes = ScanOutcomes.unknown(run.z)
+    outcomes.exponent[:] = run.exponent
+    outcomes.signature[:] = run.signature
+    outcomes.kind[classify(context.system, run.evidence) == Classification.CHAOTIC] = CHAOTIC
+    if tori:
+        rows = _on_tori(context, run, params, steps)
+        outcomes.kind[rows] = TORUS
+        outcomes.exponent[rows] = 0
+
+    # With a species that sinks for good, the others are measured again on its face.
+    again = np.flatnonzero(run.dying.any(axis=1))
+    if len(again):
+        on_face = np.where(run.dying[again], ABSENT, run.z[again])
+        found = _judged(context, on_face, rows_of(params, again), steps, tori=tori)
+        outcomes.kind[again] = NO_KIND
+        outcomes.put(again[found.is_decided], found.rows(found.is_decided))
+
+    outcomes.status[outcomes.is_decided] = Status.OK
+    return outcomes
+
+
+def _on_tori(context: ScanContext, run: _GrowthRun, params: Columns, steps: float) -> np.ndarray:
+    """The rows of a run with one tangent that prove to be on tori, in a further run with more."""
+    system = context.system
+    rows = np.flatnonzero(may_be_torus(run.evidence))
+    if not len(rows):
+        return rows
+    tangents = min(system.size, _TORUS_TANGENTS + system.is_autonomous_flow)
+    further = _run(context, run.z[rows], rows_of(params, rows), steps, tangents=tangents)
+    evidence = further.evidence._replace(drift=run.evidence.drift[rows])
+    rows = rows[classify(system, evidence) == Classification.TORUS]
+    return rows[_comes_round(context, run.z[rows], rows_of(params, rows))]
+
+
+def _run(context: ScanContext, z: np.ndarray, params: Columns, steps: float, *, tangents: int) -> _GrowthRun:
+    system = context.system
     absent = is_absent(z)
-    frame = Frame(system, count, switches(field.model))
-    metric = Metric(np.where(absent, np.exp(field.typical_log_sizes), field.scales), absent)
-    settings = dataclasses.replace(field.settings, atol=None, max_steps=6 * steps + 1000)
-    task = Task(
-        equations=frame,
-        observer=_Stretches(frame),
-        settings=settings,
-        params=field.shared,
-        observed=steps / (_STRETCHES + 1),
-        slots=_STRETCHES + 1,
+    frame = Frame(system, tangents, switches(context.model))
+    observer = TangentGrowth(frame=frame, windows=_WINDOWS, ranged=(True,) * system.size)
+    metric = Metric(scales=np.where(absent, np.exp(context.typical_log_sizes), context.scales), by_size=absent)
+    settings = dataclasses.replace(context.settings, atol=None, max_steps=_STEP_ALLOWANCE * steps + SPARE_STEPS)
+    task = observer.task(settings, context.shared, steps / (_WINDOWS.count + 1))
+    reports, written, _ = task.collect(context.members(z, params)._replace(constants=metric))
+
+    has_every_window = ~np.isnan(written[:, -1]).all(axis=1)
+    is_ok = (reports["status"] == Status.OK) & has_every_window
+    written[~is_ok] = np.nan
+    records = observer.unpacked(written)
+    means = _WINDOWS.means(records)
+    return _GrowthRun(
+        z=np.where(is_ok[:, None], reports["z"], z),
+        evidence=Evidence(growth=means.growth[:, None], swing=SWING_OF_MEANS, drift=_drift(context, records)),
+        exponent=means.growth[..., 0].sum(axis=1) / means.duration,
+        dying=_dying(context, records),
+        signature=_signature(context, records, absent),
     )
-    reports, records, _ = task.collect(field.members(z, params)._replace(constants=metric))
-    is_ok = (reports["status"] == Status.OK) & np.isfinite(records[..., 0]).all(axis=1)
-    records[~is_ok] = np.nan
-    # The first stretch lets the tangents turn into place.
-    parts = np.split(records[:, 1:].transpose(2, 0, 1), np.cumsum([1, count, system.size]))
-    (lengths,), means, highest, lowest = parts
-    duration = lengths.sum(axis=1) - (lengths[:, 0] + lengths[:, -1]) / 2
-    top = highest.max(axis=2).T
-    bottom = lowest.min(axis=2).T
-    spread = np.where(np.array(system.turns) > 0, 0, (top - bottom) / 2)
-    signature = field.signature(np.where(np.array(system.turns) > 0, 0, bottom + spread - field.origin), spread, absent)
-    ends = np.where(is_ok[:, None], reports["z"], z)
-    return _GrowthRun(ends, np.diff(means), duration, *_drift(field, highest, lowest), signature)
 
 
-def _judged(field: ScanContext, z: np.ndarray, params: Columns, steps: float, tori: bool) -> ScanOutcomes:
-    system = field.system
-    run = _run(field, z, params, steps, 1)
-    fates = ScanOutcomes.unknown(run.z)
-    (gains,) = run.gains
-    total = gains.sum(axis=1)
-    fates.exponent[:] = total / run.duration
-    fates.signature[:] = run.signature
-    # Growth that stops before the end was a transient's.
-    is_steady = ((gains[:, 1:] + gains[:, :-1]).min(axis=1) > total / 12) & (gains[:, -1] > total / 16)
-    fates.kind[(total > _CLEAR) & is_steady & (run.drift < 0.5)] = CHAOTIC
-    if tori and len(rows := np.flatnonzero((np.abs(total) < _BOUNDED) & (run.drift < 0.005))):
-        count = min(system.size, 4 + system.is_autonomous_flow)
-        totals = _run(field, run.z[rows], rows_of(params, rows), steps, count).gains.sum(axis=2)
-        zeros = np.abs(totals) < _BOUNDED
-        shrinking = totals < -_CLEAR
-        is_torus = (zeros | shrinking).all(axis=0) & (zeros.sum(axis=0) > system.is_autonomous_flow)
-        rows = rows[is_torus & (shrinking.any(axis=0) | all(system.turns))]
-        rows = rows[_comes_round(field, run.z[rows], rows_of(params, rows))]
-        fates.kind[rows] = TORUS
-        fates.exponent[rows] = 0
-    # With a species that sinks for good, the rest is measured again on its face.
-    if len(again := np.flatnonzero(run.sinking.any(axis=1))):
-        found = _judged(field, np.where(run.sinking[again], ABSENT, run.z[again]), rows_of(params, again), steps, tori)
-        fates.kind[again] = -1
-        fates.put(again[found.kind >= 0], found.rows(found.kind >= 0))
-    fates.status[fates.kind >= 0] = Status.OK
-    return fates
+def _extremes(records: WindowRecords, windows: slice) -> Extremes[np.ndarray]:
+    return Extremes(lowest=records.lowest[:, windows].min(axis=1), highest=records.highest[:, windows].max(axis=1))
 
 
-def _comes_round(field: ScanContext, z: np.ndarray, params: Columns) -> np.ndarray:
+def _drift(context: ScanContext, records: WindowRecords) -> np.ndarray:
+    """How far the ranges moved between the halves of the run, as a share of the widest."""
+    half = _WINDOWS.count // 2
+    early = _extremes(records, slice(None, half))
+    late = _extremes(records, slice(half, None))
+    turns = np.array(context.system.turns)
+    goes_round = (turns > 0) & (late.highest - late.lowest > _FULL_TURN * turns)
+
+    shifts = np.maximum(np.abs(late.highest - early.highest), np.abs(late.lowest - early.lowest)) / context.scales
+    widths = (early.highest - early.lowest) / context.scales
+    widths = np.minimum(widths, np.where(goes_round, 2 * np.pi, np.inf))
+    return np.where(goes_round, 0, shifts).max(axis=1) / widths.max(axis=1)
+
+
+def _dying(context: ScanContext, records: WindowRecords) -> np.ndarray:
+    """The species that were there in the first window, and have all but died out by the last."""
+    first = Extremes(lowest=records.lowest[:, 0], highest=records.highest[:, 0])
+    last = Extremes(lowest=records.lowest[:, -1], highest=records.highest[:, -1])
+    dying = is_dying(context.system, first, last, COLLAPSING_AND_RARE, context.typical_log_sizes)
+    return dying & is_present(first.lowest)
+
+
+def _signature(context: ScanContext, records: WindowRecords, absent: np.ndarray) -> np.ndarray:
+    """From the ranges in the whole run. That of an angle only says how long the run was."""
+    whole = _extremes(records, slice(None))
+    is_angle = np.array(context.system.turns) > 0
+    spread = np.where(is_angle, 0, (whole.highest - whole.lowest) / 2)
+    middle = np.where(is_angle, 0, whole.lowest + spread - context.origin)
+    return context.signature(middle, spread, absent)
+
+
+def _comes_round(context: ScanContext, z: np.ndarray, params: Columns) -> np.ndarray:
     """Whether some late return to a section is far nearer than every early one.
 
     That is so on a torus, and not for a cycle that creeps towards its limit, whose exponents look the same.
     """
-    system = field.system
-    sections = sections_for(field.system, None)
+    sections = sections_for(context.system, None)
     passed = np.zeros(len(z), bool)
     for count in _RETURNS:
-        waiting = np.flatnonzero(~passed)
-        size = max(2**21 // (count * system.size), 1)
-        for rows in (waiting[first : first + size] for first in range(0, len(waiting), size)):
-            points = section_points(field, sections, z[rows], rows_of(params, rows), count)[1]
-            points = np.where(is_absent(points), 0, points)
-            misses = np.zeros((len(rows), count - 4))
-            for anchor in range(4):
-                offsets = system.shortest(points[:, anchor + 1 : anchor + count - 3] - points[:, anchor, None])
-                misses += np.abs(offsets / field.scales).max(axis=2)
-            misses = np.nan_to_num(misses, nan=np.inf)
-            passed[rows] = 2 * misses[:, _EARLY:].min(axis=1) < misses[:, :_EARLY].min(axis=1)
+        size = max(_RETURN_COORDINATES // (count * context.system.size), 1)
+        for rows in blocks_of(np.flatnonzero(~passed), size):
+            _, points = section_points(context, sections, z[rows], rows_of(params, rows), count)
+            misses = _return_misses(context, np.where(is_absent(points), 0, points))
+            passed[rows] = _NEARER * misses[:, _EARLY_RETURNS:].min(axis=1) < misses[:, :_EARLY_RETURNS].min(axis=1)
     return passed
 
 
-def _drift(field: ScanContext, highest: np.ndarray, lowest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How far the ranges moved between the halves of the run, as a share of the widest; and which species sink."""
-    (top, later_top), (bottom, later_bottom) = (
-        [pick(half, axis=2).T for half in np.split(values, 2, axis=2)]
-        for pick, values in ((np.max, highest), (np.min, lowest))
-    )
-    shifts = np.maximum(np.abs(later_top - top), np.abs(later_bottom - bottom)) / field.scales
-    sinking = np.array(field.system.logarithmic) & (
-        np.minimum(field.typical_log_sizes - 14, lowest[..., 0].T - 3) > highest[..., -1].T
-    )
-    turning = (np.array(field.system.turns) > 0) & (later_top - later_bottom > 0.9 * np.array(field.system.turns))
-    widths = np.minimum((top - bottom) / field.scales, np.where(turning, 2 * np.pi, np.inf)).max(axis=1)
-    return np.where(turning, 0, shifts).max(axis=1) / widths, sinking
+def _return_misses(context: ScanContext, points: np.ndarray) -> np.ndarray:
+    """For each member and number of returns, how far the first few section points are from those so much later."""
+    lags = points.shape[1] - _ANCHORS
+    misses = np.zeros((len(points), lags))
+    for anchor in range(_ANCHORS):
+        later = points[:, anchor + 1 : anchor + 1 + lags]
+        offsets = context.system.shortest(later - points[:, anchor, None])
+        misses += np.abs(offsets / context.scales).max(axis=2)
+    return np.nan_to_num(misses, nan=np.inf)

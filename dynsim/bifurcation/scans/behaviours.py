@@ -3,25 +3,31 @@
 import numpy as np
 import xarray as xr
 
-from dynsim.core.status import Status
+from dynsim.bifurcation.scans.outcomes import KIND_NAMES
 from dynsim.multistability.attractor import KINDS
-
-KIND_NAMES = [*KINDS, *(status.name.lower() for status in Status)]
 
 
 def behaviours(result: xr.Dataset) -> tuple[xr.DataArray, list[str]]:
     """Each member's index into the names, which tell kinds, numbers of crossings and lost species apart."""
-    kinds = result["kind"]
-    codes = sum(index * (kinds.values == kind).ravel() for index, kind in enumerate(KIND_NAMES))
-    lost = ~result["persists"].transpose(*kinds.dims, "species").values.reshape(kinds.size, -1)
-    lost &= np.reshape(codes, (-1, 1)) < len(KINDS)
-    classes = np.zeros(kinds.size, np.int64)
-    for column in (codes, result["crossings"].values.ravel(), *lost.T):
+    layout = result["kind"]
+    kinds = layout.values.ravel()
+    crossings = result["crossings"].values.ravel()
+    codes = np.zeros(layout.size, np.int64)
+    for code, kind in enumerate(KIND_NAMES):
+        codes[kinds == kind] = code
+    persists = result["persists"].transpose(*layout.dims, "species").values.reshape(layout.size, -1)
+    lost = ~persists & (codes < len(KINDS))[:, None]
+
+    # Each column in turn divides the classes so far, which is much quicker than sorting whole rows.
+    classes = np.zeros(layout.size, np.int64)
+    for column in (codes, crossings, *lost.T):
         _, first, classes = np.unique(classes * (np.max(column) + 1) + column, return_index=True, return_inverse=True)
-    names = []
-    for row in first:
-        kind = kinds.values.ravel()[row]
-        crossings = result["crossings"].values.ravel()[row]
-        missing = ", ".join(result["species"].values[lost[row]])
-        names.append((f"{crossings}-cycle" if crossings else kind) + f" without {missing}" * bool(missing))
-    return kinds.copy(data=classes.reshape(kinds.shape)), names
+
+    species = result["species"].values
+    names = [_name(kinds[row], crossings[row], species[lost[row]]) for row in first]
+    return layout.copy(data=classes.reshape(layout.shape)), names
+
+
+def _name(kind: str, crossings: int, lost: np.ndarray) -> str:
+    name = f"{crossings}-cycle" if crossings else kind
+    return f"{name} without {', '.join(lost)}" if len(lost) else name

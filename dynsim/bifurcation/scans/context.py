@@ -1,12 +1,13 @@
-"""Members with parameters of their own, the lengths that they share, and what is known of their fates."""
+"""What the members of a scan share, and the runs that take them on, each with parameters of its own."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from dynsim.bifurcation.scans.recurrence import RecurrenceCriteria, RecurrenceDetector
+from dynsim.bifurcation.scans.recurrence import Recurrence, RecurrenceCriteria, RecurrenceDetector
 from dynsim.core.ensemble import forcing_periods
 from dynsim.core.members import Columns
 from dynsim.core.model import Model
@@ -17,42 +18,46 @@ from dynsim.engine.job import Member
 from dynsim.engine.scheduler import Task
 from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Settings
+from dynsim.stability.orbits.signature import signature
 
-Reports = dict[str, np.ndarray]
+SPARE_STEPS = 1000
+"""What any run may take beyond its allowance, so that a short one can finish a forcing period."""
+_STEP_ALLOWANCE = 4
+"""A run may take this many times its budget of accepted steps, since rejected ones come on top."""
+_NEVER_RARE = 1e-300
+"""A share of its typical size at which a species is all but 0 as a float, so that no living one is ignored."""
+_ANGLE_WEIGHT = 0.02
+"""Of a flow's angles in a signature. Their moments are too rough to compare where they turn over."""
 
 
-class ScanOutcomes(NamedTuple):
-    """A row for each member. `kind` indexes the kinds of attractor, and is -1 where the status is not OK."""
+class RecurrenceReport(NamedTuple):
+    """Where some members stopped, with a row for each, and what their last laps were like."""
 
     z: np.ndarray
-    """A state on the attractor, or the last one reached. For a forced model it belongs to t = 0."""
-    kind: np.ndarray
-    period: np.ndarray
-    crossings: np.ndarray
-    exponent: np.ndarray
+    slope: np.ndarray
     status: np.ndarray
-    orbit: np.ndarray
-    """Equal for the members that share one verified orbit."""
-    signature: np.ndarray
-    """The attractor's middle and its spread along each coordinate, and the species that it lacks."""
+    outcome: np.ndarray
+    """A `Recurrence`."""
+    period: np.ndarray
+    extent: np.ndarray
+    """The lap's farthest distance from its anchor, in scales."""
+    dying: np.ndarray
+    """The species that are absent, or rare and not rising."""
+    mean: np.ndarray
+    square: np.ndarray
+    """The mean square over the lap. Both means are of coordinates that are measured from the origin."""
+    window: np.ndarray
+    """The steps for which the last anchor would have waited."""
+    lap_steps: np.ndarray
+    choice: EngineChoice
 
-    @classmethod
-    def unknown(cls, z: np.ndarray) -> "ScanOutcomes":
-        count = len(z)
-        numbers = np.full(count, np.nan), np.zeros(count, np.int32), np.full(count, np.nan)
-        status = np.full(count, Status.UNDECIDED, np.int8)
-        signature = np.zeros((count, 3 * z.shape[1]), np.float32)
-        return cls(z.copy(), np.full(count, -1, np.int8), *numbers, status, np.arange(count), signature)
-
-    def rows(self, chosen: np.ndarray | slice) -> "ScanOutcomes":
-        return ScanOutcomes(*(values[chosen] for values in self))
-
-    def put(self, chosen: np.ndarray | slice, others: "ScanOutcomes") -> None:
-        for values, new in zip(self, others, strict=True):
-            values[chosen] = new
+    @property
+    def repeats(self) -> np.ndarray:
+        """Which members returned or stood still."""
+        return (self.status == Status.OK) & (self.outcome != Recurrence.MOVING)
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class ScanContext:
     """What the members of a scan share. Each call takes some states with the parameters of their own."""
 
@@ -63,7 +68,6 @@ class ScanContext:
     scales: np.ndarray
     typical_log_sizes: np.ndarray
     """For each logarithm, that of a typical population."""
-    choice: EngineChoice = field(default_factory=lambda: EngineChoice("", ""))
 
     @property
     def origin(self) -> np.ndarray:
@@ -74,49 +78,84 @@ class ScanContext:
         """A length for each state in ordinary values."""
         return np.where(self.system.logarithmic, np.exp(self.typical_log_sizes), self.scales)
 
+    def remoteness(self, z: np.ndarray) -> np.ndarray:
+        """How far each state's plain coordinates are from the origin at most, in scales."""
+        return np.abs((z - self.origin) / self.scales).max(axis=1, where=self.system.plain, initial=0)
+
     def signature(self, middle: np.ndarray, spread: np.ndarray, missing: np.ndarray) -> np.ndarray:
-        """Of attractors, from coordinates that are measured from the origin. Deep logarithms count by their ratios."""
-        moments = np.where(np.tile(missing, 2), 0, np.hstack([middle, spread])) / np.tile(self.scales, 2)
-        # An angle's moments are too rough to compare where it turns over.
-        moments[:, np.tile(np.array(self.system.turns) > 0, 2)] *= 1 if self.system.is_map else 0.02
-        return np.hstack([np.arcsinh(moments), missing])
+        """That of some attractors, from coordinates that are measured from the origin."""
+        is_damped = (np.array(self.system.turns) > 0) & (not self.system.is_map)
+        weights = np.where(is_damped, _ANGLE_WEIGHT, 1)
+
+        def scaled(moment: np.ndarray) -> np.ndarray:
+            return np.where(missing, 0, moment) / self.scales * weights
+
+        return signature(scaled(middle), scaled(spread), missing)
+
+    def lap_signature(self, report: RecurrenceReport) -> np.ndarray:
+        """From each coordinate's mean and standard deviation over a lap, whatever its phase."""
+        deviation = np.sqrt(np.maximum(report.square - report.mean**2, 0))
+        return self.signature(report.mean, deviation, report.dying)
 
     def forcing_periods(self, params: Columns, count: int) -> np.ndarray:
         return forcing_periods(self.system, params, self.shared, count)
 
-    def moved_on(self, z: np.ndarray, params: Columns, steps: int) -> np.ndarray:
-        """The states after about so many steps."""
-        return self.observer_state(
-            z, params, RecurrenceCriteria(tolerance=0.0, window=np.inf, miss=np.inf), steps, 1e-300
-        )["z"]
-
     def members(self, z: np.ndarray, params: Columns) -> Member:
         return Member(t=np.zeros(len(z)), z=z, params=params)
 
-    def observer_state(
-        self, z: np.ndarray, params: Columns, wish: RecurrenceCriteria, budget: np.ndarray | float, rarity: float
-    ) -> Reports:
-        """Run until each member repeats itself. A species below `rarity` times its typical size may be ignored."""
+    def moved_on(self, z: np.ndarray, params: Columns, steps: int) -> RecurrenceReport:
+        """Where the members are after about so many steps."""
+        never = RecurrenceCriteria(tolerance=0.0, window=np.inf, miss=np.inf, budget=steps)
+        return self.run_to_recurrence(z, params, never)
+
+    def run_to_recurrence(
+        self, z: np.ndarray, params: Columns, criteria: RecurrenceCriteria, *, rarity: float = _NEVER_RARE
+    ) -> RecurrenceReport:
+        """Run until each member repeats itself, stands still, or has used its budget.
+
+        Args:
+            z: The members' coordinates.
+            params: Their own parameters.
+            criteria: For all members, or with an entry for each.
+            rarity: A species below this share of its typical size is ignored while it falls.
+        """
         system = self.system
-        escape = system.escape_sizes(self.scales)
         observed = {
             "weights": 1 / self.scales,
             "rare": self.typical_log_sizes + np.log(rarity),
-            "escape": escape,
+            "escape": system.escape_sizes(self.scales),
         }
-        # Rejected steps, and those that finish a forcing period, come on top.
         task = Task(
             equations=Equations(system),
             observer=RecurrenceDetector(system),
-            settings=self.settings.with_steps(4 * float(np.max(budget)) + 1000),
+            settings=self.settings.with_steps(_STEP_ALLOWANCE * float(np.max(criteria.budget)) + SPARE_STEPS),
             params=self.shared,
             observed=observed,
         )
-        own = RecurrenceCriteria(*(np.broadcast_to(values, len(z)) for values in wish._replace(budget=budget)))
-        reports, _, self.choice = task.collect(self.members(z, params)._replace(own=own))
-        reports["dying"] = (reports["dying"] > 0) | is_absent(reports["z"])
-        return reports
+        own = RecurrenceCriteria._make(np.broadcast_to(values, len(z)) for values in criteria)
+        reports, _, choice = task.collect(self.members(z, params)._replace(own=own))
+        return RecurrenceReport(
+            z=reports["z"],
+            slope=reports["slope"],
+            status=reports["status"],
+            outcome=reports["outcome"],
+            period=reports["period"],
+            extent=reports["extent"],
+            dying=(reports["dying"] > 0) | is_absent(reports["z"]),
+            mean=reports["mean"],
+            square=reports["square"],
+            window=reports["window"],
+            lap_steps=reports["lap_steps"],
+            choice=choice,
+        )
 
 
 def rows_of(columns: Columns, chosen: np.ndarray) -> Columns:
+    """The parameters of some of the members."""
     return jax.tree.map(lambda values: values[chosen], columns)
+
+
+def blocks_of(rows: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    """The rows, at most `size` at a time."""
+    for first in range(0, len(rows), size):
+        yield rows[first : first + size]

@@ -12,31 +12,38 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from dynsim.bifurcation.scans.cells import Cells
-from dynsim.bifurcation.scans.context import ScanContext, ScanOutcomes, rows_of
+from dynsim.bifurcation.scans.context import ScanContext, rows_of
 from dynsim.bifurcation.scans.counting import section_points, sections_for
-from dynsim.bifurcation.scans.recurrence import RecurrenceCriteria
-from dynsim.bifurcation.scans.scan import UNSETTLED, kind_names
-from dynsim.bifurcation.scans.settling import FIRST_WINDOW, Settling
-from dynsim.bifurcation.scans.verification import EQUILIBRIUM
+from dynsim.bifurcation.scans.outcomes import EQUILIBRIUM
+from dynsim.bifurcation.scans.scan import UNSETTLED
+from dynsim.bifurcation.scans.settling import SettledMembers
+from dynsim.bifurcation.scans.sweep import DIRECTIONS, swept
 from dynsim.core.batches import Batched, batched, in_blocks
 from dynsim.core.checks import whole_number
 from dynsim.core.ensemble import single_state
 from dynsim.core.entries import ParameterEntry, assigned, checked_values
 from dynsim.core.errors import DynsimError, no_such
-from dynsim.core.members import Columns, grid
-from dynsim.core.messages import option
+from dynsim.core.members import Columns, Members, grid
+from dynsim.core.messages import Message, option
 from dynsim.core.model import Model, Ranges
 from dynsim.core.section import Section, SectionFunction, describe_section
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.status import Status
-from dynsim.core.system import ParamValues, System, is_present
+from dynsim.core.system import ParamValues, System
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import Advance
 from dynsim.engine.settings import BulkOptions
 from dynsim.runs.run import run_whole
 from dynsim.runs.work import STATUS, ChunkResult, Column, Work
 
-_STARTS, _SWEEP_STEPS, _KICK = 8, 8192, 1e-4
+_DEFAULT_STARTS = 8
+"""At each value. Fewer than a scan's, since each adds all its points to the picture."""
+_FARTHEST_SHOWN = 1e3
+"""In scales. An undecided member further out is most likely escaping, and would flatten the picture."""
+_STATE_KEY = ""
+_TIME_KEY = " "
+"""The state and the time travel among the parameters, under names that no parameter has."""
+
 Observable = Callable[[np.ndarray, np.ndarray, Columns], np.ndarray]
 
 
@@ -55,122 +62,135 @@ def orbit_diagram(
     box: Ranges | None = None,
     **options: Unpack[BulkOptions],
 ) -> xr.Dataset:
-    """`count` section points of each attractor that is reached, at each of the `values` of the parameter `name`.
+    """Section points of each attractor that is reached, at each value of a parameter. An equilibrium shows as itself.
 
-    `show` is a state, by default the first, or a function of (t, y, p). Without a `section`, an unforced flow has
-    that state's maxima, and any other model its whole periods. An equilibrium shows as itself.
+    Args:
+        model: A flow or a map.
+        name: The parameter.
+        values: Its values.
+        show: A state, by default the first, or a function of (t, y, p).
+        section: Where the points are taken. Without it an unforced flow has the shown state's maxima, and any other
+            model its whole periods.
+        count: The points of each member.
+        sweep: Whether to take one start up through the values and down again, each from where the last ended, which
+            shows hysteresis. Otherwise the members begin afresh at each value.
+        start: One state to begin at, as a dict or in the model's order.
+        starts: Without a `start`, how many states to draw from the box, 8 by default.
+        box: Ranges to draw from, by state, in place of the model's own.
+        max_steps: For one member to settle, 131,072 by default.
+        **options: The shared options.
 
-    At each value the members begin afresh: at `start`, or at `starts` states in the box, 8 by default. A `sweep`
-    takes one start up through the values and down again, each from where the last ended, which shows hysteresis.
+    Returns:
+        A Dataset with `value` along the parameter, `start` (for a sweep, `direction`) and `crossing`. Its `kind` and
+        `status` are as for `ds.scan`.
 
-    Returns `value` along (`name`, `start` or `direction`, `crossing`), with `kind` and `status` as for `scan`.
+    Example:
+        At a = 0.5 the Hénon map's 2-cycle has x = 0.7 ± √0.53.
+
+        >>> result = ds.orbit_diagram(ds.models.henon, "a", [0.2, 0.5], "x", start=[0.1, 0.1], count=2)
+        >>> np.sort(result["value"].sel(a=0.5).values.ravel()).round(3).tolist()
+        [-0.028, 1.428]
     """
     entry = ParameterEntry.of(model, name)
     axis = checked_values(name, values)
     count = whole_number(count, option("count"))
     system = System.of(model)
-    if sweep and starts is not None:
-        raise DynsimError("A sweep follows a single start. Leave out `starts`, and give a `start` if you wish.")
-    given = {} if start is None else dict(zip(model.states, single_state(system, start, "`start`"), strict=True))
-    column = np.array(
-        [assigned({entry.name: model.params[entry.name]}, [entry], [value])[entry.name] for value in axis]
-    )
-    starts = starts if given or starts is not None else 1 if sweep else _STARTS
-    cells = Cells("orbit_diagram", model, grid({entry.name: column} | given), starts, box, options)
+    starts = _starts_to_draw(starts, has_start=start is not None, sweep=sweep)
+    cells = Cells("orbit_diagram", model, _grid(model, entry, axis, start), starts, box, options)
     cells.ensemble.reserve("value", "kind", "direction")
     shown = system.states[0] if show is None else show
     _observable(cells, shown)  # a faulty one is refused before the work starts
     sections = sections_for(system, section, shown if isinstance(shown, str) else None)
+
+    def compute(chosen: range, advance: Advance) -> ChunkResult:
+        settled = swept(cells, axis, advance) if sweep else cells.settled(chosen, advance)
+        seen = _seen(cells.field, sections, _observable(cells, shown), settled, count)
+        arrays = {"value": seen, "kind": settled.outcomes.kind_names(), "status": settled.outcomes.status}
+        return ChunkResult(arrays=arrays, choice=settled.choice)
+
+    within = {"direction": len(DIRECTIONS)} if sweep else {"start": cells.starts}
+    columns = {
+        "value": Column(float, within | {"crossing": count}),
+        "kind": Column(object, within),
+        "status": STATUS._replace(further=within),
+    }
+    arguments: dict[str, object] = {"show": shown, "section": section, "count": count, "sweep": bool(sweep)}
+    call = cells.call("orbit_diagram", arguments, weight=2 * count)
+    call = dataclasses.replace(call, axis=(name, axis), divisible=not sweep)
+    work = Work(label="Sweeping" if sweep else "Settling", columns=columns, compute=compute)
+    return run_whole(call, options, work, _labels(name, shown, sections, sweep=sweep), UNSETTLED)
+
+
+def _starts_to_draw(starts: int | None, *, has_start: bool, sweep: bool) -> int | None:
+    if sweep and starts is not None:
+        raise DynsimError(
+            "A sweep follows a single start.",
+            remedy=Message("Leave out ", option("starts"), ", and give a ", option("start"), " if you wish."),
+        )
+    if has_start or starts is not None:
+        return starts
+    return 1 if sweep else _DEFAULT_STARTS
+
+
+def _grid(model: Model, entry: ParameterEntry, axis: np.ndarray, start: object) -> Members:
+    """A cell for each value. Where the value is one entry of an array, a cell holds the whole array."""
+    given = {}
+    if start is not None:
+        given = dict(zip(model.states, single_state(System.of(model), start, option("start")), strict=True))
+    default = {entry.name: model.params[entry.name]}
+    column = np.array([assigned(default, [entry], [value])[entry.name] for value in axis])
+    return grid({entry.name: column} | given)
+
+
+def _labels(name: str, shown: str | SectionFunction, sections: list[Section], *, sweep: bool) -> xr.Dataset:
+    """The result's coordinates and attributes, beside those of every run."""
     words = {
         "parameter": name,
         "shown": shown if isinstance(shown, str) else getattr(shown, "__name__", "value").strip("<>"),
         "section": describe_section(sections[0]) if sections else "once per period",
     }
-
-    def compute(chosen: range, advance: Advance) -> ChunkResult:
-        field, fates, params = _swept(cells, axis, advance) if sweep else cells.settled(chosen, advance)
-        seen = _seen(cells, sections, _observable(cells, shown), fates, params, count)
-        return ChunkResult({"value": seen, "kind": kind_names(fates), "status": fates.status}, field.choice)
-
-    within = {"direction": 2} if sweep else {"start": cells.starts}
-    columns = {"value": Column(float, within | {"crossing": count}), "kind": Column(object, within)}
-    call = cells.call(
-        "orbit_diagram", {"show": shown, "section": section, "count": count, "sweep": bool(sweep)}, 2 * count
-    )
-    return run_whole(
-        dataclasses.replace(call, axis=(name, axis), divisible=not sweep),
-        options,
-        Work(
-            label="Sweeping" if sweep else "Settling",
-            columns=columns | {"status": STATUS._replace(further=within)},
-            compute=compute,
-        ),
-        xr.Dataset(coords={"direction": ["up", "down"]} if sweep else {}, attrs=words),
-        UNSETTLED,
-    )
-
-
-def _swept(cells: Cells, axis: np.ndarray, advance: Advance) -> tuple[ScanContext, ScanOutcomes, Columns]:
-    """Where the sweep has got to at each value, on the way up and on the way down.
-
-    A small kick at each value takes it off an attractor that has lost its stability, and brings back lost species.
-    """
-    field = cells.field
-    order = np.argsort(axis)
-    generator = np.random.default_rng(0)
-    (first, params) = cells.take(np.arange(len(axis)))
-    ends = np.empty((len(axis), 2, cells.field.system.size))
-    z = first[:1]
-    wish = RecurrenceCriteria(tolerance=max(_KICK / 100, 30 * field.settings.rtol), window=FIRST_WINDOW, miss=np.inf)
-    for direction, index in [(0, i) for i in order] + [(1, i) for i in order[::-1]]:
-        reports = field.observer_state(
-            z, rows_of(params, np.array([index])), wish, min(_SWEEP_STEPS, field.settings.max_steps), 1e-6
-        )
-        is_ok = reports["status"][0] == Status.OK
-        ends[index, direction] = (reports["z"] if is_ok else z)[0]
-        kicked = reports["z"] + _KICK * field.scales * generator.uniform(-1, 1, z.shape)
-        # A state that is 0, or on its way there, stays on its side.
-        kicked = np.where(
-            field.system.plain & (np.abs(reports["z"]) < _KICK * field.scales), np.copysign(kicked, first[0]), kicked
-        )
-        revived = np.where(reports["dying"] & is_present(first[0]), field.typical_log_sizes + np.log(_KICK), kicked)
-        z = revived if is_ok else first[:1]
-        advance(direction ^ int(index) % 2)  # half of the values on the way up, and the others on the way down
-    params = rows_of(params, np.repeat(np.arange(len(axis)), 2))
-    return field, Settling(field, ends.reshape(2 * len(axis), -1), params, np.arange(2 * len(axis)) // 2).run(), params
+    return xr.Dataset(coords={"direction": list(DIRECTIONS)} if sweep else {}, attrs=words)
 
 
 def _seen(
-    cells: Cells, sections: list[Section], observable: Observable, fates: ScanOutcomes, params: Columns, count: int
+    context: ScanContext, sections: list[Section], observable: Observable, settled: SettledMembers, count: int
 ) -> np.ndarray:
-    system = cells.field.system
-    rests = fates.kind == EQUILIBRIUM
-    times = np.zeros((len(rests), count))
-    z = np.where(rests[:, None, None], fates.z[:, None], np.full((count, 1), np.nan))
-    # An undecided member far outside the box is most likely escaping, and would flatten the picture.
-    is_near = (
-        np.abs((fates.z - cells.field.origin) / cells.field.scales).max(axis=1, where=system.plain, initial=0) < 1e3
-    )
-    is_shown = (fates.status == Status.OK) | ((fates.status == Status.UNDECIDED) & is_near)
-    if len(rows := np.flatnonzero(~rests & is_shown)):
-        times[rows], z[rows] = section_points(cells.field, sections, fates.z[rows], rows_of(params, rows), count)
+    """The observable at each member's next `count` section points. NaN where it has none."""
+    system = context.system
+    outcomes = settled.outcomes
+    members = len(outcomes.z)
+    is_equilibrium = outcomes.kind == EQUILIBRIUM
+    times = np.zeros((members, count))
+    z = np.full((members, count, system.size), np.nan)
+    z[is_equilibrium] = outcomes.z[is_equilibrium, None]
+
+    is_near = context.remoteness(outcomes.z) < _FARTHEST_SHOWN
+    is_shown = (outcomes.status == Status.OK) | ((outcomes.status == Status.UNDECIDED) & is_near)
+    rows = np.flatnonzero(is_shown & ~is_equilibrium)
+    if len(rows):
+        params = rows_of(settled.params, rows)
+        times[rows], z[rows] = section_points(context, sections, outcomes.z[rows], params, count)
+
     y = system.to_values(system.wrapped(z)).reshape(-1, system.size)
-    values = observable(times.ravel(), y, rows_of(params, np.repeat(np.arange(len(rests)), count)))
+    values = observable(times.ravel(), y, rows_of(settled.params, np.repeat(np.arange(members), count)))
     return np.where(np.isnan(y[:, 0]), np.nan, values).reshape(-1, count)
 
 
 def _observable(cells: Cells, show: object) -> Observable:
+    """What is shown, as a function of rows of times, states and parameters."""
     system = cells.field.system
     if isinstance(show, str):
         if show not in system.states:
             raise no_such(system.owner, "state", show, system.states)
         return lambda t, y, params: y[:, system.states.index(show)]
     if not callable(show):
-        raise DynsimError(f"`show` must be a state's name or a function of (t, y, p), but is {show!r}.")
+        raise DynsimError(
+            Message(option("show"), f" must be a state's name or a function of (t, y, p), but is {show!r}.")
+        )
     compiled = _compiled(system, Snapshot.of(show))
 
     def observable(t: np.ndarray, y: np.ndarray, params: Columns) -> np.ndarray:
-        return in_blocks(compiled, {"": y, " ": t} | params, cells.field.shared, len(y))
+        return in_blocks(compiled, {_STATE_KEY: y, _TIME_KEY: t} | params, cells.field.shared, len(y))
 
     z, params = cells.take(np.zeros(1, int))
     observable(np.zeros(1), system.to_values(z), params)
@@ -179,13 +199,14 @@ def _observable(cells: Cells, show: object) -> Observable:
 
 @functools.lru_cache(maxsize=32)
 def _compiled(system: System, show: Snapshot[SectionFunction]) -> Batched:
-    """The state goes by the name "" and the time by " ", which no parameter has."""
-
     def value(values: ParamValues) -> Array:
-        with show.calling("`show`") as function:
-            result = jnp.asarray(function(values[" "], values[""], system.named(values)))
+        with show.calling(option("show")) as function:
+            result = jnp.asarray(function(values[_TIME_KEY], values[_STATE_KEY], system.named(values)))
         if result.size != 1 or jnp.iscomplexobj(result):
-            raise DynsimError(f"`show` returns {result.dtype} of shape {result.shape}. Return one real number.")
+            raise DynsimError(
+                Message(option("show"), f" returns {result.dtype} of shape {result.shape}."),
+                remedy="Return one real number.",
+            )
         return result.reshape(()).astype(jnp.float64)
 
     return batched(value)

@@ -11,7 +11,7 @@ from dynsim.multistability.attractor import Attractor, Kind
 from dynsim.multistability.finding.aperiodic.examination import AperiodicAttractor
 from dynsim.multistability.finding.aperiodic.recurrence_regions import recurrence_regions
 from dynsim.multistability.finding.aperiodic.sampled_set import SampledSet
-from dynsim.multistability.finding.candidates import grown_scales
+from dynsim.multistability.finding.candidates import SCALE_FACTOR, grown_scales
 from dynsim.multistability.finding.traps import Trap, equilibrium_trap, loop_trap
 from dynsim.multistability.finding.undecided import UndecidedReason
 from dynsim.numerics.multipliers import margin
@@ -21,29 +21,42 @@ from dynsim.stability.orbits.shooting import ShootingMesh, Unconverged, closed, 
 from dynsim.stability.variational.propagator import Propagator
 
 _REACHED = 1e-4
-"""A scout this close to what its guess was refined to has ended there."""
+"""In scales. A pilot trajectory this close to what its guess was refined to has ended there."""
+_EIGENVALUE_ERROR = 1e-12
+"""As a share of the largest eigenvalue: what rounding may leave of a real part that is 0."""
+_IMAGINARY_NOISE = 1e-13
+"""As a share of its own modulus: what rounding may leave of a real eigenvalue's imaginary part."""
+_COORDINATE_NOISE = 1e-14
+"""In scales: what Newton's method leaves of a coordinate that is 0. It is reported as 0."""
+_EXTINCT = 1e-13
+"""In scales. A population that is no logarithm is lost if it stays below this, a little above that noise."""
 
 
 class VerifiedAttractor(NamedTuple):
-    """A verified attractor. An equilibrium of an autonomous flow has a loop of one node and period 0."""
+    """A verified attractor. An equilibrium of an autonomous flow has a mesh of one node and period 0."""
 
     attractor: Attractor
     limit: ShootingMesh | SampledSet
     traps: list[Trap]
     propagator: Propagator
-    """In units that suit the attractor's size."""
+    """In scales that suit the attractor's size."""
 
     def snapshots(self) -> np.ndarray:
         """The attractor's states in ordinary values; for a forced model, those at whole periods."""
         points = self.attractor.points
         period = self.attractor.period
-        if period and not self.propagator.system.is_autonomous_flow:
-            return points[:: len(points) // round(period / self.propagator.traits.period)]
-        return points
+        if not period or self.propagator.system.is_autonomous_flow:
+            return points
+        forcing_periods = round(period / self.propagator.traits.period)
+        return points[:: len(points) // forcing_periods]
+
+
+RefinementOutcome = VerifiedAttractor | UndecidedReason | None
+"""A new attractor; or why there is none, if the guess had ended on something else; or nothing new."""
 
 
 class Refinement(NamedTuple):
-    """Newton's method from a guess. A method returns a gap only for a guess that had ended on no usable attractor."""
+    """Newton's method from a guess, and the tests that its result must pass to be a new attractor."""
 
     scales: np.ndarray
     """Those of the starts, which a propagator's own may exceed."""
@@ -51,108 +64,137 @@ class Refinement(NamedTuple):
     """The least radius of a trap that members can be told to have entered."""
     is_known: Callable[[ShootingMesh], bool]
 
-    def of(
-        self, propagator: Propagator, guess: np.ndarray, period: float | None
-    ) -> VerifiedAttractor | UndecidedReason | None:
-        return self._equilibrium(propagator, guess) if period is None else self._cycle(propagator, guess, period)
+    def of(self, propagator: Propagator, guess: np.ndarray, period: float | None) -> RefinementOutcome:
+        """Refine one guess.
+
+        Args:
+            propagator: The model, in scales that suit the guess.
+            guess: A state near the attractor.
+            period: A cycle's rough period, or `None` for an equilibrium of an unforced flow.
+        """
+        if period is None:
+            return self._equilibrium(propagator, guess)
+        return self._cycle(propagator, guess, period)
 
     def _rescaled(self, propagator: Propagator, z: np.ndarray) -> Propagator | None:
-        """A propagator for the refined states `z`, if the guess's units were far too large for them."""
+        """A propagator for the refined states `z`, if the guess's scales were far too large for them."""
         scales = grown_scales(propagator, self.scales, z)
-        if not (propagator.scales > 16 * scales).any():
+        if not (propagator.scales > SCALE_FACTOR * scales).any():
             return None
         return propagator.adjusted(np.minimum(scales, propagator.scales), propagator.settings.max_steps)
 
-    def _equilibrium(self, propagator: Propagator, guess: np.ndarray) -> VerifiedAttractor | UndecidedReason | None:
-        if (refined := refine_equilibrium(propagator, guess)) is None:
+    def _equilibrium(self, propagator: Propagator, guess: np.ndarray) -> RefinementOutcome:
+        refined = refine_equilibrium(propagator, guess)
+        if refined is None:
             return None
         z, jacobian = refined
-        if finer := self._rescaled(propagator, z[None]):
+        finer = self._rescaled(propagator, z[None])
+        if finer is not None:
             return self._equilibrium(finer, z)
+
+        eigenvalues = _eigenvalues(jacobian, propagator.scales)
+        growth = eigenvalues[0].real
+        error = _EIGENVALUE_ERROR * np.abs(eigenvalues).max()
+        if not growth < -error:
+            return _why_not_attracting(propagator, guess, z, repels=growth > error)
+
         mesh = ShootingMesh(nodes=z[None], times=np.zeros(1), period=0.0)
-        eigenvalues = np.linalg.eigvals(jacobian * propagator.scales / propagator.scales[:, None]).astype(complex)
-        eigenvalues.imag[np.abs(eigenvalues.imag) < 1e-13 * np.abs(eigenvalues)] = 0
-        eigenvalues = eigenvalues[stability_order(eigenvalues, False)]
-        if not eigenvalues[0].real < -(error := 1e-12 * np.abs(eigenvalues).max()):
-            return _gap(propagator, guess, z, eigenvalues[0].real > error)
         if self.is_known(mesh):
             return None
-        if (trap := equilibrium_trap(propagator, z, jacobian, self.resolution)) is None:
+        trap = equilibrium_trap(propagator, z, jacobian, self.resolution)
+        if trap is None:
             return UndecidedReason.UNRESOLVED
-        attractor = _attractor(propagator, "equilibrium", z[None], eigenvalues.real, eigenvalues=eigenvalues)
+        attractor = _without_period(propagator, "equilibrium", z[None], eigenvalues.real, eigenvalues=eigenvalues)
         return VerifiedAttractor(attractor=attractor, limit=mesh, traps=[trap], propagator=propagator)
 
-    def _cycle(
-        self, propagator: Propagator, guess: np.ndarray, period: float
-    ) -> VerifiedAttractor | UndecidedReason | None:
+    def _cycle(self, propagator: Propagator, guess: np.ndarray, period: float) -> RefinementOutcome:
         try:
             mesh = closed(propagator, ShootingMesh.along(propagator, guess, period))
         except Unconverged:
             return None
-        if finer := self._rescaled(propagator, mesh.nodes):
+        finer = self._rescaled(propagator, mesh.nodes)
+        if finer is not None:
             return self._cycle(finer, mesh.nodes[0], mesh.period)
-        at_rest = is_point(propagator, mesh)
-        is_flow = propagator.system.is_autonomous_flow
-        if at_rest and is_flow:
+        if propagator.system.is_autonomous_flow and is_point(propagator, mesh):
             return self._equilibrium(propagator, guess)
-        if self.is_known(mesh) or (orbit := analyse(propagator, mesh)) is None:
+        if self.is_known(mesh):
+            return None
+        return self._closed_orbit(propagator, guess, mesh)
+
+    def _closed_orbit(self, propagator: Propagator, guess: np.ndarray, mesh: ShootingMesh) -> RefinementOutcome:
+        """A cycle, or the fixed point of a map or a forced flow, if its multipliers say that it attracts."""
+        orbit = analyse(propagator, mesh)
+        if orbit is None:
             return None
         logs = orbit.log_multipliers
+        growth = logs.real.max(initial=-np.inf)
         error = float(margin(orbit.trivial_error))
-        if not (growth := logs.real.max(initial=-np.inf)) < -error:
-            return _gap(propagator, guess, mesh.nodes[0], growth > error)
-        if (trap := loop_trap(propagator, mesh, self.resolution)) is None:
+        if not growth < -error:
+            return _why_not_attracting(propagator, guess, mesh.nodes[0], repels=growth > error)
+        trap = loop_trap(propagator, mesh, self.resolution)
+        if trap is None:
             return UndecidedReason.UNRESOLVED
-        exponents = np.concatenate([[0.0] * is_flow, logs.real / orbit.period])
-        if at_rest:
-            return VerifiedAttractor(
-                attractor=_attractor(propagator, "equilibrium", mesh.nodes[:1], exponents, logs),
-                limit=mesh,
-                traps=[trap],
-                propagator=propagator,
+
+        is_flow = propagator.system.is_autonomous_flow
+        exponents = logs.real / orbit.period
+        if is_flow:
+            exponents = np.append(0.0, exponents)
+        if not is_flow and is_point(propagator, mesh):
+            attractor = _without_period(propagator, "equilibrium", mesh.nodes[:1], exponents, log_multipliers=logs)
+        else:
+            attractor = Attractor(
+                kind="cycle",
+                states=orbit.states,
+                points=orbit.points,
+                period=orbit.period,
+                exponents=exponents,
+                log_multipliers=logs,
+                lost=_lost(propagator, mesh.nodes),
             )
-        lost = _lost(propagator, mesh.nodes)
-        attractor = Attractor(
-            kind="cycle",
-            states=orbit.states,
-            points=orbit.points,
-            period=orbit.period,
-            exponents=exponents,
-            log_multipliers=logs,
-            lost=lost,
-        )
         return VerifiedAttractor(attractor=attractor, limit=mesh, traps=[trap], propagator=propagator)
 
 
-def is_same(find: VerifiedAttractor, mesh: ShootingMesh) -> bool:
-    """Whether a converged loop is the find's. A point outside its trap is not, however near."""
-    if not (isinstance(find.limit, ShootingMesh) and same_orbit(find.propagator, find.limit, mesh)):
+def is_same(known: VerifiedAttractor, mesh: ShootingMesh) -> bool:
+    """Whether a converged mesh is that of a known attractor. A point outside its trap is not, however near."""
+    propagator = known.propagator
+    if not (isinstance(known.limit, ShootingMesh) and same_orbit(propagator, known.limit, mesh)):
         return False
-    if mesh.period > find.propagator.traits.period or (mesh.period and find.propagator.system.is_autonomous_flow):
+    is_cycle_of_flow = mesh.period > 0 and propagator.system.is_autonomous_flow
+    if is_cycle_of_flow or mesh.period > propagator.traits.period:
         return True
-    return all(trap.depth(find.propagator.system, mesh.nodes[:1])[0] < 1 for trap in find.traps)
+    return all(trap.depth(propagator.system, mesh.nodes[:1])[0] < 1 for trap in known.traps)
 
 
-def aperiodic_find(lasting: AperiodicAttractor, others: np.ndarray) -> VerifiedAttractor | UndecidedReason:
+def verified_aperiodic(found: AperiodicAttractor, others: np.ndarray) -> VerifiedAttractor | UndecidedReason:
     """The attractor, if the set attracts its neighbours. `others` are the states of other attractors."""
-    sampled_set, spectrum, z = lasting
-    propagator = sampled_set.sampler.propagator
-    if not (traps := recurrence_regions(sampled_set, others)):
-        return (
-            UndecidedReason.NEUTRAL
-            if spectrum.zeros > propagator.system.is_autonomous_flow
-            else UndecidedReason.RIDDLED
-        )
+    spectrum = found.spectrum
+    propagator = found.sampled_set.sampler.propagator
+    traps = recurrence_regions(found.sampled_set, others)
+    if not traps:
+        has_neutral_direction = spectrum.zeros > propagator.system.is_autonomous_flow
+        return UndecidedReason.NEUTRAL if has_neutral_direction else UndecidedReason.RIDDLED
     kind: Kind = "chaotic" if spectrum.is_chaotic else "torus"
-    return VerifiedAttractor(
-        attractor=_attractor(propagator, kind, z, spectrum.exponents),
-        limit=sampled_set,
-        traps=traps,
-        propagator=propagator,
-    )
+    attractor = _without_period(propagator, kind, found.z, spectrum.exponents)
+    return VerifiedAttractor(attractor=attractor, limit=found.sampled_set, traps=traps, propagator=propagator)
 
 
-def _gap(propagator: Propagator, guess: np.ndarray, refined: np.ndarray, repels: bool) -> UndecidedReason | None:
+def populations(model: Model) -> np.ndarray:
+    """Which states count as populations: the positive ones, and those whose box starts at 0."""
+    from_zero = [name for name, (low, _) in model.box.items() if low == 0 and name not in model.wrap]
+    return np.isin(model.states, [*model.positive, *from_zero])
+
+
+def _eigenvalues(jacobian: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Those of a flow's Jacobian, least stable first."""
+    eigenvalues = np.linalg.eigvals(jacobian * scales / scales[:, None]).astype(complex)
+    eigenvalues.imag[np.abs(eigenvalues.imag) < _IMAGINARY_NOISE * np.abs(eigenvalues)] = 0
+    return eigenvalues[stability_order(eigenvalues, False)]
+
+
+def _why_not_attracting(
+    propagator: Propagator, guess: np.ndarray, refined: np.ndarray, *, repels: bool
+) -> UndecidedReason | None:
+    """Nothing, unless the guess had ended on the state that it was refined to."""
     if not propagator.distance(guess, refined) < _REACHED:
         return None
     if not repels:
@@ -162,37 +204,32 @@ def _gap(propagator: Propagator, guess: np.ndarray, refined: np.ndarray, repels:
     return UndecidedReason.SADDLE
 
 
-def _attractor(
+def _without_period(
     propagator: Propagator,
     kind: Kind,
     z: np.ndarray,
     exponents: np.ndarray,
-    logs: np.ndarray | None = None,
+    *,
+    log_multipliers: np.ndarray | None = None,
     eigenvalues: np.ndarray | None = None,
 ) -> Attractor:
-    """An attractor without a period. What is left of a coordinate that is zero is rounding error."""
+    """An equilibrium, a torus or a chaotic attractor through the states `z`."""
     system = propagator.system
-    points = system.to_values(system.wrapped(np.where(np.abs(system.shortest(z)) < 1e-14 * propagator.scales, 0, z)))
+    is_zero = np.abs(system.shortest(z)) < _COORDINATE_NOISE * propagator.scales
     return Attractor(
         kind=kind,
         states=system.states,
-        points=points,
+        points=system.to_values(system.wrapped(np.where(is_zero, 0, z))),
         period=None,
         exponents=exponents,
-        log_multipliers=logs,
+        log_multipliers=log_multipliers,
         eigenvalues=eigenvalues,
         lost=_lost(propagator, z),
     )
 
 
-def populations(model: Model) -> np.ndarray:
-    """Which states count as populations: the positive ones, and those whose box starts at 0."""
-    from_zero = [name for name, (low, _) in model.box.items() if low == 0 and name not in model.wrap]
-    return np.isin(model.states, [*model.positive, *from_zero])
-
-
 def _lost(propagator: Propagator, z: np.ndarray) -> tuple[str, ...]:
     """The populations that are zero throughout."""
     system = propagator.system
-    zero = np.where(system.logarithmic, is_absent(z), np.abs(z) < 1e-13 * propagator.scales).all(axis=0)
-    return tuple(np.array(system.states)[zero & populations(propagator.model)].tolist())
+    is_lost = system.is_extinct(z, _EXTINCT * propagator.scales).all(axis=0) & populations(propagator.model)
+    return tuple(np.array(system.states)[is_lost].tolist())

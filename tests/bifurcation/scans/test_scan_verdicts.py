@@ -17,7 +17,7 @@ def test_lorenzs_transients_are_not_called_chaos():
 
 
 @pytest.mark.filterwarnings("ignore::dynsim.DynsimWarning")
-@pytest.mark.parametrize("starts", [{}, {"x": [-5, 1, 3, 9], "y": 1, "z": 20}])
+@pytest.mark.parametrize("starts", [{}, pytest.param({"x": [-5, 1, 3, 9], "y": 1, "z": 20}, marks=pytest.mark.slow)])
 def test_verdicts_do_not_depend_on_the_chunks(starts):
     members = ds.grid({"rho": [21, 22, 22.5, 23, 23.5, 25]} | starts)
     whole = ds.scan(ds.models.lorenz, members)

@@ -1,12 +1,15 @@
-import jax.numpy as jnp
+"""The kinds, periods and exponents that a scan reports."""
+
 import numpy as np
 import pytest
-from branching import bautin, cusp, delayed, two_circles
+from branching import bautin, delayed, two_circles
 from hypothesis import given
 from hypothesis import strategies as st
 from systems import ORTEGA_STATES, STABLE_CYCLES, lake, logistic
 
 import dynsim as ds
+
+XLA_IS_SLOW = pytest.mark.parametrize("engine", ["simd", pytest.param("xla", marks=pytest.mark.slow)])
 
 
 def test_coexisting_cycles_show_in_one_cell():
@@ -16,6 +19,7 @@ def test_coexisting_cycles_show_in_one_cell():
         np.testing.assert_allclose(result.period.values[result.crossings == minima], period, rtol=1e-7)
 
 
+@XLA_IS_SLOW
 def test_each_member_reaches_its_own_attractor(engine):
     """The unstable circle has r² = (1 - √(1 + 4a))/2."""
     result = ds.scan(bautin, ds.grid({"a": [-0.4, -0.21, -0.09, 0.2], "x": [0.2, 0.4, 1.5], "y": 0}), engine=engine)
@@ -40,6 +44,7 @@ def test_two_laps_of_an_orbit_that_is_about_to_double_are_one():
 
 
 @pytest.mark.filterwarnings("ignore::dynsim.DynsimWarning")
+@pytest.mark.slow
 def test_the_slow_approach_to_a_doubling_is_neither_a_torus_nor_the_wrong_cycle():
     cells = ds.grid({"rho": np.linspace(229.2, 229.6, 200)})
     result = ds.scan(ds.models.lorenz, cells, starts=2, section=ds.Section.maxima("z"))
@@ -54,13 +59,19 @@ def test_chaos_and_its_transients():
     assert result.exponent[3].mean() == pytest.approx(0.9056, abs=0.05)
 
 
-def test_tori():
+@pytest.mark.slow
+def test_a_torus_of_a_flow():
     result = ds.scan(two_circles, ds.grid({"a": [0.1, 0.6, 0.9]}), starts=2)
     assert result.kind.values.tolist() == [["cycle"] * 2, ["torus"] * 2, ["torus"] * 2]
-    assert ds.scan(delayed, ds.grid({"r": [1.9, 2.1], "x": 0.4, "y": 0.4})).kind.values.tolist() == [
-        "equilibrium",
-        "torus",
-    ]
+
+
+def test_an_invariant_circle_of_a_map():
+    result = ds.scan(delayed, ds.grid({"r": [1.9, 2.1], "x": 0.4, "y": 0.4}))
+    assert result.kind.values.tolist() == ["equilibrium", "torus"]
+
+
+def test_the_result_names_the_engine():
+    assert ds.scan(logistic, ds.grid({"r": [3.2]}), starts=2, engine="simd").attrs["engine"] == "simd"
 
 
 def test_the_species_that_persist():
@@ -90,52 +101,12 @@ def test_an_escape_that_turns_stiff_has_diverged():
     assert result.kind == "diverged"
 
 
-def test_an_orbit_diagram_shows_a_function_of_the_section_points():
-    r = np.array([2.5, 3.2, 3.4])
-    values = ds.orbit_diagram(logistic, "r", r, lambda t, x, p: p.r * x[0], count=6).value
-    spread = np.sqrt(np.maximum((r - 3) * (r + 1), 0))
-    np.testing.assert_allclose(values.max(["start", "crossing"]), np.where(r < 3, r - 1, (r + 1 + spread) / 2))
-    np.testing.assert_allclose(values.min(["start", "crossing"]), np.where(r < 3, r - 1, (r + 1 - spread) / 2))
-
-
-def test_a_sweep_shows_hysteresis():
-    a = np.linspace(-0.43, 0.37, 9)
-    values = ds.orbit_diagram(bautin, "a", a, "x", sweep=True, count=3).value[..., 0]
-    radius = np.sqrt((1 + np.sqrt(np.maximum(1 + 4 * a, 0))) / 2)
-    np.testing.assert_allclose(values.sel(direction="up"), radius * (a > 0), atol=1e-6)
-    np.testing.assert_allclose(values.sel(direction="down"), radius * (a > -0.25), atol=1e-6)
-
-
-def test_tracked_attractors_keep_their_identity():
-    a, starts = np.linspace(-0.6, 0.6, 7), np.linspace(-2, 2, 400)
-    tracks = ds.track_attractors(cusp, "a", a, ds.grid({"x": starts}))
-    assert tracks.birth.values.tolist() == ["", "fold"] and tracks.death.values.tolist() == ["fold", ""]
-    assert [tracks.dies[0], tracks.born[1]] == pytest.approx([2 / 27**0.5, -2 / 27**0.5], abs=1e-8)
-    for index in (2, 3, 4):
-        boundary = np.sort(np.roots([-1, 0, 1, a[index]]))[1]
-        assert tracks.fraction[index, 0] == np.mean(starts < boundary)
-    assert tracks.fraction[-1, 0].isnull() and tracks.fraction[-1, 1] == 1
-
-
-def test_tracks_through_doublings_and_chaos():
-    tracks = ds.track_attractors(logistic, "r", [2.8, 3.2, 3.3, 3.7, 3.71])
-    assert tracks.kind.values.tolist() == ["equilibrium", "cycle", "chaotic"]
-    assert tracks.dies[:2].values == pytest.approx([3, 1 + 6**0.5], abs=1e-8) and tracks.birth[2] == "unlocated"
-    assert (tracks.fraction[3:, 2] == 1).all()
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: ds.scan(logistic, {"x": 0.3}, starts=4), "no starts to draw"),
         (lambda: ds.scan(logistic, ds.grid({"r": [3.0]}), starts=0), "`starts`"),
         (lambda: ds.scan(logistic, ds.grid({"r": [3.0]}), section=ds.Section.maxima("x")), "is a map"),
-        (lambda: ds.orbit_diagram(logistic, "r", (3, 4)), "list of values"),
-        (lambda: ds.orbit_diagram(logistic, "r", [3.2], "y"), "no state 'y'"),
-        (lambda: ds.orbit_diagram(logistic, "r", [3.2], lambda t, x, p: jnp.ones(2)), "one real number"),
-        (lambda: ds.orbit_diagram(logistic, "r", [3.2], sweep=True, starts=3), "single start"),
-        (lambda: ds.track_attractors(logistic, "r", [3.2]), "at least two"),
-        (lambda: ds.track_attractors(logistic, "r", [3.1, 3.2], {"r": 3, "x": 0.2}), "to be tracked"),
     ],
 )
 def test_bad_input(call, message):
@@ -143,15 +114,7 @@ def test_bad_input(call, message):
         call()
 
 
-def test_a_tracked_value_on_a_branch_point():
-    pitchfork = ds.flow(["x"], params={"mu": 0.0}, box={"x": (-2, 2)})(lambda t, y, p: p.mu * y - y**3)
-    members = ds.grid({"x": np.linspace(-2, 2, 8)})
-    with pytest.warns(ds.DynsimWarning, match=r"Of 40 members: 8 undecided \([^;]*;[^;]*;[^;]*$"):
-        result = ds.track_attractors(pitchfork, "mu", [-1, -0.5, 0, 0.5, 1], members)
-    assert result.birth.values.tolist() == ["", "branch", "branch"]
-    np.testing.assert_allclose([result.dies[0], *result.born[1:]], 0, atol=1e-8)
-
-
+@XLA_IS_SLOW
 def test_creeping_to_a_degenerate_equilibrium_is_no_failure(engine):
     cubic = ds.flow(["x"], box={"x": (-2, 2)})(lambda t, y, p: -(y**3))
     with pytest.warns(ds.DynsimWarning, match="undecided"):

@@ -37,6 +37,7 @@ def three():
     return lorenz84_map()
 
 
+@pytest.mark.slow
 def test_an_equilibrium_a_cycle_and_chaos_side_by_side(three):
     assert kinds(three.attractors) == ["equilibrium", "cycle", "chaotic"]
     np.testing.assert_allclose(three.fractions, [0.65, 0.18, 0.18], atol=0.03)
@@ -71,6 +72,7 @@ def test_lorenzs_two_wings_are_one_attractor():
     assert 0.4 < np.mean(chaos.points[:, 0] > 0) < 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rho", "chaos"), [(22.0, []), (23.0, []), (24.3, ["chaotic"])])
 def test_transient_chaos_is_no_attractor(rho, chaos):
     """Yorke and Yorke (1979): the chaotic set attracts from 24.06 on, and the equilibria up to 24.74."""
@@ -111,6 +113,7 @@ def test_bands_of_chaos_are_one_attractor(r):
     assert r < 4 or chaos.exponents[0] == pytest.approx(np.log(2), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_two_chaotic_sheets_a_thousandth_apart():
     @ds.discrete(states=["x", "y"])
     def sheets(t, state, p):
@@ -124,6 +127,7 @@ def test_two_chaotic_sheets_a_thousandth_apart():
     np.testing.assert_array_equal(sides[result.labels], np.sign(result.labels.y - result.labels.x))
 
 
+@pytest.mark.slow
 def test_a_torus_beside_an_equilibrium_and_two_cycles():
     """Two oscillators, each of which rests if it starts within the radius 1, and otherwise turns at the radius 2."""
 

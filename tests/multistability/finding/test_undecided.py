@@ -6,7 +6,15 @@ import pytest
 from systems import bistable, blow_up, cubic, hopf, lotka_volterra, pendulum, square, wells
 
 import dynsim as ds
+from dynsim.core.messages import OptionName
 from dynsim.multistability.finding.finder import AttractorFinder
+from dynsim.multistability.finding.undecided import UndecidedReason, explanation
+
+
+def test_the_reasons_name_their_options_as_data():
+    message = explanation({UndecidedReason.SADDLE, UndecidedReason.NEUTRAL, UndecidedReason.DRIFT})
+    assert [part.name for part in message.parts if isinstance(part, OptionName)] == ["max_steps", "rtol"]
+    assert "neutral" in message and "drifting" not in message
 
 
 def test_a_half_stable_point_is_no_attractor():
@@ -32,6 +40,7 @@ def test_a_heteroclinic_cycle_is_no_attractor():
         assert ds.attractors(three, ds.sample(dict.fromkeys("abc", (0, 1)), n=32)) == []
 
 
+@pytest.mark.slow
 def test_the_point_at_a_hopf_bifurcation_is_not_verified():
     with pytest.warns(ds.DynsimWarning, match="4 undecided.*bifurcation"):
         assert ds.attractors(hopf.with_params(mu=0), square(hopf, 2, 0.5, 1), max_steps=10_000) == []
@@ -90,9 +99,16 @@ def test_resuming_at_other_parameters_is_refused():
         ds.basins(wells.with_params(low=0.5), {"x": 2}, resume=ds.basins(wells, {"x": 2}))
 
 
-@pytest.mark.parametrize("model", [pendulum, cubic])
-@pytest.mark.parametrize("stored", [False, True])
-def test_known_attractors_keep_their_order_and_need_no_scouts(model, stored, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("model", "stored"),
+    [
+        (pendulum, False),
+        (cubic, True),
+        pytest.param(pendulum, True, marks=pytest.mark.slow),
+        pytest.param(cubic, False, marks=pytest.mark.slow),
+    ],
+)
+def test_known_attractors_keep_their_order_and_need_no_pilots(model, stored, tmp_path, monkeypatch):
     members = ds.sample(model.box, n=2000)
     whole = ds.basins(model, members)
     ds.save(whole, tmp_path / "whole.nc")
