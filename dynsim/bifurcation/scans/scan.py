@@ -32,7 +32,7 @@ UNSETTLED = Message(
     " may help",
 )
 _EXTINCT = 1e-10
-"""In scales. A population that is no logarithm is lost below this, which allows for a scan's rougher refinement."""
+"""In scales. A population that is no logarithm is lost below this, since Newton's method leaves no exact 0."""
 
 
 @verb

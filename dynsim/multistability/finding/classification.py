@@ -107,7 +107,7 @@ def classify(system: System, evidence: Evidence) -> np.ndarray:
     tangents = _MeanGrowth.of(totals, evidence.swing)
     volume = _MeanGrowth.of(totals.sum(axis=2), evidence.swing)
     is_whole_spectrum = totals.shape[2] == system.size
-    conserves_volume: np.ndarray = volume.is_zero & is_whole_spectrum
+    conserves_volume = volume.is_zero & is_whole_spectrum
 
     if_growing = _first_that_holds(
         (conserves_volume, Classification.NEUTRAL),
@@ -116,7 +116,7 @@ def classify(system: System, evidence: Evidence) -> np.ndarray:
         otherwise=Classification.DRIFTING,
     )
 
-    may_grow = (tangents.value > tangents.margin).any(axis=1)
+    may_grow = np.any(tangents.value > tangents.margin, axis=1)
     has_all_zeros = is_whole_spectrum | ~tangents.is_zero[:, -1]
     has_further_zero = tangents.is_zero.sum(axis=1) > system.is_autonomous_flow
     is_resolved = (tangents.is_zero | tangents.is_negative).all(axis=1)
