@@ -1,138 +1,216 @@
 """The data of a fit: each experiment's times and values, from one table or several."""
 
 import dataclasses
+import typing
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dynsim.core.errors import DynsimError, no_such, warn
+from dynsim.core.messages import option
 from dynsim.core.tables.cells import is_missing, is_value
 from dynsim.core.tables.names import key
 from dynsim.core.tables.split_dates import YEAR_AND_MONTH, with_joined_date
 from dynsim.core.tables.table import Table
-from dynsim.fitting.columns import HEADER_WORDS, ROLES, Choices, ColumnLayout, Spellings, layout_of, names_its_time
+from dynsim.fitting.columns import (
+    HEADER_WORDS,
+    ROLES,
+    Choices,
+    ColumnLayout,
+    Spellings,
+    check_columns,
+    column_choice,
+    layout_of,
+    names_its_time,
+)
+from dynsim.fitting.times import TimeUnit, elapsed, elapsed_steps
 
-TimeUnit = Literal["second", "minute", "hour", "day", "week", "month", "year"]
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "month": 0, "year": 0}
 MOST_VALUES = 200_000
+"""In one fit. Each is a row of a dense Jacobian, which every step of polishing factorises."""
+_FEWEST_TRANSPOSED_TIMES = 3
+"""For a table to be read with its times along the top. A narrower one may as well be a list of labelled values."""
+_FEWEST_GROUP_TIMES = 3
+"""For the rows that share a word to look like an experiment, and not like a remark that was made twice."""
 
 
 class Observations(NamedTuple):
-    """Along (experiment, row, quantity). A short experiment repeats its last time, with no values."""
+    """The values that were seen. A short experiment repeats its last time, with no values."""
 
     quantities: list[str]
     experiments: list[str]
     times: np.ndarray
+    """Along (experiment, row)."""
     values: np.ndarray
-    """NaN where there is none."""
+    """Along (experiment, row, quantity), NaN where there is none."""
     time_label: str
     unused: list[str]
     """The columns that have no part."""
     records: pd.DataFrame
-    """A row for each value, with the `table`, `row` and `column` that it came from."""
+    """A row for each value, with the `table`, `row`, `column` and `time_column` that it came from."""
 
-    def refuse(self, wrong: pd.Series, problem: str, *, field: str = "value") -> None:
-        """Raise for the first of the records that are `wrong`."""
-        for record in self.records[wrong].head(1).to_dict("records"):
-            place = record["table"].place(record["row"], record["column" if field == "value" else "time_column"])
-            others = f" (and {wrong.sum() - 1} more)" * bool(field == "value" and wrong.sum() > 1)
-            raise DynsimError(f"{place}{others}: {record[field]:g} {problem}")
+    def refuse_values(self, is_wrong: pd.Series, problem: str, *, remedy: str) -> None:
+        """Raise if any of the records `is_wrong`, with the first one's place and value before the `problem`."""
+        count = is_wrong.sum()
+        if count:
+            record = self.records[is_wrong].iloc[0]
+            place = record["table"].place(record["row"], record["column"])
+            others = f" (and {count - 1} more)" if count > 1 else ""
+            raise DynsimError(f"{place}{others}: {record['value']:g} {problem}", remedy=remedy)
+
+    def refuse_times(self, is_wrong: pd.Series, problem: str, *, remedy: str) -> None:
+        """The same for the records' times."""
+        if is_wrong.any():
+            record = self.records[is_wrong].iloc[0]
+            place = record["table"].place(record["row"], record["time_column"])
+            raise DynsimError(f"{place}: {record['time']:g} {problem}", remedy=remedy)
+
+
+class _TableRecords(NamedTuple):
+    """What one table gives."""
+
+    records: pd.DataFrame
+    quantities: list[str]
+    """Those that have a place, even if it is empty."""
+    time_label: str
+    unused: list[str]
+    joined_label: str | None
+    """That of the time, if it was put together from several columns."""
 
 
 def observations_of(
     data: object, spellings: Spellings, choices: Choices, unit: TimeUnit | None, *, in_steps: bool = False
 ) -> Observations:
-    """`data` is a table, or a list or a dict of tables, which are experiments. A map's time goes `in_steps`."""
-    if not isinstance(choices, Mapping):
-        raise DynsimError('`columns` must be a dict, such as {"hare": "Hares", "time": "Year"}.')
-    owners = {word: name for name, words in spellings.items() for word in words} | {name: name for name in spellings}
-    for name in choices.keys() - {*owners, *ROLES}:
-        raise no_such("`columns`", "key", name, [*spellings, *ROLES])
-    if unit is not None and unit not in _SECONDS:
-        raise no_such("`time_unit`", "choice", unit, _SECONDS)
-    choices = {owners.get(name, name): choice for name, choice in choices.items()}
-    expected = [*owners, *HEADER_WORDS, *(str(choice) for choice in choices.values())]
-    parts = []
-    label = ""
-    placed = set[str]()
-    unused = list[str]()
-    is_monthly = False
-    for name, source in _sources(data).items():
-        table = _upright(Table.of(source, expected), expected)
-        if not names_its_time(table, spellings, choices) and (joined := with_joined_date(table)) is not table:
-            table = joined
-            is_monthly = joined.labels[-1] == YEAR_AND_MONTH
-        layout = layout_of(table, spellings, choices)
-        parts.append(_records(table, layout, name))
-        if layout.experiment is None and "experiment" not in choices:
-            _warn_of_groups(table, layout, parts[-1])
-        unused += (table.labels[column] or f"column {column + 1}" for column in layout.spare)
-        placed |= layout.places.keys()
-        label = label or table.labels[layout.time] or "time"
-    if len({part["time"].dtype.kind for part in parts}) > 1:
-        raise DynsimError("Some of the tables have dates and others have numbers as their times. Use one kind in all.")
-    records = pd.concat(parts, ignore_index=True)
-    if records.empty or len(records) > MOST_VALUES:
-        remedy = "Check `columns`." if records.empty else "Thin the rows."
-        raise DynsimError(f"The data have {len(records):,} values, and a fit takes from 1 to {MOST_VALUES:,}. {remedy}")
-    for name in sorted(placed - set(records["quantity"])):
-        warn(
-            f"The data have no values for '{name}', so it is unobserved. Confirm it with columns={{\"{name}\": None}}."
-        )
+    """Read the data of a fit.
+
+    Args:
+        data: A table; or a list or a dict of tables, which are experiments.
+        spellings: The quantities that may have been observed.
+        choices: The argument `columns` of `fit`.
+        unit: The model's unit of time, for dates.
+        in_steps: Whether the model is a map, whose times are whole.
+    """
+    choices = _checked_choices(choices, spellings)
+    units = typing.get_args(TimeUnit)
+    if unit is not None and unit not in units:
+        raise no_such(option("time_unit"), "choice", unit, units)
+
+    parts = [_read(source, name, spellings, choices) for name, source in _sources(data).items()]
+    records = _joined(parts)
+    time_label = parts[0].time_label
     if records["time"].dtype.kind == "M":
-        unit = unit or (("month" if in_steps else "year") if is_monthly else None)
-        records["time"], label = (_steps if in_steps else _elapsed)(pd.DatetimeIndex(records["time"]), unit)
+        if unit is None and _are_monthly(parts):
+            unit = "month" if in_steps else "year"
+        convert = elapsed_steps if in_steps else elapsed
+        records["time"], time_label = convert(pd.DatetimeIndex(records["time"]), unit)
     elif unit is not None:
-        raise DynsimError("`time_unit` applies to dates, and these times are numbers. Leave it out.")
-    quantities = [name for name in spellings if name in set(records["quantity"])]
-    return _arranged(records, quantities, label, list(dict.fromkeys(unused)))
+        cause = option("time_unit") + " applies to dates, and these times are numbers."
+        raise DynsimError(cause, remedy="Leave it out.")
+
+    observed = set(records["quantity"])
+    quantities = [name for name in spellings if name in observed]
+    unused = dict.fromkeys(label for part in parts for label in part.unused)
+    return _arranged(records, quantities, time_label, list(unused))
+
+
+def _checked_choices(choices: Choices, spellings: Spellings) -> Choices:
+    """The choices, with a quantity's own name in place of an alias."""
+    if not isinstance(choices, Mapping):
+        raise DynsimError(option("columns") + ' must be a dict, such as {"hare": "Hares", "time": "Year"}.')
+    quantity_of = {word: name for name, words in spellings.items() for word in words}
+    quantity_of |= {name: name for name in spellings}
+    for name in choices:
+        if name not in quantity_of and name not in ROLES:
+            raise no_such(option("columns"), "key", name, [*spellings, *ROLES])
+    return {quantity_of.get(name, name): choice for name, choice in choices.items()}
 
 
 def _sources(data: object) -> dict[str, object]:
+    """The tables by the names of their experiments. A single table has none, unless a dict gives it one."""
+
     def is_table(item: object) -> bool:
         return isinstance(item, str | pd.DataFrame | Mapping) or hasattr(item, "__fspath__")
 
     if isinstance(data, list | tuple) and data and all(map(is_table, data)):
-        return {str(index + 1) * (len(data) > 1): item for index, item in enumerate(data)}
+        if len(data) == 1:
+            return {"": data[0]}
+        return {str(number): item for number, item in enumerate(data, 1)}
     if isinstance(data, Mapping) and data and all(map(is_table, data.values())):
         return {str(name): item for name, item in data.items()}
     return {"": data}
 
 
+def _read(source: object, name: str, spellings: Spellings, choices: Choices) -> _TableRecords:
+    aliases = [word for words in spellings.values() for word in words]
+    expected = [*aliases, *spellings, *HEADER_WORDS, *map(str, choices.values())]
+    original = _upright(Table.of(source, expected), expected)
+    table = original if names_its_time(original, spellings, choices) else with_joined_date(original)
+
+    layout = layout_of(table, spellings, choices)
+    records = _records(table, layout, name)
+    _check_repeats(table, layout, records)
+    if layout.experiment is None and "experiment" not in choices:
+        _warn_of_groups(table, layout, records)
+    return _TableRecords(
+        records=records.assign(table=[table] * len(records)),
+        quantities=list(layout.places),
+        time_label=table.labels[layout.time] or "time",
+        unused=[table.labels[column] or table.title(column) for column in layout.spare],
+        joined_label=None if table is original else table.labels[-1],
+    )
+
+
 def _upright(table: Table, expected: list[str]) -> Table:
-    """A table that has a row for each quantity, with the times in its first, is turned."""
+    """The table, transposed if it has a row for each quantity with the times in its first."""
     names = table.columns[0]
-    wanted = set(map(key, expected))
-    is_turned = not any(table.labels) and len(set(names)) == len(names) > 1 and not any(map(is_value, names))
-    if not (is_turned and wanted & set(map(key, names)) and len(table.columns) > 3):
+    by_time = table.columns[1:]
+    are_names = len(set(names)) == len(names) > 1 and not any(map(is_value, names))
+    if table.has_header or not are_names or len(by_time) < _FEWEST_TRANSPOSED_TIMES:
         return table
-    columns = [list(row) for row in zip(*table.columns[1:], strict=True)]
-    places = range(2, len(table.columns) + 1)
-    name = f"{table.name} (with rows and columns exchanged)"
+    if not set(map(key, expected)) & set(map(key, names)):
+        return table
     return dataclasses.replace(
-        table, name=name, labels=[names[0] or "time", *names[1:]], columns=columns, rows=[*places]
+        table,
+        name=f"{table.name} (with rows and columns exchanged)",
+        labels=[names[0] or "time", *names[1:]],
+        columns=[list(row) for row in zip(*by_time, strict=True)],
+        rows=list(range(2, len(table.columns) + 1)),
     )
 
 
 def _records(table: Table, layout: ColumnLayout, name: str) -> pd.DataFrame:
+    """A row for each value in a table. Its experiment is the table's `name`, followed by any that the row gives."""
     times = table.dates(layout.time) if table.holds_dates(layout.time) else table.numbers(layout.time)
-    groups = np.array([""] * len(table.rows) if layout.experiment is None else table.columns[layout.experiment], object)
     parts = []
     for quantity, (column, rows) in layout.places.items():
         values = table.numbers(column)
         rows = rows[~np.isnan(values[rows])]
-        for row in rows[pd.isna(times[rows])][:1]:
-            raise DynsimError(f"{table.place(row, layout.time)} is empty, but the row has values. Give it a time.")
-        for row in (row for row in rows if layout.experiment is not None and is_missing(groups[row])):
-            raise DynsimError(f"{table.place(row, layout.experiment or 0)} is empty. Name the experiment in every row.")
-        experiments = [" ".join(filter(None, (name, group))) for group in groups[rows]]
-        columns = {"experiment": experiments, "time": times[rows], "value": values[rows], "row": rows}
-        parts.append(pd.DataFrame(columns).assign(quantity=quantity, column=column, time_column=layout.time))
-    records = pd.concat(parts, ignore_index=True)
-    _check_repeats(table, layout, records)
-    return records.assign(table=[table] * len(records))
+        timeless = rows[pd.isna(times[rows])]
+        if len(timeless):
+            place = table.place(timeless[0], layout.time)
+            raise DynsimError(f"{place} is empty, but the row has values.", remedy="Give it a time.")
+
+        experiments = [" ".join(filter(None, (name, group))) for group in _groups(table, layout.experiment, rows)]
+        part = pd.DataFrame({"experiment": experiments, "time": times[rows], "value": values[rows], "row": rows})
+        parts.append(part.assign(quantity=quantity, column=column, time_column=layout.time))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _groups(table: Table, column: int | None, rows: np.ndarray) -> list[str]:
+    """What the column of experiments says in each of the rows."""
+    if column is None:
+        return [""] * len(rows)
+    cells = table.columns[column]
+    for row in rows:
+        if is_missing(cells[row]):
+            raise DynsimError(f"{table.place(row, column)} is empty.", remedy="Name the experiment in every row.")
+    return [cells[row] for row in rows]
+
+
+def _cells_beside(records: pd.DataFrame, table: Table, column: int) -> np.ndarray:
+    """What a column has in the row of each record."""
+    return np.array(table.columns[column], object)[records["row"]]
 
 
 def _check_repeats(table: Table, layout: ColumnLayout, records: pd.DataFrame) -> None:
@@ -140,84 +218,92 @@ def _check_repeats(table: Table, layout: ColumnLayout, records: pd.DataFrame) ->
     keys = ["experiment", "quantity", "time"]
     if not records.duplicated(keys).any():
         return
-    first, second = next(rows for _, rows in records.groupby(keys)["row"] if len(rows) > 1).iloc[:2]
-    twice = f"In {table.name}, rows {table.rows[first]} and {table.rows[second]} have the same time"
-    for column in layout.spare if layout.experiment is None else ():
-        split = records.assign(experiment=np.array(table.columns[column], object)[records["row"]])
-        if not split.duplicated(keys).any() and 2 * split["experiment"].nunique() <= split["row"].nunique():
+    repeated = next(rows for _, rows in records.groupby(keys)["row"] if len(rows) > 1)
+    first, second = repeated.iloc[:2]
+    repetition = f"In {table.name}, rows {table.rows[first]} and {table.rows[second]} have the same time"
+
+    candidates = layout.spare if layout.experiment is None else []
+    for column in candidates:
+        split = records.assign(experiment=_cells_beside(records, table, column))
+        has_two_rows_each = 2 * split["experiment"].nunique() <= split["row"].nunique()
+        if has_two_rows_each and not split.duplicated(keys).any():
+            choice = column_choice("experiment", table.reference(column))
             raise DynsimError(
-                f"{twice}, and {table.title(column)} tells them apart. If it names experiments, pass "
-                f'columns={{"experiment": "{table.labels[column] or column + 1}"}}. Otherwise remove it.'
+                f"{repetition}, and {table.title(column)} tells them apart.",
+                remedy="If it names experiments, pass " + choice + ". Otherwise remove it.",
             )
-    warn(f"{twice}. Such rows are fitted as repeated counts of one population.")
+    warn(f"{repetition}. Such rows are fitted as repeated counts of one population.")
 
 
 def _warn_of_groups(table: Table, layout: ColumnLayout, records: pd.DataFrame) -> None:
     """A column of a few words, each of which recurs through the same time, may name experiments."""
-    for column in (column for column in layout.spare if not table.holds_values(column)):
-        words = np.array(table.columns[column], object)[records["row"]]
-        spans = records.groupby(words)["time"].agg(["min", "max", "nunique"])
-        overlap = len(spans) > 1 and spans["nunique"].min() > 2 and spans["min"].max() < spans["max"].min()
+    for column in layout.spare:
+        if table.holds_values(column):
+            continue
+        spans = records.groupby(_cells_beside(records, table, column))["time"].agg(["min", "max", "nunique"])
+        are_series = len(spans) > 1 and spans["nunique"].min() >= _FEWEST_GROUP_TIMES
+        overlap = are_series and spans["min"].max() < spans["max"].min()
         if overlap and not any(map(is_missing, spans.index)):
             warn(
-                f"In {table.name}, the groups in {table.title(column)} are fitted as one population. If they are "
-                f'experiments, pass columns={{"experiment": "{table.labels[column] or column + 1}"}}; '
-                'if not, columns={"experiment": None}.'
+                f"In {table.name}, the groups in {table.title(column)} are fitted as one population.",
+                "If they are experiments, pass " + column_choice("experiment", table.reference(column)) + ";",
+                "if not, " + column_choice("experiment", None) + ".",
             )
 
 
-def _steps(dates: pd.DatetimeIndex, unit: TimeUnit | None) -> tuple[np.ndarray, str]:
-    """A survey that is a little early or late still falls on its step."""
-    times, label = _elapsed(dates, unit)
-    if unit is None and label != "year" and (gap := np.diff(np.unique(times)).min(initial=np.inf)) > 1.5:
+def _joined(parts: list[_TableRecords]) -> pd.DataFrame:
+    """The records of all tables, if they suit one fit."""
+    if len({part.records["time"].dtype.kind for part in parts}) > 1:
         raise DynsimError(
-            f"The dates are at least {gap:g} days apart. Say how long one step of the map is, as in "
-            'time_unit="year", or number the rows by generation.'
+            "Some of the tables have dates and others have numbers as their times.", remedy="Use one kind in all."
         )
-    whole = np.round(times - times.min())
-    return (whole + np.floor(times.min()) if np.abs(times - times.min() - whole).max() < 0.25 else times), label
+    records = pd.concat([part.records for part in parts], ignore_index=True)
+    if not 1 <= len(records) <= MOST_VALUES:
+        raise DynsimError(
+            f"The data have {len(records):,} values, and a fit takes from 1 to {MOST_VALUES:,}.",
+            remedy=check_columns() if records.empty else "Thin the rows.",
+        )
+
+    placed = {name for part in parts for name in part.quantities}
+    for name in sorted(placed - set(records["quantity"])):
+        remedy = "Confirm it with " + column_choice(name, None) + "."
+        warn(f"The data have no values for '{name}', so it is unobserved.", remedy)
+    return records
 
 
-def _elapsed(dates: pd.DatetimeIndex, unit: TimeUnit | None) -> tuple[np.ndarray, str]:
-    """Calendar years, or else the time since the first date."""
-    first = dates.min()
-    if unit is None:
-        unit = "year" if len(set(dates.strftime("%m-%d %X"))) == 1 else "day"
-    if _SECONDS[unit]:
-        return ((dates - first).total_seconds() / _SECONDS[unit]).to_numpy(), f"{unit}s since {first:%Y-%m-%d}"
-    days = dates.day - 1 + (dates - dates.normalize()).total_seconds() / 86_400
-    is_regular = dates.is_month_end.all() or days.nunique() == 1
-    months = (12 * dates.year + dates.month - 1 + (0 if is_regular else days / dates.days_in_month)).to_numpy(float)
-    if unit == "month":
-        return months - months.min(), f"months since {first:%Y-%m-%d}"
-    return (months // 12 if is_regular and dates.month.nunique() == 1 else months / 12), "year"
+def _are_monthly(parts: list[_TableRecords]) -> bool:
+    """Whether the last table whose dates were put together had only years and months."""
+    labels = [part.joined_label for part in parts if part.joined_label is not None]
+    return bool(labels) and labels[-1] == YEAR_AND_MONTH
 
 
-def _arranged(records: pd.DataFrame, quantities: list[str], label: str, unused: list[str]) -> Observations:
+def _arranged(records: pd.DataFrame, quantities: list[str], time_label: str, unused: list[str]) -> Observations:
+    """The records as arrays, with a row for each time, and a further one for each repeated count."""
+    experiments = list(records["experiment"].unique())
     records = records.sort_values(["time", "value"], kind="stable")
     records["repeat"] = records.groupby(["experiment", "quantity", "time"]).cumcount()
-    experiments = list(records.sort_index()["experiment"].unique())
-    grids = [
-        rows.pivot(index=["time", "repeat"], columns="quantity", values="value")
-        .reindex(columns=quantities)
-        .sort_index()
-        for rows in (records[records["experiment"] == name] for name in experiments)
-    ]
-    length = max(map(len, grids))
-    times = np.array([np.pad(g.index.get_level_values("time"), (0, length - len(g)), "edge") for g in grids], float)
-    values = np.array(
-        [np.pad(g.to_numpy(float), [(0, length - len(g)), (0, 0)], constant_values=np.nan) for g in grids]
-    )
-    for name in np.array(experiments)[times[:, 0] == times[:, -1]][:1]:
-        raise DynsimError(
-            f"{f'Experiment {str(name)!r}' if name else 'The table'} has only one time. A fit needs at least two."
-        )
+    grids = []
+    for name in experiments:
+        own = records[records["experiment"] == name]
+        grid = own.pivot(index=["time", "repeat"], columns="quantity", values="value")
+        grids.append(grid.reindex(columns=quantities).sort_index())
+
+    row_count = max(map(len, grids))
+    times = np.empty((len(experiments), row_count))
+    values = np.full((len(experiments), row_count, len(quantities)), np.nan)
+    for index, (name, grid) in enumerate(zip(experiments, grids, strict=True)):
+        times[index] = np.pad(grid.index.get_level_values("time"), (0, row_count - len(grid)), "edge")
+        values[index, : len(grid)] = grid.to_numpy(float)
+        if times[index, 0] == times[index, -1]:
+            subject = f"Experiment {name!r}" if name else "The table"
+            raise DynsimError(f"{subject} has only one time.", remedy="A fit needs at least two.")
+
     return Observations(
         quantities=quantities,
         experiments=experiments,
         times=times,
         values=values,
-        time_label=label,
+        time_label=time_label,
         unused=unused,
         records=records.sort_index(),
     )

@@ -1,6 +1,7 @@
 """Minimising the true loss of whole trajectories with optimistix, over a horizon that grows."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -14,136 +15,245 @@ from dynsim.core.mending.factorisations import in_safe_batches
 from dynsim.fitting.problem import FitData, FitProblem
 from dynsim.fitting.tiles import in_tiles
 
-_TILE, _STEPS, _ROUNDS, _FIRST_ROWS = 4, 20, 8, 8
-_TETHER, _HUGE = 0.1, 1e8
+_TILE = 4
+"""The starts that are polished at once. Few, since all of them wait for the slowest."""
+_LEVENBERG_STEPS = 20
+"""In one round. Between rounds, starts that are done or hopeless drop out."""
+_BFGS_STEPS = 400
+"""In one round. BFGS has to learn the curvature, and so needs many more."""
+_MOST_ROUNDS = 32
+"""After the first. It bounds the time spent creeping along a flat valley."""
+_STEP_TOLERANCE = 1e-7
+"""optimistix's relative and absolute tolerance: ten times the solver's default, whose error it cannot get below."""
+_LEAST_IMPROVEMENT = 1e-9
+"""A round that lowers the loss by less than this share has stalled."""
+_CONVERGED_DECREMENT = 1e-3
+"""A start has converged below this `decrement`, which puts it about 3% of a standard error from the minimum."""
+_LEAST_VARIANCE = 1e-9
+"""Of the residuals, in squared spreads. It lets a fit to exact data converge, whose residuals are only rounding."""
+
+_FEWEST_ROWS = 8
+"""In the first horizon. Fewer would hardly constrain the unknowns."""
+_MOST_HALVINGS = 6
+"""The first horizon has at least a 64th of the rows, since each doubling costs a round."""
+_RIDGE = 0.1
+"""The weight, beside residuals in spreads, that holds the unknowns which a short horizon cannot determine."""
+
+_FAILED_RESIDUAL = 1e8
+"""Stands in for what a failed solve should have given: finite, and so large that the step is rejected."""
+_LARGEST_DERIVATIVE = 1e100
+"""A solve with a larger one counts as failed, since products of such derivatives would overflow."""
+_OUTLIERS_PER_SPREAD = 3
+"""The stand-in for the user's loss grows only logarithmically in residuals beyond a spread divided by this."""
 
 
 class Polished(NamedTuple):
-    """A row for each start. `predicted` is as the loss takes it."""
+    """The outcome of polishing, with a row for each start."""
 
     x: np.ndarray
     loss: np.ndarray
     """Infinite if the solve failed."""
-    gain: np.ndarray
+    decrement: np.ndarray
     """How much a further step could lower the loss, in units of what one standard error is worth."""
     predicted: np.ndarray
+    """As the loss takes them."""
 
     @property
     def converged(self) -> np.ndarray:
-        return np.isfinite(self.loss) & (self.gain < 1e-3)
+        return np.isfinite(self.loss) & (self.decrement < _CONVERGED_DECREMENT)
 
     def rows(self, chosen: np.ndarray | int) -> "Polished":
-        return Polished(*(values[chosen] for values in self))
+        return jax.tree.map(lambda values: values[chosen], self)
+
+    def joined(self, other: "Polished") -> "Polished":
+        return jax.tree.map(lambda first, second: np.concatenate([first, second]), self, other)
 
 
-class _Stage(NamedTuple):
-    """What differs between the starts of a tile."""
+class _Round(NamedTuple):
+    """What one round of minimisation is given for each start."""
 
     x: np.ndarray
     observed: np.ndarray
-    rows: np.ndarray
-    """How many rows count. Short of all, a weak tether holds what they cannot determine."""
+    horizon: np.ndarray
+    """How many rows count."""
+
+
+class _Linearisation(NamedTuple):
+    x: Array
+    predicted: Array
+    """NaN if the solve failed."""
+    derivative: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Misfit:
+    """One start's objective in one round."""
+
+    problem: FitProblem
+    by_loss: bool
+    """Whether it is the user's own loss, and not a vector of residuals."""
+    data: FitData
+    """With the times cut off at the horizon."""
+    start: _Round
+    seen: Array
+    """The values within the horizon."""
+    spread: Array
+    """The unit of the residuals."""
+    loss_unit: Array
+    """The loss of being one `spread` off everywhere."""
+    ridge: Array
+
+    @classmethod
+    def of(cls, problem: FitProblem, by_loss: bool, data: FitData, spread: Array, start: _Round) -> "_Misfit":
+        last_times = jnp.take(data.times, start.horizon - 1, axis=1, mode="clip")[:, None]
+        seen = data.seen & (data.times <= last_times)[..., None]
+        loss_when_off = problem.loss.total(start.observed + spread, start.observed, seen)
+        loss_when_exact = problem.loss.total(start.observed, start.observed, seen)
+        return cls(
+            problem=problem,
+            by_loss=by_loss,
+            data=data._replace(times=cast(np.ndarray, jnp.minimum(data.times, last_times))),
+            start=start,
+            seen=seen,
+            spread=spread,
+            loss_unit=jnp.abs(loss_when_off - loss_when_exact),
+            ridge=_RIDGE * jnp.asarray(start.horizon < data.row_count),
+        )
+
+    def total(self, predicted: Array) -> Array:
+        return self.problem.loss.total(predicted, self.start.observed, self.seen)
+
+    def residuals(self, predicted: Array) -> Array:
+        loss = self.problem.loss
+        residuals = loss.residuals(jnp.where(self.seen, predicted, 1), self.start.observed)
+        residuals = jnp.where(self.seen, residuals, 0).ravel() / self.spread
+        if not loss.is_custom:
+            return residuals
+        # The user's loss may be meant to ignore outliers, so its stand-in must too.
+        return jnp.arcsinh(_OUTLIERS_PER_SPREAD * residuals) / _OUTLIERS_PER_SPREAD
+
+    def objective(self, x: Array, _: None) -> tuple[Array, _Linearisation]:
+        """optimistix sees the solve only through its value and its forward derivative, which makes it linear."""
+        point = jax.lax.stop_gradient(x)
+        values, derivative = self.problem.linearised(point, self.data)
+        derivative = jnp.where(self.seen[..., None], derivative, 0)
+        is_finite = jnp.isfinite(self.residuals(values)).all() & (jnp.abs(derivative) < _LARGEST_DERIVATIVE).all()
+        predicted = jnp.where(is_finite, values, 1) + jnp.where(is_finite, derivative, 0) @ (x - point)
+
+        if self.by_loss:
+            result = self.total(predicted) / jnp.where(self.loss_unit > 0, self.loss_unit, 1) * self.seen.sum()
+        else:
+            result = jnp.append(self.residuals(predicted), self.ridge * (x - self.start.x))
+        is_finite &= jnp.isfinite(result).all()
+
+        result = jnp.where(is_finite, result, _FAILED_RESIDUAL)
+        return result, _Linearisation(x=point, predicted=jnp.where(is_finite, values, jnp.nan), derivative=derivative)
+
+    def decrement(self, at: _Linearisation) -> Array:
+        """What a Gauss-Newton step of at most 1 in each direction promises, against the residuals' variance."""
+        residuals, slopes = jax.jvp(self.residuals, (at.predicted,), (jnp.ones_like(at.predicted),))
+        jacobian = slopes[:, None] * at.derivative.reshape(len(slopes), -1)
+        directions, singular_values, _ = jnp.linalg.svd(jnp.nan_to_num(jacobian), full_matrices=False)
+        along = jnp.abs(residuals @ directions)
+        promised = jnp.sum(jnp.minimum(along**2, 2 * singular_values * along))
+        return promised / (residuals @ residuals / self.seen.sum() + _LEAST_VARIANCE)
 
 
 @eqx.filter_jit
-def _minimise(problem: FitProblem, by_loss: bool, data: FitData, stages: _Stage) -> tuple[Polished, Array]:
+def _minimise(problem: FitProblem, by_loss: bool, data: FitData, starts: _Round) -> tuple[Polished, Array]:
     """Levenberg-Marquardt on the residuals or, `by_loss`, BFGS on the user's own loss. Also gives the derivatives."""
-    loss = problem.loss
-    size = jnp.sqrt(jnp.mean(data.spreads**2))
+    spread = jnp.sqrt(jnp.mean(data.spreads**2))
 
-    def run(stage: _Stage) -> tuple[Polished, Array]:
-        ends = jnp.take(data.times, stage.rows - 1, axis=1, mode="clip")[:, None]
-        seen = data.seen & (data.times <= ends)[..., None]
-        tether = _TETHER * (stage.rows < data.times.shape[1])
-        off, exact = (loss.total(stage.observed + shift, stage.observed, seen) for shift in (size, 0))
-        unit = jnp.abs(off - exact)
-        shortened = data._replace(times=cast(np.ndarray, jnp.minimum(data.times, ends)))
-
-        def residuals(predicted: Array) -> Array:
-            values = jnp.where(seen, loss.residuals(jnp.where(seen, predicted, 1), stage.observed), 0).ravel() / size
-            # The user's loss may be meant to ignore outliers, so its stand-in must too.
-            return values if loss.own is None else jnp.arcsinh(3 * values) / 3
-
-        def objective(x: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
-            # optimistix sees the solve only through its value and its forward derivative, which makes it linear.
-            fixed = jax.lax.stop_gradient(x)
-            values, derivative = problem.linearised(fixed, shortened)
-            derivative = jnp.where(seen[..., None], derivative, 0)
-            is_finite = jnp.isfinite(residuals(values)).all() & (jnp.abs(derivative) < 1e100).all()
-            predicted = jnp.where(is_finite, values, 1) + jnp.where(is_finite, derivative, 0) @ (x - fixed)
-            if by_loss:
-                result = loss.total(predicted, stage.observed, seen) / jnp.where(unit > 0, unit, 1) * seen.sum()
-            else:
-                result = jnp.append(residuals(predicted), tether * (x - stage.x))
-            is_finite &= jnp.isfinite(result).all()
-            return jnp.where(is_finite, result, _HUGE), (fixed, jnp.where(is_finite, values, jnp.nan), derivative)
-
-        solve: Callable[..., optimistix.Solution] = optimistix.least_squares
+    def minimise_one(start: _Round) -> tuple[Polished, Array]:
+        misfit = _Misfit.of(problem, by_loss, data, spread, start)
+        objective: Callable[..., tuple[Array, _Linearisation]] = misfit.objective
+        solution: optimistix.Solution
         if by_loss:
-            solve = optimistix.minimise
-        solver = optimistix.BFGS if by_loss else optimistix.LevenbergMarquardt
-        steps = _STEPS * (20 if by_loss else 1)
-        solution = solve(objective, solver(1e-7, 1e-7), stage.x, has_aux=True, max_steps=steps, throw=False)
+            bfgs: optimistix.BFGS = optimistix.BFGS(rtol=_STEP_TOLERANCE, atol=_STEP_TOLERANCE)
+            solution = optimistix.minimise(objective, bfgs, start.x, has_aux=True, max_steps=_BFGS_STEPS, throw=False)
+            decrement = jnp.where(solution.result == optimistix.RESULTS.successful, 0, jnp.inf)
+        else:
+            levenberg: optimistix.LevenbergMarquardt = optimistix.LevenbergMarquardt(
+                rtol=_STEP_TOLERANCE, atol=_STEP_TOLERANCE
+            )
+            solution = optimistix.least_squares(
+                objective, levenberg, start.x, has_aux=True, max_steps=_LEVENBERG_STEPS, throw=False
+            )
+            decrement = misfit.decrement(solution.aux)
+
         # The auxiliary values can be a step older than `solution.value`, so they bring their own point.
-        x, predicted, derivative = solution.aux
-        total = loss.total(predicted, stage.observed, seen)
-        misses, slopes = jax.jvp(residuals, (predicted,), (jnp.ones_like(predicted),))
-        gain = _gain(misses, slopes[:, None] * derivative.reshape(len(slopes), -1), seen.sum())
-        gain = jnp.where(solution.result == optimistix.RESULTS.successful, 0, jnp.inf) if by_loss else gain
+        last: _Linearisation = solution.aux
+        total = misfit.total(last.predicted)
         total = jnp.where(jnp.isfinite(total), total, jnp.inf)
-        return Polished._make((x, total, gain, predicted)), derivative
+        return Polished._make((last.x, total, decrement, last.predicted)), last.derivative
 
-    return in_safe_batches(jax.vmap(run))(stages)
-
-
-def _gain(residuals: Array, matrix: Array, count: Array) -> Array:
-    """What a Gauss-Newton step of at most 1 in each direction promises, against the residuals' variance."""
-    left, singular, _ = jnp.linalg.svd(jnp.nan_to_num(matrix), full_matrices=False)
-    along = jnp.abs(residuals @ left)
-    return jnp.sum(jnp.minimum(along**2, 2 * singular * along)) / (residuals @ residuals / count + 1e-9)
+    return in_safe_batches(jax.vmap(minimise_one))(starts)
 
 
-def _staged(problem: FitProblem, data: FitData, stages: _Stage, *, by_loss: bool = False) -> Polished:
-    return in_tiles(lambda tile: _minimise(problem, by_loss, data, tile)[0], stages, _TILE)
+def _after_round(problem: FitProblem, data: FitData, starts: _Round, *, by_loss: bool = False) -> Polished:
+    def minimise_tile(tile: _Round) -> Polished:
+        result, _ = _minimise(problem, by_loss, data, tile)
+        return result
+
+    return in_tiles(minimise_tile, starts, _TILE)
 
 
-def grown(problem: FitProblem, data: FitData, x: np.ndarray) -> np.ndarray:
-    """The unknowns after fitting the first few rows, then twice as many, and so on up to half of them."""
-    length = data.times.shape[1]
-    observed = np.broadcast_to(data.observed, (len(x), *data.observed.shape))
-    for halvings in range(min(int(np.log2(max(length / _FIRST_ROWS, 1))), 6), 0, -1):
-        x = _staged(problem, data, _Stage(x=x, observed=observed, rows=np.full(len(x), length >> halvings))).x
+def _observed_by_each(data: FitData, start_count: int) -> np.ndarray:
+    return np.broadcast_to(data.observed, (start_count, *data.observed.shape))
+
+
+def over_growing_horizon(problem: FitProblem, data: FitData, x: np.ndarray) -> np.ndarray:
+    """Each row of `x` after fitting the first few rows of data, then twice as many, and so on up to half of them."""
+    observed = _observed_by_each(data, len(x))
+    most_halvings = min(int(np.log2(max(data.row_count / _FEWEST_ROWS, 1))), _MOST_HALVINGS)
+    for halvings in range(most_halvings, 0, -1):
+        horizon = np.full(len(x), data.row_count // 2**halvings)
+        x = _after_round(problem, data, _Round(x=x, observed=observed, horizon=horizon)).x
     return x
 
 
-def polished(problem: FitProblem, data: FitData, x: np.ndarray, observed: np.ndarray | None = None) -> Polished:
-    """From each row of `x`. With `observed`, each has data of its own, and all are taken to the end.
+def polished(problem: FitProblem, data: FitData, x: np.ndarray, replicas: np.ndarray | None = None) -> Polished:
+    """The minimum that each start leads to.
 
-    Otherwise a start is given up when it has no prospect of catching up with the best.
+    Args:
+        problem: The fit.
+        data: All of the rows.
+        x: A start in each row.
+        replicas: Observations for each start, all of which are then taken to the end. Otherwise the starts compete,
+            and one is given up when it has no prospect of catching up with the best.
     """
-    each = np.broadcast_to(data.observed, (len(x), *data.observed.shape)) if observed is None else observed
-    stages = _Stage(x=x, observed=each, rows=np.full(len(x), data.times.shape[1]))
-    result = _staged(problem, data, stages)
-    if by_loss := problem.loss.own is not None:
-        result = _staged(problem, data, stages._replace(x=result.x), by_loss=True)
-    is_open = np.isfinite(result.loss)
-    for remaining in range(_ROUNDS * 4, 0, -1):
-        if not len(rows := np.flatnonzero(is_open & ~result.converged)):
+    observed = _observed_by_each(data, len(x)) if replicas is None else replicas
+    horizon = np.full(len(x), data.row_count)
+    by_loss = problem.loss.is_custom
+    result = _after_round(problem, data, _Round(x=x, observed=observed, horizon=horizon))
+    if by_loss:
+        result = _after_round(problem, data, _Round(x=result.x, observed=observed, horizon=horizon), by_loss=True)
+
+    is_active = np.isfinite(result.loss)
+    for rounds_left in range(_MOST_ROUNDS, 0, -1):
+        rows = np.flatnonzero(is_active & ~result.converged)
+        if not len(rows):
             break
-        before = result.loss[rows]
-        later = _staged(
-            problem, data, _Stage(x=result.x[rows], observed=each[rows], rows=stages.rows[rows]), by_loss=by_loss
-        )
-        for values, new in zip(result, later, strict=True):
-            values[rows] = new
-        is_open[rows] = later.loss < before - 1e-9 * np.abs(before)
-        if observed is None and remaining < 4 * _ROUNDS:
-            is_open[rows] &= later.loss - remaining * (before - later.loss) <= result.loss.min()
+        loss_before = result.loss[rows]
+        starts = _Round(x=result.x[rows], observed=observed[rows], horizon=horizon[rows])
+        later = _after_round(problem, data, starts, by_loss=by_loss)
+        for values, later_values in zip(result, later, strict=True):
+            values[rows] = later_values
+
+        is_active[rows] = later.loss < loss_before - _LEAST_IMPROVEMENT * np.abs(loss_before)
+        if replicas is None and rounds_left < _MOST_ROUNDS:
+            prospect = later.loss - rounds_left * (loss_before - later.loss)
+            is_active[rows] &= prospect <= result.loss.min()
     return result
 
 
 def derivative_at(problem: FitProblem, data: FitData, x: np.ndarray) -> np.ndarray:
-    """Of the predictions, at a minimum."""
-    stage = _Stage(x=x[None], observed=data.observed[None], rows=np.full(1, data.times.shape[1]))
-    by_loss = problem.loss.own is not None
-    return in_tiles(lambda tile: _minimise(problem, by_loss, data, tile)[1], stage, _TILE)[0]
+    """The derivative of the predictions at a minimum `x`. It comes from a further round, which is compiled already."""
+
+    def differentiate_tile(tile: _Round) -> Array:
+        _, derivatives = _minimise(problem, problem.loss.is_custom, data, tile)
+        return derivatives
+
+    start = _Round(x=x[None], observed=data.observed[None], horizon=np.full(1, data.row_count))
+    (derivative,) = in_tiles(differentiate_tile, start, _TILE)
+    return derivative

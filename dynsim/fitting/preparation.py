@@ -7,57 +7,101 @@ import diffrax
 import numpy as np
 
 from dynsim.core.checks import real_number
-from dynsim.core.entries import ParameterEntry
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.mending.factorisations import factorising_work
+from dynsim.core.messages import Message, option
 from dynsim.core.model import Model
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import System
 from dynsim.core.tracing.inspection import traced
 from dynsim.engine.settings import ATOL_SHARE, Settings
 from dynsim.fitting.exploring import Guess
-from dynsim.fitting.losses import Loss
+from dynsim.fitting.losses import TINY, Loss
 from dynsim.fitting.observations import Observations
 from dynsim.fitting.problem import FitData, FitProblem, Observable
-from dynsim.fitting.unknowns import Scales
+from dynsim.fitting.unknowns import FreeParameters
 from dynsim.simulation.differentiable import Limits
 
 Known = Mapping[str, float | np.ndarray]
-_LONGEST_GAP = 10_000
+
+_MOST_ITERATES = 10_000
+"""Of a map between two rows. Every interval pays for the longest, and times so far apart are hardly generations."""
+_FIRST_STEP = 1e-3
+"""As a share of an experiment's duration. It is short, since a guess may be far faster than the data."""
+_LEAST_WIDTH = 1e-3
+"""Of a state's coordinate. Defects are divided by the width, which is 0 for a state that was seen to be constant."""
+_GUESS_DEVIATIONS = (0.5, 3)
+"""Standard deviations of the guesses' coordinates, from the nearest to the furthest: factors of 1.6 to 20."""
+_MOST_STATE_DEVIATION = 1.5
+"""The same for an unobserved state's level, whose typical size is better known than a parameter's."""
+_LEAST_SPREAD = 1e-9
+"""As a share of a quantity's mean. Below it, the quantity is constant but for rounding."""
+_SPREAD_OF_CONSTANT = 0.1
+"""As a share of its mean: the unit for the residuals of a quantity that has no spread of its own."""
 
 
 def known_values(
     model: Model, names: list[str], start: Known | None, experiments: Mapping[str, Known] | None
 ) -> list[Known]:
-    """For each experiment, the states at its start and the parameters that are given."""
+    """For each experiment, the states at its start and the parameters that are given.
+
+    Args:
+        model: The model to fit.
+        names: The experiments in the data.
+        start: The states that are known in all experiments.
+        experiments: The states and parameters that are known in some, by their names.
+    """
     if not isinstance(start, Mapping | None) or not isinstance(experiments, Mapping | None):
-        raise DynsimError('`start` is a dict such as {"prey": 30}, and `experiments` has one such for each experiment.')
-    own = {str(name): values for name, values in (experiments or {}).items()}
-    for name in own.keys() - set(names):
-        raise no_such("The data set", "experiment", name, filter(None, names))
-    for name in (start or {}).keys() - set(model.states):
-        raise no_such(f"Model '{model.name}'", "state", name, model.states)
-    for experiment, values in own.items():
-        if not isinstance(values, Mapping):
-            raise DynsimError(f"Give experiment '{experiment}' a dict of the states and parameters that are known.")
-        for name in values.keys() - {*model.states, *model.params}:
-            raise no_such(f"Model '{model.name}'", "state or parameter", name, [*model.states, *model.params])
-    for name in (name for name in model.params if any(name in values for values in own.values())):
-        for experiment in (experiment for experiment in names if name not in own.get(experiment, {})):
+        form = option("start") + ' is a dict such as {"prey": 30}, and '
+        raise DynsimError(form + option("experiments") + " has one such for each experiment.")
+    shared = start or {}
+    individual = {str(name): values for name, values in (experiments or {}).items()}
+
+    for name in individual:
+        if name not in names:
+            raise no_such("The data set", "experiment", name, filter(None, names))
+    for name in shared:
+        if name not in model.states:
+            raise no_such(f"Model '{model.name}'", "state", name, model.states)
+    for experiment, values in individual.items():
+        _check_names(model, experiment, values)
+
+    known: list[Known] = [{**shared, **individual.get(name, {})} for name in names]
+    _check_conditions(model, names, known)
+    return known
+
+
+def _check_names(model: Model, experiment: str, values: Known) -> None:
+    if not isinstance(values, Mapping):
+        raise DynsimError(f"Give experiment '{experiment}' a dict of the states and parameters that are known.")
+    names = [*model.states, *model.params]
+    for name in values:
+        if name not in names:
+            raise no_such(f"Model '{model.name}'", "state or parameter", name, names)
+
+
+def _check_conditions(model: Model, experiments: list[str], known: list[Known]) -> None:
+    """A parameter is given for all experiments or for none."""
+    for name in model.params:
+        lacking = [experiment for experiment, values in zip(experiments, known, strict=True) if name not in values]
+        if 0 < len(lacking) < len(experiments):
             raise DynsimError(
-                f"`experiments` gives '{name}', but not for '{experiment}'. Give it for each experiment, "
-                "or for none to estimate one value for all."
+                option("experiments") + f" gives '{name}', but not for '{lacking[0]}'.",
+                remedy="Give it for each experiment, or for none to estimate one value for all.",
             )
-    return [{**(start or {}), **own.get(name, {})} for name in names]
 
 
 class Setup(NamedTuple):
+    """A fit that is ready for the search."""
+
     problem: FitProblem
     data: FitData
+    u: np.ndarray
+    """The user's guess of the free parameters."""
     nodes: np.ndarray
-    """The states' coordinates at each row: from the data where a state was observed, and otherwise a typical size."""
+    """The `w` along (experiment, row, state): from the data where a state was observed, or else a typical size."""
     is_observed: np.ndarray
-    """For each experiment and state."""
+    """Along (experiment, state)."""
 
     @classmethod
     def of(
@@ -66,123 +110,206 @@ class Setup(NamedTuple):
         observations: Observations,
         loss: Loss,
         observe: Mapping[str, Observable],
-        free: tuple[list[ParameterEntry], Scales],
+        free: FreeParameters,
         known: list[Known],
         settings: Settings,
     ) -> "Setup":
+        """Put the checked arguments of `fit` together.
+
+        Args:
+            model: The model to fit.
+            observations: The data.
+            loss: What is minimised.
+            observe: The function for each quantity that is no state.
+            free: The parameters to estimate.
+            known: For each experiment, the starts and the parameters that are given.
+            settings: The solver and its tolerances.
+        """
         system = System.of(model)
-        seen = np.isfinite(observations.values)
         outputs = tuple(
-            Snapshot.of(observe[q]) if q in observe else model.states.index(q) for q in observations.quantities
+            Snapshot.of(observe[name]) if name in observe else model.states.index(name)
+            for name in observations.quantities
         )
-        states = np.full((*observations.times.shape, system.size), np.nan)
-        for output, values in zip(outputs, np.moveaxis(observations.values, 2, 0), strict=True):
-            if isinstance(output, int):
-                states[..., output] = values
+        states = _observed_states(observations, outputs, system.size)
         is_observed = np.isfinite(states).any(axis=1)
-        from_zero = np.array([model.box.get(name, (-1,))[0] == 0 for name in model.states])
-        populations = system.plain & np.where(is_observed.any(axis=0), loss.is_logarithmic, from_zero)
-        gap = _longest_gap(observations) if model.is_map else 0
-        is_explicit = isinstance(settings.solver, diffrax.AbstractERK) and not factorising_work(traced(model))
+        populations = _populations(model, loss, is_observed.any(axis=0))
         problem = FitProblem(
             system=system,
-            entries=tuple(free[0]),
+            entries=tuple(free.entries),
             outputs=outputs,
             populations=tuple(populations.tolist()),
             loss=loss,
             solver=settings.solver,
-            longest_gap=gap,
-            is_explicit=is_explicit,
+            most_iterates=_most_iterates(observations) if model.is_map else 0,
+            is_explicit=isinstance(settings.solver, diffrax.AbstractERK) and not factorising_work(traced(model)),
         )
-        nodes, units = _nodes(model, observations, states, populations | np.array(system.logarithmic))
-        starts = np.array([[_start(model, name, values) for name in model.states] for values in known])
-        for _, index in np.argwhere((starts == 0) & np.array(system.logarithmic) & (states > 0).any(axis=1))[:1]:
-            raise DynsimError(
-                f"The positive state '{model.states[index]}' stays at 0 if it starts there, but the data have some. "
-                "Give it a start above 0, or none."
-            )
-        models = [model.with_params(**{k: v for k, v in values.items() if k in model.params}) for values in known]
+
+        nodes, sizes = _nodes(model, observations, states, in_logs=populations | np.array(system.logarithmic))
+        scales = np.where(system.plain, sizes, system.scales(sizes))
+        starts = _known_starts(model, known, states)
+        seen = np.isfinite(observations.values)
         observed = np.where(seen, observations.values, 1)
-        units = np.where(system.plain, units, system.scales(units))
-        atol = ATOL_SHARE * settings.rtol * units if settings.atol is None else settings.atol
-        limits = Limits(
-            rtol=np.asarray(settings.rtol),
-            atol=atol,
-            max_dt=np.asarray(settings.max_dt),
-            max_steps=int(settings.max_steps),
-            first_step=1e-3,
-        )
         data = FitData(
             times=observations.times,
             observed=observed,
             seen=seen,
-            params={name: np.array([own.params[name] for own in models], float) for name in model.params},
-            known=system.to_coordinates(np.nan_to_num(starts, nan=1.0)),
+            params=_params_by_experiment(model, known),
+            known_start=system.to_coordinates(np.nan_to_num(starts, nan=1.0)),
             is_known=np.isfinite(starts),
-            scales=free[1],
-            units=units,
+            transform=free.transform,
+            scales=scales,
             spreads=_spreads(loss, observed, seen),
-            limits=limits,
+            limits=_limits(settings, scales),
         )
-        return cls(problem=problem, data=data, nodes=nodes / np.where(populations, 1, units), is_observed=is_observed)
+        nodes = nodes / np.where(populations, 1, scales)
+        return cls(problem=problem, data=data, u=free.guess, nodes=nodes, is_observed=is_observed)
+
+    @property
+    def guess(self) -> np.ndarray:
+        """The `x` that the model's values and the first rows suggest."""
+        return np.append(self.u, self.nodes[:, 0])
 
     @property
     def widths(self) -> np.ndarray:
         """How much each state's coordinate varies."""
-        return np.where(self.is_observed.any(axis=0), np.maximum(self.nodes.std(axis=(0, 1)), 1e-3), 1.0)
+        deviations = np.maximum(self.nodes.std(axis=(0, 1)), _LEAST_WIDTH)
+        return np.where(self.is_observed.any(axis=0), deviations, 1.0)
 
-    def guesses(self, u: np.ndarray, rows: np.ndarray, count: int, generator: np.random.Generator) -> Guess:
-        """The first is the user's own. The others lie ever further from it, up to a few decades."""
-        reach = np.append(0, np.geomspace(0.5, 3, count - 1))
-        scales = self.data.scales
-        drawn = u + reach[:, None] * generator.normal(size=(count, len(u)))
-        is_between = np.isfinite(scales.low) & np.isfinite(scales.high) & (np.arange(count) % 2 == 1)[:, None]
-        levels = np.minimum(reach, 1.5)[:, None, None, None] * generator.normal(size=(count, 1, 1, self.nodes.shape[2]))
-        nodes = self.nodes[:, rows] + levels * ~self.is_observed[:, None]
-        return Guess(np.where(is_between, generator.logistic(size=drawn.shape), drawn), nodes)
+    def guesses(self, rows: np.ndarray, count: int, generator: np.random.Generator) -> Guess:
+        """`count` starts with nodes at `rows`. The first is the user's own, and the others lie ever further from it."""
+        deviations = np.append(0, np.geomspace(*_GUESS_DEVIATIONS, count - 1))
+        around_guess = self.u + deviations[:, None] * generator.normal(size=(count, len(self.u)))
+
+        state_count = self.nodes.shape[2]
+        state_deviations = np.minimum(deviations, _MOST_STATE_DEVIATION)[:, None, None, None]
+        shifts = state_deviations * generator.normal(size=(count, 1, 1, state_count))
+        nodes = self.nodes[:, rows] + shifts * ~self.is_observed[:, None]
+
+        # In every other start, a parameter with two bounds is uniform between them, and so logistic in its logit.
+        is_uniform = self.data.transform.has_both_bounds & (np.arange(count) % 2 == 1)[:, None]
+        u = np.where(is_uniform, generator.logistic(size=around_guess.shape), around_guess)
+        return Guess(u=u, nodes=nodes)
 
 
-def _start(model: Model, name: str, known: Known) -> float:
+def _observed_states(
+    observations: Observations, outputs: tuple[int | Snapshot[Observable], ...], state_count: int
+) -> np.ndarray:
+    """The values along (experiment, row, state), NaN where there is none."""
+    states = np.full((*observations.times.shape, state_count), np.nan)
+    for quantity, output in enumerate(outputs):
+        if isinstance(output, int):
+            states[..., output] = observations.values[..., quantity]
+    return states
+
+
+def _populations(model: Model, loss: Loss, is_observed: np.ndarray) -> np.ndarray:
+    """The plain states that count as positive: observed ones under a logarithmic loss, and others boxed from 0."""
+    is_boxed_from_zero = np.zeros(len(model.states), bool)
+    for name, (low, _) in model.box.items():
+        is_boxed_from_zero[model.states.index(name)] = low == 0
+    return System.of(model).plain & np.where(is_observed, loss.is_logarithmic, is_boxed_from_zero)
+
+
+def _most_iterates(observations: Observations) -> int:
+    """How far apart a map's rows are at most, once their times have proved whole."""
+    remedy = Message(
+        "A map advances in whole steps: number the rows by generation, or give dates whole ",
+        option("time_unit"),
+        "s apart.",
+    )
+    times = observations.records["time"]
+    observations.refuse_times((times - times.round()).abs() > 0, "is no whole number.", remedy=remedy)
+    iterates = int(np.diff(observations.times).max())
+    if iterates > _MOST_ITERATES:
+        raise DynsimError(
+            f"Two rows are {iterates:,} iterates apart, and the most is {_MOST_ITERATES:,}.", remedy=remedy
+        )
+    return iterates
+
+
+def _known_starts(model: Model, known: list[Known], states: np.ndarray) -> np.ndarray:
+    """The values along (experiment, state), NaN where they are unknown. `states` are the observed ones."""
+    starts = np.array([[_known_start(model, name, values) for name in model.states] for values in known])
+    stays_absent = (starts == 0) & np.array(System.of(model).logarithmic)
+    _, contradicted = np.nonzero(stays_absent & (states > 0).any(axis=1))
+    if len(contradicted):
+        name = model.states[contradicted[0]]
+        raise DynsimError(
+            f"The positive state '{name}' stays at 0 if it starts there, but the data have some.",
+            remedy="Give it a start above 0, or none.",
+        )
+    return starts
+
+
+def _known_start(model: Model, name: str, known: Known) -> float:
     if name not in known:
         return np.nan
-    if (value := real_number(known[name], f"The start of '{name}'")) < 0 and name in model.positive:
-        raise DynsimError(f"The start has {name} = {value:g}, but '{name}' is a positive state. Keep it at 0 or above.")
+    value = real_number(known[name], f"The start of '{name}'")
+    if value < 0 and name in model.positive:
+        raise DynsimError(
+            f"The start has {name} = {value:g}, but '{name}' is a positive state.", remedy="Keep it at 0 or above."
+        )
     return value
 
 
-def _longest_gap(observations: Observations) -> int:
-    advice = "A map advances in whole steps: number the rows by generation, or give dates whole `time_unit`s apart."
-    times = observations.records["time"]
-    observations.refuse((times - times.round()).abs() > 0, f"is no whole number. {advice}", field="time")
-    if (gap := int(np.diff(observations.times).max())) > _LONGEST_GAP:
-        raise DynsimError(f"Two rows are {gap:,} iterates apart, and the most is {_LONGEST_GAP:,}. {advice}")
-    return gap
+def _params_by_experiment(model: Model, known: list[Known]) -> dict[str, np.ndarray]:
+    each = []
+    for values in known:
+        conditions = {name: value for name, value in values.items() if name in model.params}
+        each.append(model.with_params(**conditions).params)
+    return {name: np.array([params[name] for params in each], float) for name in model.params}
+
+
+def _limits(settings: Settings, scales: np.ndarray) -> Limits:
+    return Limits(
+        rtol=np.asarray(settings.rtol),
+        atol=ATOL_SHARE * settings.rtol * scales if settings.atol is None else settings.atol,
+        max_dt=np.asarray(settings.max_dt),
+        max_steps=int(settings.max_steps),
+        first_step=_FIRST_STEP,
+    )
 
 
 def _nodes(
-    model: Model, observations: Observations, states: np.ndarray, in_logs: np.ndarray
+    model: Model, observations: Observations, states: np.ndarray, *, in_logs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each state at each row, as a logarithm or a value, and its typical size."""
+    """Each state at each row, as a logarithm or a value, and its typical size. `states` are the observed ones."""
     nodes = np.empty_like(states)
-    units = np.ones(len(model.states))
+    sizes = np.ones(len(model.states))
+    overall_size = np.nanmean(np.abs(observations.values)) or 1.0
     for index, name in enumerate(model.states):
         values = states[..., index]
-        sizes = np.abs(values[np.abs(values) > 0])
-        overall = np.nanmean(np.abs(observations.values)) or 1.0
-        low, high = model.box.get(name, (0, 2 * overall) if in_logs[index] else (-overall, overall))
-        units[index] = sizes.mean() if sizes.size else (high - low) / 2
-        typical = units[index] if in_logs[index] else np.nanmean(values) if sizes.size else (low + high) / 2
+        magnitudes = np.abs(values[np.abs(values) > 0])
+        if magnitudes.size:
+            sizes[index] = magnitudes.mean()
+            level = np.nanmean(values)
+        else:
+            likely_range = (0, 2 * overall_size) if in_logs[index] else (-overall_size, overall_size)
+            low, high = model.box.get(name, likely_range)
+            sizes[index] = (high - low) / 2
+            level = (low + high) / 2
+
         if in_logs[index]:
-            values = np.log(np.maximum(values, sizes.min(initial=typical) / 2))
-            typical = np.log(typical)
-        for times, own, row in zip(observations.times, values, nodes[..., index], strict=True):
-            seen = np.isfinite(own)
-            row[:] = np.interp(times, times[seen], own[seen]) if seen.any() else typical
-    return nodes, units
+            # A count of 0 stands for half of the least that was seen.
+            values = np.log(np.maximum(values, magnitudes.min(initial=sizes[index]) / 2))
+            level = np.log(sizes[index])
+        for experiment, times in enumerate(observations.times):
+            nodes[experiment, :, index] = _filled_in(times, values[experiment], level)
+    return nodes, sizes
+
+
+def _filled_in(times: np.ndarray, values: np.ndarray, level: float) -> np.ndarray | float:
+    """The values with the missing ones interpolated, or the `level` if all are missing."""
+    seen = np.isfinite(values)
+    return np.interp(times, times[seen], values[seen]) if seen.any() else level
 
 
 def _spreads(loss: Loss, observed: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """For each quantity, the root mean square of its residuals from its mean."""
     means = np.mean(observed, axis=(0, 1), where=seen)
-    constant = np.log(np.maximum(means, 1e-300)) if loss.is_logarithmic else means
-    spreads = np.sqrt(np.mean(np.square(np.asarray(loss.residuals(constant, observed))), axis=(0, 1), where=seen))
-    return np.where(spreads > 1e-9 * np.abs(constant), spreads, np.where(constant != 0, 0.1 * np.abs(constant), 1.0))
+    constant = np.log(np.maximum(means, TINY)) if loss.is_logarithmic else means
+    residuals = np.asarray(loss.residuals(constant, observed))
+    spreads = np.sqrt(np.mean(np.square(residuals), axis=(0, 1), where=seen))
+
+    varies = spreads > _LEAST_SPREAD * np.abs(constant)
+    return np.where(varies, spreads, np.where(constant != 0, _SPREAD_OF_CONSTANT * np.abs(constant), 1.0))

@@ -13,7 +13,13 @@ from dynsim.core.model import Model, require_model
 
 
 class Criterion(NamedTuple):
-    """A sufficient condition for stability, `value <= bound`. It `holds` if its other premises do too."""
+    """A sufficient condition for stability. It is true if it `holds`.
+
+    Attributes:
+        value: What the condition limits.
+        bound: The most that the value may be.
+        holds: Whether the value is within the bound, and the other premises hold too.
+    """
 
     value: np.ndarray
     bound: float
@@ -24,12 +30,20 @@ class Criterion(NamedTuple):
 
 
 def parameters(model: Model, family: Model, changes: Mapping[str, ArrayLike] | None = None) -> SimpleNamespace:
-    """The parameters of a model of `family`, with `changes`, broadcast against each other."""
-    if missing := [name for name in family.params if name not in require_model(model).params]:
-        raise DynsimError(
-            f"This formula belongs to ds.models.{family.name}, and model '{model.name}' lacks its parameter "
-            f"'{missing[0]}'. Pass ds.models.{family.name}.with_params(...)."
-        )
+    """A model's parameters as arrays of one shape, under the names that a formula uses.
+
+    Args:
+        model: The user's.
+        family: The catalogue's model that the formula is for. The user's must have all of its parameters.
+        changes: Values that replace the model's.
+    """
+    for name in family.params:
+        if name not in require_model(model).params:
+            raise DynsimError(
+                f"This formula belongs to ds.models.{family.name}, and model '{model.name}' lacks its parameter "
+                f"'{name}'.",
+                remedy=f"Pass ds.models.{family.name}.with_params(...).",
+            )
     values = {name: model.params[name] for name in family.params}
     return SimpleNamespace(**broadcast(model, values | dict(changes or {})))
 
@@ -44,7 +58,8 @@ def broadcast(model: Model, values: Mapping[str, ArrayLike]) -> dict[str, np.nda
         return dict(zip(arrays, np.broadcast_arrays(*arrays.values()), strict=True))
     except ValueError:
         shapes = ", ".join(f"'{name}' has {array.shape}" for name, array in arrays.items() if array.ndim)
-        raise DynsimError(f"The parameters' shapes do not broadcast: {shapes}. Use np.meshgrid for a grid.") from None
+        cause = f"The parameters' shapes do not broadcast: {shapes}."
+        raise DynsimError(cause, remedy="Use np.meshgrid for a grid.") from None
 
 
 def quotient(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

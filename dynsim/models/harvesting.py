@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dynsim.core.errors import DynsimError
+from dynsim.core.messages import call_of
 from dynsim.core.model import Model, flow
 from dynsim.core.params import Params, State, Time
 from dynsim.models.formulas import parameters
@@ -21,7 +22,13 @@ def allee(t: Time, state: State, p: Params) -> State:
 
 
 class AxisEquilibria(NamedTuple):
-    """(0, 0), (a, 0) and (1, 0). Each has an eigenvalue along the x-axis and then one with the vector (lean, 1)."""
+    """The equilibria of `allee` without predators.
+
+    Attributes:
+        states: (0, 0), (a, 0) and (1, 0), in rows.
+        eigenvalues: For each, the one along the x-axis and then the other.
+        leans: For each, the other eigenvector is (lean, 1).
+    """
 
     states: np.ndarray
     eigenvalues: np.ndarray
@@ -29,7 +36,13 @@ class AxisEquilibria(NamedTuple):
 
 
 class Coexistence(NamedTuple):
-    """An equilibrium with the trace and the determinant of its Jacobian."""
+    """The equilibrium of `allee` that has both species.
+
+    Attributes:
+        state: (x, y).
+        trace: Of its Jacobian.
+        determinant: Of its Jacobian.
+    """
 
     state: np.ndarray
     trace: np.ndarray
@@ -37,7 +50,13 @@ class Coexistence(NamedTuple):
 
 
 class Thresholds(NamedTuple):
-    """The values of c at which the coexistence point turns from a node to a focus, gains stability, and turns back."""
+    """The values of c at which the coexistence point of `allee` changes its kind.
+
+    Attributes:
+        unstable_focus: Where it turns from an unstable node to a focus.
+        hopf: Where it gains stability.
+        stable_node: Where it turns back into a node.
+    """
 
     unstable_focus: float
     hopf: float
@@ -45,7 +64,21 @@ class Thresholds(NamedTuple):
 
 
 def allee_axis_equilibria(model: Model) -> AxisEquilibria:
-    """The equilibria without predators, at d = 0."""
+    """The equilibria of `allee` without predators, with their eigenvalues and eigenvectors.
+
+    Args:
+        model: `allee`, at d = 0.
+
+    Returns:
+        The `states` (0, 0), (a, 0) and (1, 0) in rows; their `eigenvalues`, first the one along the x-axis; and their
+        `leans`, such that the other eigenvector is (lean, 1).
+
+    Example:
+        At (1, 0) the eigenvalues are a - 1 and 1 - c.
+
+        >>> ds.models.allee_axis_equilibria(ds.models.allee).eigenvalues[2].round(6).tolist()
+        [-0.9, 0.5]
+    """
     p = _unharvested(model, {})
     eigenvalues = np.array([[-p.a, -p.c], [p.a - p.a**2, p.a - p.c], [p.a - 1, 1 - p.c]])
     with np.errstate(divide="ignore"):
@@ -54,17 +87,46 @@ def allee_axis_equilibria(model: Model) -> AxisEquilibria:
 
 
 def allee_coexistence(model: Model, **params: ArrayLike) -> Coexistence:
-    """The fourth equilibrium at d = 0. Its predators are positive for a < c < 1."""
+    """The equilibrium of `allee` that has both species. Its predators are positive for a < c < 1.
+
+    Args:
+        model: `allee`, at d = 0.
+        **params: Parameters that differ from the model's. Arrays of them broadcast.
+
+    Returns:
+        The `state` (c, (c - a)(1 - c)/b), and the `trace` and the `determinant` of its Jacobian.
+
+    Example:
+        >>> ds.models.allee_coexistence(ds.models.allee, b=1).state.round(6).tolist()
+        [0.5, 0.2]
+    """
     p = _unharvested(model, params)
     surplus = (p.c - p.a) * (1 - p.c)
     return Coexistence(state=np.array([p.c, surplus / p.b]), trace=p.c * (1 + p.a - 2 * p.c), determinant=p.c * surplus)
 
 
 def allee_thresholds(model: Model) -> Thresholds:
-    """Where the coexistence point changes its kind as c rises, at d = 0."""
+    """Where the coexistence point of `allee` changes its kind as c rises.
+
+    Args:
+        model: `allee`, at d = 0 and with 0 < a < 1.
+
+    Returns:
+        The values of c at which it becomes an `unstable_focus`, has its `hopf` bifurcation, and becomes a
+        `stable_node`.
+
+    Example:
+        The trace vanishes at c = (1 + a)/2.
+
+        >>> round(ds.models.allee_thresholds(ds.models.allee).hopf, 6)
+        0.55
+    """
     a = float(_unharvested(model, {}).a)
     if not 0 < a < 1:
-        raise DynsimError(f"An Allee threshold lies between 0 and the capacity 1, but a is {a:g}. Choose it there.")
+        raise DynsimError(
+            f"An Allee threshold lies between 0 and the capacity 1, but a is {a:g}.", remedy="Choose it there."
+        )
+    # Where trace² = 4 determinant. The cubic's third root is negative.
     _, lower, upper = np.sort(np.roots([4, -4 * a, (1 + a) * (a - 3), 4 * a]).real)
     return Thresholds(unstable_focus=float(lower), hopf=(1 + a) / 2, stable_node=float(upper))
 
@@ -72,5 +134,7 @@ def allee_thresholds(model: Model) -> Thresholds:
 def _unharvested(model: Model, params: dict[str, ArrayLike]) -> SimpleNamespace:
     p = parameters(model, allee, params)
     if p.d.any():
-        raise DynsimError("This formula holds without harvesting, at d = 0. With it, use ds.equilibria.")
+        raise DynsimError(
+            "This formula holds without harvesting, at d = 0.", remedy="With it, use " + call_of("equilibria") + "."
+        )
     return p

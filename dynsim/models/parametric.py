@@ -13,6 +13,8 @@ from dynsim.models.coefficients import Coefficient, affine_parts, as_function
 from dynsim.models.formulas import Criterion
 
 _BOX = {"y": (-1, 1), "v": (-1, 1)}
+_LYAPUNOVS_BOUND = 4.0
+"""The constant of his theorem, which is sharp: a narrow pulse just beyond it is unstable."""
 
 
 @flow(states=["y", "v"], params={"a": 0.4, "q": 0.15}, period=np.pi, box=_BOX)
@@ -23,7 +25,21 @@ def mathieu(t: Time, state: State, p: Params) -> State:
 
 
 def hill(alpha: Coefficient, period: Period, *, params: Mapping[str, ArrayLike] | None = None) -> Model:
-    """Hill's equation, y'' + alpha y = 0, for a function `alpha` of t, or of (t, p) where `p` has your `params`."""
+    """Hill's equation, y'' + alpha y = 0, with a stiffness of your own.
+
+    Args:
+        alpha: A JAX function of t, or of (t, p) where `p` has your `params`. A number becomes the parameter "alpha".
+        period: That of `alpha`: a number, or a function of the parameters.
+        params: The default values of the parameters that `alpha` uses.
+
+    Returns:
+        A flow with the states y and v = y'.
+
+    Example:
+        >>> model = ds.models.hill(lambda t: 1 + jnp.cos(t), 2 * np.pi)
+        >>> model(0.0, [1.0, 3.0]).tolist()
+        [3.0, -2.0]
+    """
     stiffness = as_function("alpha", alpha)
     constants = {} if callable(alpha) else {"alpha": alpha}
 
@@ -36,12 +52,38 @@ def hill(alpha: Coefficient, period: Period, *, params: Mapping[str, ArrayLike] 
 
 
 def lyapunov_criterion(model: Model, **params: ArrayLike) -> Criterion:
-    """T ∫ alpha dt <= 4, under which Hill's equation has only bounded solutions if alpha is nowhere negative."""
+    """Lyapunov's criterion for Hill's equation: its solutions are bounded if T ∫ alpha dt <= 4 and alpha >= 0.
+
+    Args:
+        model: `mathieu`, a model from `hill`, or any other with y' = v and v' = -alpha(t) y, and a period T.
+        **params: Parameters that differ from the model's. Arrays of them broadcast.
+
+    Returns:
+        The `value` T ∫ alpha dt over one period, its `bound` 4, and whether the criterion `holds`.
+
+    Example:
+        For Mathieu's equation the value is π² a.
+
+        >>> criterion = ds.models.lyapunov_criterion(ds.models.mathieu, a=[0.4, 0.5])
+        >>> criterion.value.round(3).tolist(), criterion.holds.tolist()
+        ([3.948, 4.935], [True, False])
+    """
     expected = "y' = v and v' = -alpha(t) y with a `period`, as in ds.models.mathieu"
     parts = affine_parts(model, params, expected, per_capita=False)
-    fixed = np.array([[1, 1, 1], [1, 0, 1]], bool)
-    form = [0, 0, 1, 0, 0]
-    if model.period is None or (parts.least[..., fixed] != form).any() or (parts.greatest[..., fixed] != form).any():
-        raise DynsimError(f"Model '{model.name}' is not Hill's equation. Lyapunov's criterion needs {expected}.")
-    value = -(parts.period**2) * parts.mean[..., 1, 1]
-    return Criterion(value=value, bound=4.0, holds=(value > 0) & (value <= 4) & (parts.greatest[..., 1, 1] <= 0))
+    if model.period is None or not _has_hills_form(parts.least) or not _has_hills_form(parts.greatest):
+        raise DynsimError(
+            f"Model '{model.name}' is not Hill's equation.", remedy=f"Lyapunov's criterion needs {expected}."
+        )
+
+    mean_alpha = -parts.mean[..., 1, 1]
+    least_alpha = -parts.greatest[..., 1, 1]
+    value = parts.period**2 * mean_alpha
+    holds = (value > 0) & (value <= _LYAPUNOVS_BOUND) & (least_alpha >= 0)
+    return Criterion(value=value, bound=_LYAPUNOVS_BOUND, holds=holds)
+
+
+def _has_hills_form(coefficients: np.ndarray) -> bool:
+    """Whether each [c | A] is [[0, 0, 1], [0, -alpha, 0]]."""
+    without_alpha = coefficients.copy()
+    without_alpha[..., 1, 1] = 0
+    return bool((without_alpha == [[0, 0, 1], [0, 0, 0]]).all())

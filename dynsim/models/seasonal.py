@@ -8,12 +8,17 @@ from jax.typing import ArrayLike
 from numpy.typing import ArrayLike as Values
 
 from dynsim.core.errors import DynsimError
+from dynsim.core.messages import call_of
 from dynsim.core.model import Model, Period, Ranges, flow
 from dynsim.core.params import Params, State, Time
 from dynsim.models.coefficients import Affine, Coefficient, affine_parts, as_function
 from dynsim.models.formulas import Criterion
 
 _BOX = {"u": (0, 4), "v": (0, 4)}
+_ORTEGAS_BOUND = 2.0
+"""The constant of his theorem."""
+_LARGEST_CONSTANT_RANGE = 1e-12
+"""A coefficient that varies by less than this share of its mean is constant but for rounding."""
 
 
 def _growth(state: State, a: ArrayLike, b: ArrayLike, c: ArrayLike, d: ArrayLike, e: ArrayLike, f: ArrayLike) -> State:
@@ -49,12 +54,30 @@ def ortega_periodic(
     box: Ranges | None = None,
     **coefficients: Coefficient,
 ) -> Model:
-    """Ortega's system with any of `a` to `f` a function of t, or of (t, p) where `p` has your `params`.
+    """Ortega's system, u' = u(a - bu - cv) and v' = v(d + eu - fv), with periodic coefficients of your own.
 
-    A coefficient that is a number, or is left at its value in `ortega`, is a parameter of the model.
+    Args:
+        period: That of the coefficients: a number, or a function of the parameters.
+        params: The default values of the parameters that your functions use.
+        box: The default region for searches and plots. Without it, u and v range from 0 to 4.
+        **coefficients: Any of `a` to `f`, as a JAX function of t, or of (t, p) where `p` has your `params`. One that
+            is a number, or is left at its value in `ortega`, is a parameter of the model.
+
+    Returns:
+        A flow with the states u and v.
+
+    Example:
+        The mean of a is its value in `ortega`, whose equilibrium is (1, 1).
+
+        >>> model = ds.models.ortega_periodic(2 * np.pi, a=lambda t: 1.5 + jnp.sin(t))
+        >>> ds.models.averaged_equilibrium(model).round(6).tolist()
+        [1.0, 1.0]
     """
-    for name in coefficients.keys() - ortega.params.keys():
-        raise DynsimError(f"Ortega's system has the coefficients a to f, and no '{name}'. Put your own in `params`.")
+    for name in coefficients:
+        if name not in ortega.params:
+            raise DynsimError(
+                f"Ortega's system has the coefficients a to f, and no '{name}'.", remedy="Put your own in `params`."
+            )
     given = {**ortega.params, **coefficients}
     functions = [as_function(name, value) for name, value in given.items()]  # type: ignore[arg-type]
     constants = {name: value for name, value in given.items() if not callable(value)}
@@ -63,31 +86,67 @@ def ortega_periodic(
         """Ortega's system with periodic coefficients."""
         return _growth(state, *(function(t, p) for function in functions))
 
-    options = flow(["u", "v"], params=constants | dict(params or {}), per_capita=True, period=period, box=box or _BOX)
-    return options(ortega_periodic)
+    decorate = flow(["u", "v"], params=constants | dict(params or {}), per_capita=True, period=period, box=box or _BOX)
+    return decorate(ortega_periodic)
 
 
 def averaged_equilibrium(model: Model, **params: Values) -> np.ndarray:
-    """(u, v) where the averaged growth rates vanish. With b, c, e and f constant, it is a coexistence state's mean."""
+    """Where the growth rates vanish on average. With b, c, e and f constant, it is a coexistence state's mean.
+
+    Args:
+        model: One of Ortega's, or any other of two species whose growth per capita is linear in both.
+        **params: Parameters that differ from the model's. Arrays of them broadcast.
+
+    Returns:
+        u and v, along the first axis.
+
+    Example:
+        On average, u/2 + v = 3/2 and u - v/2 = 1/2.
+
+        >>> ds.models.averaged_equilibrium(ds.models.ortega_seasonal).round(6).tolist()
+        [1.0, 1.0]
+    """
     return _equilibrium(_coefficients(model, params))
 
 
 def ortega_criterion(model: Model, **params: Values) -> Criterion:
-    """T(√(c e E1 E2) + (b E1 + f E2)/2) <= 2, under which the coexistence state is unique and stable.
+    """Ortega's criterion, under which a seasonal system's coexistence state is unique and stable.
 
-    (E1, E2) is the averaged equilibrium. The value is NaN where that is not positive, and no such state exists.
+    It is T(√(c e E1 E2) + (b E1 + f E2)/2) <= 2, where T is the period and (E1, E2) the averaged equilibrium.
+
+    Args:
+        model: As for `averaged_equilibrium`, with only a and d varying.
+        **params: Parameters that differ from the model's. Arrays of them broadcast.
+
+    Returns:
+        The `value` on the left, its `bound` 2, and whether the criterion `holds`. The value is NaN where the averaged
+        equilibrium is not positive, and so no coexistence state exists.
+
+    Example:
+        By default the value is 3T/2.
+
+        >>> criterion = ds.models.ortega_criterion(ds.models.ortega_seasonal, T=[1, 2])
+        >>> criterion.value.round(6).tolist(), criterion.holds.tolist()
+        ([1.5, 3.0], [True, False])
     """
     parts = _coefficients(model, params)
-    if (parts.greatest - parts.least > 1e-12 * np.abs(parts.mean))[..., 1:].any():
+    varies = parts.greatest - parts.least > _LARGEST_CONSTANT_RANGE * np.abs(parts.mean)
+    if varies[..., 1:].any():
         raise DynsimError(
             f"Ortega's criterion lets only a and d vary with the season, but b, c, e or f of model '{model.name}' "
-            "does too. ds.floquet gives the stability of its coexistence state."
+            "does too.",
+            remedy=call_of("floquet") + " gives the stability of its coexistence state.",
         )
-    (u, v) = _equilibrium(parts)
-    ((b, c), (e, f)) = np.moveaxis(parts.mean[..., 1:] * [[-1, -1], [1, -1]], (-2, -1), (0, 1))
+
+    u, v = _equilibrium(parts)
+    b = -parts.mean[..., 0, 1]
+    c = -parts.mean[..., 0, 2]
+    e = parts.mean[..., 1, 1]
+    f = -parts.mean[..., 1, 2]
     with np.errstate(invalid="ignore"):
         value = np.where((u > 0) & (v > 0), parts.period * (np.sqrt(c * e * u * v) + (b * u + f * v) / 2), np.nan)
-    return Criterion(value=value[()], bound=2.0, holds=(value <= 2) & (np.min([b, c, e, f], axis=0) > 0))
+    holds = (value <= _ORTEGAS_BOUND) & (np.min([b, c, e, f], axis=0) > 0)
+    return Criterion(value=value[()], bound=_ORTEGAS_BOUND, holds=holds)
 
 
 def _coefficients(model: Model, params: Mapping[str, Values]) -> Affine:
@@ -96,6 +155,7 @@ def _coefficients(model: Model, params: Mapping[str, Values]) -> Affine:
 
 
 def _equilibrium(parts: Affine) -> np.ndarray:
+    """By Cramer's rule. `uv` is the mean effect of v on the growth of u, and so on."""
     (a, uu, uv), (d, vu, vv) = np.moveaxis(parts.mean, (-2, -1), (0, 1))
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.array([uv * d - vv * a, vu * a - uu * d]) / (uu * vv - uv * vu)

@@ -9,6 +9,7 @@ from scipy.optimize import least_squares, minimize
 from scipy.stats import linregress, t
 
 import dynsim as ds
+from dynsim.fitting import exploring, search
 
 TIMES = np.arange(12.0)
 NOISE = np.random.default_rng(0).normal(size=(4, 12))
@@ -88,7 +89,8 @@ def test_experiments_share_parameters_and_have_conditions_of_their_own():
         "cold": pd.DataFrame({"time": TIMES, "traps": 0.5 * 3 * 1.3**TIMES}),
         "warm": pd.DataFrame({"time": [2, 3, 7, 8], "traps": 0.5 * 7 * 2.6 ** np.array([0, np.nan, 5, 6])}),
     }
-    conditions, seen = {"cold": {"twin": 1}, "warm": {"twin": 2}}, {"traps": lambda t, y, p: 0.5 * y[0]}
+    conditions = {"cold": {"twin": 1}, "warm": {"twin": 2}}
+    seen = {"traps": lambda t, y, p: 0.5 * y[0]}
     fit = ds.fit(geometric, tables, loss="log", experiments=conditions, observe=seen)
     assert [fit.params["growth"], *fit.start["n"]] == pytest.approx([1.3, 3, 7])
 
@@ -161,7 +163,8 @@ def two_predator_counts(seed, noise):
 def test_two_predators_with_one_unobserved_and_the_intervals_coverage():
     """Of 60 intervals at 95%, fewer than 52 cover the truth with a chance of 0.3%."""
     truth = {"rho": 1.2, "beta1": 15.6, "beta2": 8.925, "delta": 0.9, "v2": 0.15}
-    model, covered = ds.models.two_predators.with_params(rho=1, beta1=10, beta2=10, delta=1), []
+    model = ds.models.two_predators.with_params(rho=1, beta1=10, beta2=10, delta=1)
+    covered = []
     for seed in range(60):
         fit = ds.fit(
             model, two_predator_counts(seed, 0.05), list(truth), loss="log", seed=seed, bootstrap=100 * (seed < 20)
@@ -175,8 +178,6 @@ def test_two_predators_with_one_unobserved_and_the_intervals_coverage():
 @pytest.mark.slow
 @pytest.mark.parametrize("tangents", [24, 0], ids=["forward", "reverse"])
 def test_the_explorations_gradient_agrees_with_differences(monkeypatch, tangents):
-    from dynsim.fitting import exploring, search
-
     def check(problem, data, guesses, widths, *_):
         guess = exploring.Guess(*(jnp.asarray(part[0]) for part in guesses))
         objective = jax.jit(lambda u: exploring._objective(problem, data, widths, False, guess._replace(u=u), 3.0))
@@ -199,6 +200,7 @@ def test_fixed_values_are_used_and_shown_and_a_column_sets_none():
     assert "Held: supply = 3\nColumns not used: supply" in repr(fit)
 
 
+@pytest.mark.slow
 def test_one_entry_of_an_array_can_be_fixed():
     model = ds.discrete(["n"], params={"r": 1.0, "supply": [1.0, 0.0]})(lambda t, y, p: p.r * y + p.supply.sum())
     fit = ds.fit(

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dynsim as ds
+from dynsim.core.messages import Alternatives, OptionName
 from dynsim.fitting.observations import observations_of
 
 NAMES = {"hare": ("hare",), "lynx": ("lynx",)}
@@ -58,6 +59,21 @@ def test_columns_settle_names_that_differ():
     assert observed(table, {"hare": None}).quantities == ["lynx"]
     with pytest.warns(ds.DynsimWarning, match="no hare, which is fitted as unobserved, and its Lepus is left out"):
         observed(CLEAN.rename(columns={"hare": "Lepus"}))
+
+
+def test_the_remedy_for_a_column_has_words_for_the_shell():
+    with pytest.raises(ds.DynsimError) as caught:
+        observed(CLEAN.rename(columns={"hare": "Snowshoe hares"}))
+    assert [part for part in caught.value.remedy.parts if not isinstance(part, str)] == [
+        Alternatives(python='columns={"hare": "Snowshoe hares"}', shell="--column 'hare=Snowshoe hares'"),
+        Alternatives(python='columns={"hare": None}', shell="--column hare="),
+    ]
+
+
+def test_the_remedy_for_a_value_keeps_its_options():
+    with pytest.raises(ds.DynsimError) as caught:
+        ds.fit(ds.models.lotka_volterra, CLEAN, loss="poisson")
+    assert OptionName("loss", "log") in caught.value.remedy.parts
 
 
 def test_dates_count_in_the_unit():
