@@ -34,7 +34,7 @@ _WRAPPED = re.compile(r"""=?"(.*)"|'(.*?)'?""")
 _FORTRAN_EXPONENT = re.compile(r"(?<=\d)d(?=[+-]?\d)")
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     """A line of a table."""
 
     number: int

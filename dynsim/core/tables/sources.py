@@ -14,7 +14,7 @@ import pandas as pd
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.messages import Message, either, option
 from dynsim.core.tables import text
-from dynsim.core.tables.cells import Row, is_value, tidy
+from dynsim.core.tables.cells import TableRow, is_value, tidy
 
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
@@ -40,8 +40,8 @@ class Sheet(NamedTuple):
 
     name: str
     """The source, as messages call it."""
-    rows: list[Row]
-    header: Row | None
+    rows: list[TableRow]
+    header: TableRow | None
     """A DataFrame's names, or a comment that could be a file's header."""
     delimiter: str
 
@@ -88,7 +88,7 @@ def from_frame(frame: pd.DataFrame) -> Sheet:
 
     header = None
     if not all(isinstance(label, int) for label in frame.columns):
-        header = Row(number=0, cells=[tidy(str(label)) for label in frame.columns])
+        header = TableRow(number=0, cells=[tidy(str(label)) for label in frame.columns])
     return Sheet(name=name, rows=rows, header=header, delimiter=TYPED)
 
 
@@ -117,13 +117,13 @@ def _rough_cell_count(data: bytes) -> int:
     return max(line_ends + delimiters, data.count(b" ") // _SPACES_PER_CELL)
 
 
-def _typed_rows(numbered: Iterable[tuple[int, Iterable[object]]]) -> list[Row]:
+def _typed_rows(numbered: Iterable[tuple[int, Iterable[object]]]) -> list[TableRow]:
     """Rows of text from rows of Python's values, without the empty ones and the comments."""
     rows = []
     for number, values in numbered:
         cells = list(map(_cell, values))
         if any(cells) and not cells[0].startswith("# "):
-            rows.append(Row(number=number, cells=cells))
+            rows.append(TableRow(number=number, cells=cells))
     return rows
 
 
@@ -146,7 +146,7 @@ def _cell(value: object) -> str:
     return written + "e0"
 
 
-def _workbook_rows(name: str, data: bytes, wanted: str | None) -> list[Row]:
+def _workbook_rows(name: str, data: bytes, wanted: str | None) -> list[TableRow]:
     """Those of the `wanted` sheet, or else of the only visible one that has a table."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -171,11 +171,11 @@ def _workbook_rows(name: str, data: bytes, wanted: str | None) -> list[Row]:
     return next(iter(sheets.values()), [])
 
 
-def _has_a_table(rows: list[Row]) -> bool:
+def _has_a_table(rows: list[TableRow]) -> bool:
     return sum(row.has_a_value for row in rows[:_PREVIEW_ROWS]) > 1
 
 
-def _rows_by_sheet(name: str, data: bytes, wanted: str | None) -> dict[str, list[Row]]:
+def _rows_by_sheet(name: str, data: bytes, wanted: str | None) -> dict[str, list[TableRow]]:
     import openpyxl  # slow to import
 
     values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -188,7 +188,7 @@ def _rows_by_sheet(name: str, data: bytes, wanted: str | None) -> dict[str, list
     return {title: _worksheet_rows(name, values[title], formulas[title]) for title in chosen}
 
 
-def _worksheet_rows(name: str, values: "Worksheet", formulas: "Worksheet") -> list[Row]:
+def _worksheet_rows(name: str, values: "Worksheet", formulas: "Worksheet") -> list[TableRow]:
     # The size that a sheet declares is often wrong.
     values.reset_dimensions()
     formulas.reset_dimensions()

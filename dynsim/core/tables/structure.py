@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from dynsim.core.errors import DynsimError
-from dynsim.core.tables.cells import SAMPLE_ROWS, Row, is_missing, is_text, is_value
+from dynsim.core.tables.cells import SAMPLE_ROWS, TableRow, is_missing, is_text, is_value
 from dynsim.core.tables.names import key
 from dynsim.core.tables.sources import TYPED, Sheet
 from dynsim.core.tables.text import BLANKS
@@ -19,7 +19,7 @@ _RAGGED_ROW_REMEDIES = {
 }
 
 
-def header_and_data(sheet: Sheet, expected: Sequence[str]) -> tuple[list[str] | None, list[Row]]:
+def header_and_data(sheet: Sheet, expected: Sequence[str]) -> tuple[list[str] | None, list[TableRow]]:
     """The columns' names, if they have any, and the rows of data, all equally long.
 
     Args:
@@ -58,7 +58,7 @@ def _at(cells: list[str], columns: list[int]) -> list[str]:
     return [cells[index] if index < len(cells) else "" for index in columns]
 
 
-def _value_columns(rows: list[Row]) -> list[int]:
+def _value_columns(rows: list[TableRow]) -> list[int]:
     """Those in which the rows that have any values mostly hold them."""
     values = Counter[int]()
     texts = Counter[int]()
@@ -100,7 +100,7 @@ def _is_summary(cells: list[str]) -> bool:
     return key(first_filled) in _SUMMARIES
 
 
-def _first_data_row(sample: list[Row], numeric: list[int], wanted: set[str]) -> int:
+def _first_data_row(sample: list[TableRow], numeric: list[int], wanted: set[str]) -> int:
     """Its index. Below a header, any row with a value is data, so that a slip in it is reported."""
     rows = [row.cells for row in sample]
     is_named = (_is_header(cells, numeric) and _wanted_count(cells, wanted) > 0 for cells in rows)
@@ -139,7 +139,9 @@ def _header(sheet: Sheet, first_data_row: int, numeric: list[int], wanted: set[s
     return max(candidates, key=lambda cells: (_wanted_count(cells, wanted), _filled_count(cells)))
 
 
-def _rectangular(sheet: Sheet, header: list[str] | None, data: list[Row]) -> tuple[list[str] | None, list[Row]]:
+def _rectangular(
+    sheet: Sheet, header: list[str] | None, data: list[TableRow]
+) -> tuple[list[str] | None, list[TableRow]]:
     """The header and the data at one width. Only empty cells are added or dropped."""
     widths = Counter(len(row.cells) for row in data)
     usual_width = max(widths, key=lambda width: widths[width])
@@ -163,7 +165,7 @@ def _rectangular(sheet: Sheet, header: list[str] | None, data: list[Row]) -> tup
     return _resized(header, width) if header else None, data
 
 
-def _has_row_numbers(sheet: Sheet, data: list[Row]) -> bool:
+def _has_row_numbers(sheet: Sheet, data: list[TableRow]) -> bool:
     """R and pandas print row numbers without a name above them."""
     first_cells = data[0].cells
     if sheet.delimiter not in (BLANKS, "\t") or first_cells[0] not in ("0", "1") or not first_cells[-1]:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from dynsim.core.errors import DynsimError, warn
-from dynsim.core.tables.cells import SAMPLE_ROWS, Row, is_text, is_value, tidy
+from dynsim.core.tables.cells import SAMPLE_ROWS, TableRow, is_text, is_value, tidy
 from dynsim.core.tables.names import key
 
 BLANKS = " "
@@ -49,8 +49,8 @@ _MOST_ROWS_SHOWN = 5
 class ParsedText(NamedTuple):
     """A text file's rows, without its comments."""
 
-    rows: list[Row]
-    commented_header: Row | None
+    rows: list[TableRow]
+    commented_header: TableRow | None
     """A comment above the rows that could be their header."""
     delimiter: str
 
@@ -128,19 +128,19 @@ def _beginning_with_digits(lines: Iterable[str]) -> list[str]:
     return [line for line in lines if line.lstrip('" ')[:1].isdigit()][:SAMPLE_ROWS]
 
 
-def _filled_rows(name: str, lines: Sequence[str], delimiter: str) -> list[Row]:
+def _filled_rows(name: str, lines: Sequence[str], delimiter: str) -> list[TableRow]:
     try:
         return [row for row in _split(lines, delimiter) if any(row.cells)]
     except csv.Error as error:
         raise DynsimError(f"{name} has a quotation mark that is never closed, or a huge cell ({error}).") from error
 
 
-def _commented_header(comments: dict[int, str], delimiter: str, *, width: int) -> Row | None:
+def _commented_header(comments: dict[int, str], delimiter: str, *, width: int) -> TableRow | None:
     """The last of the comments, by their lines' indices, that has a name for every column."""
     for index in reversed(list(comments)[-_HEADER_COMMENTS:]):
         cells = _cells_of(_COMMENT.sub("", comments[index], count=1)[:_LONGEST_HEADER], delimiter)
         if len(cells) == width and all(map(is_text, cells)):
-            return Row(number=index + 1, cells=cells)
+            return TableRow(number=index + 1, cells=cells)
     return None
 
 
@@ -197,12 +197,12 @@ def _cells_if_any(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
+def _split(lines: Sequence[str], delimiter: str) -> Iterator[TableRow]:
     """The rows, without any comments at their ends. Raises `csv.Error` where quotation marks do not pair."""
     if delimiter == BLANKS:
         for number, line in enumerate(lines, 1):
             words = _WORD.findall(re.sub(rf"\s{_HASH}.*", "", line))
-            yield Row(number=number, cells=[tidy(word) for word in words])
+            yield TableRow(number=number, cells=[tidy(word) for word in words])
         return
 
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
@@ -212,7 +212,7 @@ def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
             raise csv.Error(f"row {number}")
         if cells and " #" in cells[-1]:
             cells[-1] = _without_comment(cells[-1])
-        yield Row(number=number, cells=[tidy(cell) for cell in cells])
+        yield TableRow(number=number, cells=[tidy(cell) for cell in cells])
         number = reader.line_num + 1
 
 
