@@ -46,6 +46,9 @@ _LARGEST_DERIVATIVE = 1e100
 _OUTLIERS_PER_SPREAD = 3
 """The stand-in for the user's loss grows only logarithmically in residuals beyond a spread divided by this."""
 
+_least_squares: Callable[..., optimistix.Solution] = optimistix.least_squares
+"""Its own annotations do not let mypy infer the type of the residuals."""
+
 
 class Polished(NamedTuple):
     """The outcome of polishing, with a row for each start."""
@@ -166,18 +169,18 @@ def _minimise(problem: FitProblem, by_loss: bool, data: FitData, starts: _Round)
 
     def minimise_one(start: _Round) -> tuple[Polished, Array]:
         misfit = _Misfit.of(problem, by_loss, data, spread, start)
-        objective: Callable[..., tuple[Array, _Linearisation]] = misfit.objective
-        solution: optimistix.Solution
         if by_loss:
             bfgs: optimistix.BFGS = optimistix.BFGS(rtol=_STEP_TOLERANCE, atol=_STEP_TOLERANCE)
-            solution = optimistix.minimise(objective, bfgs, start.x, has_aux=True, max_steps=_BFGS_STEPS, throw=False)
+            solution = optimistix.minimise(
+                misfit.objective, bfgs, start.x, has_aux=True, max_steps=_BFGS_STEPS, throw=False
+            )
             decrement = jnp.where(solution.result == optimistix.RESULTS.successful, 0, jnp.inf)
         else:
             levenberg: optimistix.LevenbergMarquardt = optimistix.LevenbergMarquardt(
                 rtol=_STEP_TOLERANCE, atol=_STEP_TOLERANCE
             )
-            solution = optimistix.least_squares(
-                objective, levenberg, start.x, has_aux=True, max_steps=_LEVENBERG_STEPS, throw=False
+            solution = _least_squares(
+                misfit.objective, levenberg, start.x, has_aux=True, max_steps=_LEVENBERG_STEPS, throw=False
             )
             decrement = misfit.decrement(solution.aux)
 
