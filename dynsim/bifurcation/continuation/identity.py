@@ -29,7 +29,7 @@ _FAR_SCALES = 4
 class BranchInterval(NamedTuple):
     """A part of a step that has no special point inside it."""
 
-    stride: ContinuationStep
+    step: ContinuationStep
     first: ContinuationPoint
     last: ContinuationPoint
 
@@ -44,7 +44,7 @@ class BranchInterval(NamedTuple):
         if lies_to_one_side or not self._resembles(target):
             return None
         try:
-            point = self.stride.zero(offset, self.first, self.last)
+            point = self.step.zero(offset, self.first, self.last)
         except Unconverged:
             point = min(self.first, self.last, key=lambda point: abs(offset(point)))
         return point if are_same(point.evaluated, target.evaluated) else None

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dynsim.bifurcation.continuation.charts import RANGE_LENGTH
 from dynsim.bifurcation.continuation.family import Solution
 from dynsim.core.params import State, Time
 from dynsim.core.status import Status
@@ -20,16 +21,12 @@ from dynsim.engine.scheduler import Task
 from dynsim.engine.selection import EngineChoice
 from dynsim.engine.step import Step
 from dynsim.numerics.hermite import hermite
-from dynsim.stability.variational.equations import Variation, Variational, linearised
+from dynsim.stability.variational.equations import Variation, Variational
 from dynsim.stability.variational.jumps import NUDGE, across_jumps
 from dynsim.stability.variational.propagator import Segments
 
-__all__ = ["SolutionSegments", "linearised", "pieces", "second_derivative", "states_at"]
-
 _TANGENT_FLOOR = 1e-3
 """In scales. The tangent along a parameter starts at 0, where a purely relative tolerance would allow no step."""
-_PARAMETER_LENGTHS = 5
-"""How many natural lengths a parameter's range is wide."""
 _TIME_ROUNDING = 1e-12
 """In the units of the durations. A time this little before a node is the node's own."""
 
@@ -160,7 +157,7 @@ def states_at(solution: Solution, times: np.ndarray) -> np.ndarray:
 def _basis(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Directions of natural length, in rows, along each coordinate, the speed and each parameter; and those lengths."""
     family = solution.family
-    lengths = np.concatenate([family.scales, [1.0], family.widths / _PARAMETER_LENGTHS])
+    lengths = np.concatenate([family.scales, [1.0], family.widths / RANGE_LENGTH])
     gearing = np.append(np.ones(family.system.size + 1), family.gearing(solution.x))
     return np.diag(lengths * gearing), lengths
 
