@@ -10,7 +10,8 @@ def assert_same(loaded, original):
     elif dataclasses.is_dataclass(original):
         assert type(loaded) is type(original) and repr(loaded) == repr(original)
         for field in dataclasses.fields(original):
-            assert_same(getattr(loaded, field.name), getattr(original, field.name))
+            if field.compare:
+                assert_same(getattr(loaded, field.name), getattr(original, field.name))
     elif isinstance(original, list):
         for pair in zip(loaded, original, strict=True):
             assert_same(*pair)

@@ -11,42 +11,62 @@ from typing import NamedTuple
 import numpy as np
 
 from dynsim.engine.settings import Settings
+from dynsim.multistability.basins.capture import Reports
 
 FEWEST_MEMBERS = 2**18
 """A smaller map would not repay compiling a second kernel."""
 SAMPLE = 8192
+"""The members that are run both ways: a thirty-second of the smallest map that is screened."""
 _RTOL = 1e-5
-_PROMPT_SHARE, _MARGIN, _FEWEST_ARRIVALS = 0.95, 0.9, 64
+"""Of the cheap pass: the default for float32."""
+_PROMPT_SHARE = 0.95
+"""The share of an attractor's members that can count as prompt. The slowest are doubted even if none was wrong."""
+_MARGIN = 0.9
+"""The latest deadline, as a share of the earliest wrong arrival in the sample. The map may have a still earlier one."""
+_FEWEST_ARRIVALS = 64
+"""With fewer in the sample, an attractor's deadline would rest on two or three members, so it gets none."""
 _MOST_REPEATED = 0.5
-
-Reports = dict[str, np.ndarray]
+"""The share of the integration time that may have to be run again, for the cheap pass to be worth its own cost."""
 
 
 class Screen(NamedTuple):
+    """Which labels of the cheap pass are kept."""
+
     deadlines: np.ndarray
     """For each attractor, the time by which a member must arrive."""
 
     def kept(self, reports: Reports) -> np.ndarray:
         """Attractors that were found after the sample was run have no deadline, and keep no member."""
         labels = reports["label"].astype(int)
-        known = (labels >= 0) & (labels < len(self.deadlines))
-        return known & (reports["t"] <= self.deadlines[np.where(known, labels, 0)])
+        has_deadline = (labels >= 0) & (labels < len(self.deadlines))
+        return has_deadline & (reports["t"] <= self.deadlines[np.where(has_deadline, labels, 0)])
 
 
 def cheapened(settings: Settings) -> Settings:
+    """The settings of the cheap pass."""
     return dataclasses.replace(settings.tightened(settings.rtol / _RTOL), precision="float32")
 
 
 def calibrated(cheap: Reports, accurate: Reports) -> Screen | None:
     """The screen from a sample's reports, unless it would save too little."""
-    arrived = cheap["label"] >= 0
-    if not arrived.any():
+    has_arrived = cheap["label"] >= 0
+    if not has_arrived.any():
         return None
-    earliest_error = cheap["t"][arrived & (cheap["label"] != accurate["label"])].min(initial=np.inf)
-    times = [cheap["t"][cheap["label"] == label] for label in range(int(cheap["label"].max()) + 1)]
-    usual = [np.quantile(own, _PROMPT_SHARE) if len(own) >= _FEWEST_ARRIVALS else -np.inf for own in times]
-    screen = Screen(np.minimum(usual, _MARGIN * earliest_error))
-    flights = np.where(
-        accurate["label"] >= 0, accurate["t"], accurate["t"].max(where=accurate["label"] >= 0, initial=0)
-    )
-    return screen if flights[~screen.kept(cheap)].sum() < _MOST_REPEATED * flights.sum() else None
+
+    is_wrong = has_arrived & (cheap["label"] != accurate["label"])
+    earliest_error = cheap["t"][is_wrong].min(initial=np.inf)
+    labels = range(int(cheap["label"].max()) + 1)
+    prompt_times = [_prompt_time(cheap["t"][cheap["label"] == label]) for label in labels]
+    screen = Screen(deadlines=np.minimum(prompt_times, _MARGIN * earliest_error))
+
+    # A member without a label counts as much as the slowest with one.
+    has_label = accurate["label"] >= 0
+    durations = np.where(has_label, accurate["t"], accurate["t"].max(where=has_label, initial=0))
+    repeated = durations[~screen.kept(cheap)].sum()
+    return screen if repeated < _MOST_REPEATED * durations.sum() else None
+
+
+def _prompt_time(arrival_times: np.ndarray) -> float:
+    if len(arrival_times) < _FEWEST_ARRIVALS:
+        return -np.inf
+    return np.quantile(arrival_times, _PROMPT_SHARE)

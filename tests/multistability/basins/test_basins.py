@@ -2,7 +2,7 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from systems import bistable, decay, driven, hopf, lake, logistic, newton, pendulum, square
+from systems import bistable, decay, driven, hopf, lake, logistic, newton, pendulum, square, wells
 
 import dynsim as ds
 
@@ -29,6 +29,7 @@ def test_prey_alone_then_coexistence_then_a_cycle(capacity):
         np.testing.assert_allclose(attractor.points, [[8 / 17, 0.32 * (1 - 8 / 17 / capacity) * 25 / 17]], rtol=1e-8)
 
 
+@pytest.mark.parametrize("engine", ["simd", pytest.param("xla", marks=pytest.mark.slow)])
 def test_mirror_image_equilibria(engine):
     result = ds.basins(bistable, square(bistable, 30, -2, 2), engine=engine)
     np.testing.assert_allclose([a.points[0] for a in result.attractors], np.outer([-1, 1], np.sqrt([2 / 3, 2 / 27])))
@@ -46,21 +47,22 @@ def test_close_attractors_are_kept_apart_and_a_start_on_the_saddle_gets_neither(
     np.testing.assert_allclose([a.points[0, 0] for a in result.attractors], [-0.01, 0.01])
 
 
-def test_a_rare_attractor_that_no_first_scout_meets():
-    wells = ds.flow(states=["x"])(lambda t, x, p: -x * (x - 1) * (x - 2))
-    starts = np.append(np.linspace(-0.5, 0.9, 99_999), 1.5)
+def test_a_rare_attractor_that_no_first_pilot_meets():
+    starts = np.append(np.linspace(-3, -0.1, 99_999), 0.5)
     result = ds.basins(wells, ds.points({"x": starts}))
-    np.testing.assert_array_equal(result.labels, starts > 1)
+    np.testing.assert_array_equal(result.labels, starts > 0)
 
 
+@pytest.mark.slow
 def test_many_attractors():
-    wells = ds.flow(states=list("abcde"))(lambda t, y, p: y - y**3)
-    result = ds.basins(wells, ds.sample(dict.fromkeys("abcde", (-2, 2)), n=500))
+    cube = ds.flow(states=list("abcde"))(lambda t, y, p: y - y**3)
+    result = ds.basins(cube, ds.sample(dict.fromkeys("abcde", (-2, 2)), n=500))
     corners = np.array([attractor.points[0] for attractor in result.attractors])
     assert len(corners) == 32
     np.testing.assert_allclose(corners[result.labels], np.sign([result.labels[name] for name in "abcde"]).T)
 
 
+@pytest.mark.slow
 def test_nested_cycles_of_one_period_have_exact_basins():
     @ds.flow(states=["x", "y"])
     def rings(t, state, p):
@@ -85,6 +87,7 @@ def test_escapes_are_told_from_attractors():
     assert result.fractions[0] == 0.5 and "2 diverged" in str(result)
 
 
+@pytest.mark.slow
 def test_starts_far_smaller_than_the_attractor():
     ricker = ds.discrete(states=["n"])(lambda t, n, p: n * jnp.exp(2.3 * (1 - n / 1e13)))
     (cycle,) = ds.attractors(ricker, ds.grid({"n": np.arange(1, 11)}))
@@ -93,6 +96,7 @@ def test_starts_far_smaller_than_the_attractor():
     assert circle.multipliers[0] == pytest.approx(np.exp(-np.pi))
 
 
+@pytest.mark.slow
 def test_a_relaxation_oscillation_is_one_attractor():
     van_der_pol = ds.flow(states=["x", "v"])(lambda t, y, p: [y[1], 100 * (1 - y[0] ** 2) * y[1] - y[0]])
     (cycle,) = ds.attractors(van_der_pol, square(van_der_pol, 4, -2, 2))
@@ -140,12 +144,13 @@ def test_periods_of_the_logistic_map(r, period):
     assert [attractor.period for attractor in ds.attractors(logistic.with_params(r=r))] == [period]
 
 
+@ds.flow(states=["x", "y"], params={"time": 1.0, "size": 1.0})
+def scaled(t, state, p):
+    return hopf(t, state / p.size) * p.size / p.time
+
+
 @pytest.mark.parametrize(("time", "size"), [(1e-9, 1.0), (1e9, 1e-9), (1.0, 1e9)])
 def test_units_of_time_and_state_do_not_matter(time, size):
-    @ds.flow(states=["x", "y"], params={"time": 1.0, "size": 1.0})
-    def scaled(t, state, p):
-        return hopf(t, state / p.size) * p.size / p.time
-
     (cycle,) = ds.attractors(scaled.with_params(time=time, size=size), square(scaled, 8, -size, size))
     assert cycle.period / time == pytest.approx(2 * np.pi) and cycle.multipliers[0] == pytest.approx(np.exp(-np.pi))
 
@@ -155,7 +160,10 @@ def test_one_member_gets_only_the_attractor_it_reaches():
     assert result.labels.item() == 0 and len(result.attractors) == 1 and result.attractors[0].points[0, 0] > 0
 
 
-@pytest.mark.parametrize("options", [{"precision": "float32"}, {"solver": diffrax.Tsit5()}, {"rtol": 1e-4}])
+@pytest.mark.parametrize(
+    "options",
+    [{"precision": "float32"}, pytest.param({"solver": diffrax.Tsit5()}, marks=pytest.mark.slow), {"rtol": 1e-4}],
+)
 def test_attractors_are_accurate_whatever_the_capture_uses(options):
     (cycle,) = ds.attractors(hopf, **options)
     assert cycle.multipliers[0] == pytest.approx(np.exp(-np.pi), rel=1e-7)

@@ -19,6 +19,7 @@ def grebogi(t, y, p):
     return theta + 1.32 * jnp.sin(2 * theta) - 0.9 * jnp.sin(4 * theta) - x * jnp.sin(theta), -0.3 * jnp.cos(theta)
 
 
+@pytest.mark.slow
 def test_the_fractal_boundary_of_grebogis_map():
     def mapped(size):
         return ds.basins(

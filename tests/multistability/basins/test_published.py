@@ -17,6 +17,7 @@ def test_both_attractors_of_soderbackas_map():
     np.testing.assert_allclose([three.multipliers[0], four.multipliers[0]], [-0.760218582428, 0.192440483251])
 
 
+@pytest.mark.slow
 def test_the_slow_cycle_on_which_two_predators_coexist():
     result = ds.basins(ds.models.two_predators, square(ds.models.two_predators, 8, 0.05, 1))
     (cycle,) = result.attractors
@@ -36,6 +37,7 @@ def test_the_attractor_of_four_periods_beside_ortegas_state():
         np.testing.assert_allclose(by_laps[laps].multipliers, multipliers, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_uedas_five_cycles():
     """Ueda (1980), at k = 0.08 and B = 0.2."""
     ueda = ds.models.duffing.with_params(delta=0.08, alpha=0, beta=1, gamma=0.2, omega=1)

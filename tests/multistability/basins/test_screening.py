@@ -6,12 +6,12 @@ import pytest
 from systems import wells
 
 import dynsim as ds
-from dynsim.multistability.basins import screening, verbs
+from dynsim.multistability.basins import screening
 
 
 @pytest.fixture
 def small(monkeypatch):
-    monkeypatch.setattr(verbs, "FEWEST_MEMBERS", screening.SAMPLE)
+    monkeypatch.setattr(screening, "FEWEST_MEMBERS", screening.SAMPLE)
 
 
 def near_the_boundary():
@@ -40,6 +40,7 @@ def test_a_map_that_is_finer_than_float32_is_not_screened(small):
     assert result.attrs["labels_screened"] == 0
 
 
+@pytest.mark.slow
 def test_starts_that_approach_a_saddle_slowly_are_run_again_from_the_beginning(small):
     @ds.flow(states=["x", "s"])
     def gate(t, y, p):

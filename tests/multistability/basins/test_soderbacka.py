@@ -53,6 +53,7 @@ def test_marks_are_the_cycles_own_points(result):
         np.testing.assert_allclose(marks[marks[:, 1].argsort()], expected[expected[:, 1].argsort()], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_users_own_version_gives_the_same_map():
     @ds.flow(states=["prey", "first", "second"], positive=True)
     def mine(t, state, p):
@@ -70,6 +71,7 @@ def test_a_users_own_version_gives_the_same_map():
     assert np.mean(own.labels == ds.basins(ds.models.soderbacka, plane(48)).labels) > 0.999
 
 
+@pytest.mark.slow
 def test_attractors_from_the_box_alone():
     assert_the_four_cycles(ds.attractors(ds.models.soderbacka))
 

@@ -6,9 +6,9 @@ import pytest
 from released import FORMAT_1, unfinished_store
 
 import dynsim as ds
-from dynsim.multistability.finding import finder as discovery
-from dynsim.multistability.finding import traps
-from dynsim.multistability.finding import verification as finds
+from dynsim.multistability.finding import traps, verification
+from dynsim.multistability.finding.ellipsoids import lyapunov_form
+from dynsim.multistability.finding.finder import AttractorFinder
 
 X = np.linspace(0.013, 10, 200)
 STARTS = ds.grid({"x": X, "y": 1.0})
@@ -37,6 +37,12 @@ def test_every_start_above_the_threshold_survives(model, a):
     assert "Audit: 200 followed" in repr(result)
 
 
+def test_the_lyapunov_form_solves_its_equation():
+    matrix = np.array([[0.9, 5.0], [0.0, -0.5]])
+    form = lyapunov_form(matrix)
+    np.testing.assert_allclose(form - matrix.T @ form @ matrix, np.eye(2), atol=1e-12)
+
+
 def test_tracking_finds_both_attractors_at_every_value():
     values = np.array([0.5, 0.7, 0.9])
     tracks = ds.track_attractors(allee, "a", values, STARTS)
@@ -52,7 +58,7 @@ def reckless(monkeypatch):
         trap = traps.equilibrium_trap(*arguments)
         return trap.scaled(2 / trap.radius)
 
-    monkeypatch.setattr(finds, "equilibrium_trap", untested)
+    monkeypatch.setattr(verification, "equilibrium_trap", untested)
 
 
 @pytest.mark.parametrize("options", [{}, {"chunk_size": 25}])
@@ -62,7 +68,7 @@ def test_a_trap_that_holds_another_attractor_is_shrunk(reckless, options):
 
 @pytest.mark.parametrize("options", [{}, {"chunk_size": 25}])
 def test_the_audit_alone_mends_a_trap_that_hides_an_attractor(reckless, monkeypatch, options):
-    monkeypatch.setattr(discovery.Discovery, "exclude", lambda *arguments: None)
+    monkeypatch.setattr(AttractorFinder, "exclude", lambda *arguments: None)
     origin = ds.equilibria(allee, {"x": (-0.1, 0.1), "y": (-1, 1)})
     result = ds.basins(allee, STARTS, attractors=origin, **options)
     np.testing.assert_allclose(ends(result), X > 0.7, atol=1e-9)

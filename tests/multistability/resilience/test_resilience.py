@@ -14,6 +14,12 @@ def rings(t, state, p):
     return growth * x - y, growth * y + x
 
 
+@ds.flow(states=["x"], params={"k": 1.0}, box={"x": (-0.5, 0.5)})
+def well(t, x, p):
+    """Stable at 0, with escape beyond 1 / √k."""
+    return p.k * x**3 - x
+
+
 def test_newtons_three_basins_are_wada():
     result = ds.wada(newton)
     assert result.is_wada and result.basins == 3 and result.share == 1
@@ -61,6 +67,7 @@ def test_scales_weigh_the_states(scales, size):
     assert result["size"].item() == pytest.approx(size, rel=1e-3) and result.into.item() == -1
 
 
+@pytest.mark.slow
 def test_the_nearest_point_of_a_plane_in_eight_dimensions():
     names = list("abcdefgh")
 
@@ -73,7 +80,6 @@ def test_the_nearest_point_of_a_plane_in_eight_dimensions():
 
 
 def test_a_shock_to_escape_and_none_at_all():
-    well = ds.flow(["x"], params={"k": 1.0}, box={"x": (-0.5, 0.5)})(lambda t, x, p: p.k * x**3 - x)
     result = ds.smallest_shock(well, ds.attractors(well))
     assert result.escapes.item() and result["size"].item() == pytest.approx(1, rel=1e-4)
     assert ds.smallest_shock(well.with_params(k=0), ds.attractors(well))["size"].item() == np.inf
@@ -83,8 +89,18 @@ def test_a_shock_to_escape_and_none_at_all():
     ("model", "saddle", "exponents"),
     [
         (bistable, [0, 0], (7 + np.array([1, -1]) * np.sqrt(129)) / 2),
-        (COMPETITIONS["bistability"][0], [0.5, 0.5], (-5 + np.array([1, -1]) * np.sqrt(57)) / 16),
-        (pendulum, [5 * np.pi / 6, 0], -0.05 + np.array([1, -1]) * np.sqrt(0.0025 + np.sqrt(0.75))),
+        pytest.param(
+            COMPETITIONS["bistability"][0],
+            [0.5, 0.5],
+            (-5 + np.array([1, -1]) * np.sqrt(57)) / 16,
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            pendulum,
+            [5 * np.pi / 6, 0],
+            -0.05 + np.array([1, -1]) * np.sqrt(0.0025 + np.sqrt(0.75)),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_an_edge_state_that_is_a_saddle(model, saddle, exponents):
@@ -103,6 +119,7 @@ def test_an_edge_state_that_is_a_cycle(repulsion):
     np.testing.assert_allclose(edge.exponents, [repulsion, 0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_edge_state_that_is_chaotic():
     driven = ds.discrete(["x", "y"], box={"x": (0, 1), "y": (-1, 1)})(
         lambda t, s, p: [3.9 * s[0] * (1 - s[0]), jnp.tanh(2 * s[1])]
@@ -121,9 +138,9 @@ def test_tipping_probabilities_are_the_overlaps_of_the_basins():
 
 
 def test_tipping_into_escape():
-    well, members = ds.flow(["x"], params={"k": 0.0})(lambda t, x, p: p.k * x**3 - x), ds.grid({"x": [0.5, 2, 3, 1]})
+    members = ds.grid({"x": [0.5, 2, 3, 1]})
     with pytest.warns(ds.DynsimWarning):
-        result = ds.tipping_probabilities(ds.basins(well, members), ds.basins(well.with_params(k=1), members))
+        result = ds.tipping_probabilities(ds.basins(well.with_params(k=0), members), ds.basins(well, members))
     assert [result[name].item() for name in ("probability", "diverged", "undecided")] == [0.25, 0.5, 0.25]
 
 
@@ -144,6 +161,7 @@ def test_bad_calls(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_edge_state_far_from_zero():
     kelvin = ds.flow(states=["T"], box={"T": (287.7, 288.3)})(lambda t, y, p: (y - 288) * (1 - 100 * (y - 288) ** 2))
     edge = ds.edge_state(kelvin, *ds.attractors(kelvin))
