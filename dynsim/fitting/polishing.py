@@ -169,6 +169,7 @@ def _minimise(problem: FitProblem, by_loss: bool, data: FitData, starts: _Round)
 
     def minimise_one(start: _Round) -> tuple[Polished, Array]:
         misfit = _Misfit.of(problem, by_loss, data, spread, start)
+        solution: optimistix.Solution
         if by_loss:
             bfgs: optimistix.BFGS = optimistix.BFGS(rtol=_STEP_TOLERANCE, atol=_STEP_TOLERANCE)
             solution = optimistix.minimise(
