@@ -36,13 +36,8 @@ _OUT_OF_STEPS = Message("they reached no attractor within ", option("max_steps")
 _SLOW = "they may converge slowly, as near a bifurcation; if the model is stiff, try an implicit solver"
 
 
-def explained(reasons: Collection[UndecidedReason]) -> str:
-    """The `explanation` as plain text, for a result's attributes. A netCDF file takes no `Message`."""
-    return str(explanation(reasons))
-
-
-def explanation(reasons: Collection[UndecidedReason]) -> Message:
-    """The part of a warning that says why members are undecided."""
+def explained(reasons: Collection[UndecidedReason]) -> Message:
+    """The part of a warning that says why members are undecided. A netCDF attribute needs `str` of it."""
     shown = set(reasons)
     if UndecidedReason.NEUTRAL in shown:
         # The solver's errors make a neutral orbit drift.

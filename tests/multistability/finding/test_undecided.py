@@ -8,11 +8,11 @@ from systems import bistable, blow_up, cubic, hopf, lotka_volterra, pendulum, sq
 import dynsim as ds
 from dynsim.core.messages import OptionName
 from dynsim.multistability.finding.finder import AttractorFinder
-from dynsim.multistability.finding.undecided import UndecidedReason, explanation
+from dynsim.multistability.finding.undecided import UndecidedReason, explained
 
 
 def test_the_reasons_name_their_options_as_data():
-    message = explanation({UndecidedReason.SADDLE, UndecidedReason.NEUTRAL, UndecidedReason.DRIFT})
+    message = explained({UndecidedReason.SADDLE, UndecidedReason.NEUTRAL, UndecidedReason.DRIFT})
     assert [part.name for part in message.parts if isinstance(part, OptionName)] == ["max_steps", "rtol"]
     assert "neutral" in message and "drifting" not in message
 
