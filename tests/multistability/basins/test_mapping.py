@@ -9,6 +9,7 @@ import pytest
 from systems import hopf, wells
 
 import dynsim as ds
+from dynsim.core.messages import OptionName
 from dynsim.multistability.basins import known, mapping
 from dynsim.multistability.basins.labelling import BasinLabeller
 
@@ -110,3 +111,12 @@ def test_a_circle_is_marked_where_it_meets_a_charted_line(height, expected):
     line = ds.grid({"s": np.linspace(-1, 1, 8)}, lambda c, p: [c.s, height])
     (marks,) = ds.basins(hopf, line).marks
     np.testing.assert_allclose(np.sort(marks[:, 0]), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "call", [lambda: ds.basins(wells, {"x": 0}), lambda: ds.track_attractors(hopf, "mu", [0.25, 0.5], {"x": 0, "y": 0})]
+)
+def test_the_warning_about_undecided_members_keeps_its_options_as_data(call):
+    with pytest.warns(ds.DynsimWarning, match="undecided") as caught:
+        call()
+    assert OptionName("max_steps") in caught[0].message.args[0].parts
