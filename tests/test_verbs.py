@@ -18,6 +18,7 @@ import dynsim as ds
         (lambda: ds.simulate(ds.models.allee, {"x": 1, "y": 1}, 1.0, params={}), "use model.with_params"),
         (lambda: ds.portrait(ds.models.allee, rtoll=1), "ds.portrait has no option 'rtoll'"),
         (lambda: ds.scan(ds.models.allee, {}, strats=4), "Did you mean 'starts'.*starts, box, section, solver, rtol"),
+        (lambda: ds.fit(ds.models.allee, {}, fixed=5), "`fixed` is 5. Give a list of names"),
         (lambda: ds.flow(["x"], positve=True), "Did you mean 'positive'"),
         (lambda: ds.save(result("final states on a line")["mu"], "mu.nc"), "'mu' is a coordinate"),
         (lambda: ds.save(result("final state"), "state.parquet"), "not saved as .parquet"),

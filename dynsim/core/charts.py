@@ -31,6 +31,11 @@ class _ChartCoordinates(Params):
         self._looked_up.add(name)
         return super()._value(name)
 
+    def tree_flatten(self) -> tuple[list[Array], tuple[tuple[str, ...], str, str]]:
+        """A helper under `jax.jit` gets a copy, in which it may look up any of them."""
+        self._looked_up.update(self.keys())
+        return super().tree_flatten()
+
 
 def chart_function(chart: Snapshot[Chart], axes: tuple[str, ...], system: System) -> Callable[[ParamValues], Array]:
     """The function from one member's coordinates and parameters to its start, in ordinary values.

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias, Unpack
 
 import diffrax
@@ -158,6 +158,10 @@ def _with_fixed(model: Model, fixed: Sequence[str] | Known | None) -> tuple[Mode
         return model, []
     if isinstance(fixed, str):
         return model, [fixed]
+    if not isinstance(fixed, Iterable):
+        raise DynsimError(
+            option("fixed") + f" is {fixed!r}.", remedy="Give a list of names, or a dict of names and their values."
+        )
     if isinstance(fixed, Mapping):
         for label, value in fixed.items():
             model = _with_value(model, label, value)

@@ -272,9 +272,8 @@ def _joined(parts: list[_TableRecords]) -> pd.DataFrame:
 
 
 def _are_monthly(parts: list[_TableRecords]) -> bool:
-    """Whether the last table whose dates were put together had only years and months."""
-    labels = [part.joined_label for part in parts if part.joined_label is not None]
-    return bool(labels) and labels[-1] == YEAR_AND_MONTH
+    """Whether the tables whose dates were put together all had only years and months."""
+    return {part.joined_label for part in parts} - {None} == {YEAR_AND_MONTH}
 
 
 def _arranged(records: pd.DataFrame, quantities: list[str], time_label: str, unused: list[str]) -> Observations:

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -56,6 +57,12 @@ def test_chart_sees_each_members_parameters(chart):
     members = ds.grid({"radius": [1, 2], "omega": [1, 3, 4], "phase": 0.3}, chart=chart)
     result = ds.simulate(oscillator, members, 1.0)
     np.testing.assert_allclose(result.state.sel(variable="x"), np.outer([1, 2], np.sin([1.3, 3.3, 4.3])), atol=1e-7)
+
+
+def test_a_chart_may_pass_its_coordinates_to_a_compiled_helper():
+    helper = jax.jit(lambda coordinates: (3 * coordinates.u, 5.0))
+    starts, _ = Ensemble(lake, ds.grid({"u": [1, 2]}, lambda c, p: helper(c))).take(np.arange(2))
+    assert starts.tolist() == [[3, 5], [6, 5]]
 
 
 def test_an_axis_with_a_states_name_gives_the_state_that_a_chart_leaves_out():

@@ -194,6 +194,12 @@ def test_year_and_month_make_a_time(changes, unit, times):
     assert not found.unused
 
 
+def test_the_unit_of_time_does_not_depend_on_the_order_of_the_tables():
+    daily = MONTHLY.assign(Day=1)
+    for tables in ([MONTHLY, daily], [daily, MONTHLY]):
+        np.testing.assert_array_equal(observed(tables).times, [[0, 30, 92]] * 2)
+
+
 def test_a_month_that_does_not_exist_is_named():
     table = pd.DataFrame({"year": 1900, "month": [1, 2, 3, 4, 5, 31], "hare": 1, "lynx": 2})
     with pytest.raises(ds.DynsimError, match=r"column 'month': '31' is not a month"):
