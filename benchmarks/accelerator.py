@@ -13,7 +13,7 @@ import xarray as xr
 import dynsim as ds
 from benchmarks import problems
 from benchmarks.timing import Row, report, seconds
-from dynsim.core.batches import host_device
+from dynsim.core.platforms import host_device
 from dynsim.engine.devices import listing, thread_count, visible
 
 FIXED_STEP = 0.001

@@ -14,11 +14,11 @@ jax.config.update("jax_enable_x64", True)
 
 if TYPE_CHECKING:
     from dynsim import models as models
-    from dynsim.bifurcation.continuation.curves import bifurcation_curve as bifurcation_curve
+    from dynsim.bifurcation.continuation.bifurcation_curve import bifurcation_curve as bifurcation_curve
+    from dynsim.bifurcation.continuation.continuation import continuation as continuation
     from dynsim.bifurcation.continuation.results import Branch as Branch
     from dynsim.bifurcation.continuation.results import Diagram as Diagram
     from dynsim.bifurcation.continuation.results import SpecialPoint as SpecialPoint
-    from dynsim.bifurcation.continuation.single import continuation as continuation
     from dynsim.bifurcation.diagram import bifurcation_diagram as bifurcation_diagram
     from dynsim.bifurcation.scans.orbit_diagram import orbit_diagram as orbit_diagram
     from dynsim.bifurcation.scans.scan import scan as scan
@@ -92,9 +92,9 @@ _HOMES = {
     "attractors": "multistability.basins.verbs",
     "average": "stability.averages",
     "basins": "multistability.basins.verbs",
-    "bifurcation_curve": "bifurcation.continuation.curves",
+    "bifurcation_curve": "bifurcation.continuation.bifurcation_curve",
     "bifurcation_diagram": "bifurcation.diagram",
-    "continuation": "bifurcation.continuation.single",
+    "continuation": "bifurcation.continuation.continuation",
     "differentiable_orbit": "fitting.orbits",
     "discrete": "core.model",
     "edge_state": "multistability.resilience.edges",

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from dynsim.core.system import ABSENT, System
+from dynsim.core.state_space import ABSENT
+from dynsim.core.system import System
 from dynsim.engine.simd import target
 
 matplotlib.use("Agg")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dynsim.engine.simd.backend import body_of
+from dynsim.engine.ir.body import body_of
 from dynsim.engine.simd.kernel import Kernel
 from dynsim.engine.simd.target import host
 

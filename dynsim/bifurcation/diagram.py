@@ -15,13 +15,15 @@ from dynsim.bifurcation.continuation.results import Diagram
 from dynsim.bifurcation.continuation.starts import check_ranges, stationary_solution
 from dynsim.bifurcation.scans.cells import Cells
 from dynsim.bifurcation.scans.counting import sections_for
+from dynsim.bifurcation.scans.outcomes import CYCLE, EQUILIBRIUM
 from dynsim.bifurcation.scans.scan import counted
-from dynsim.bifurcation.scans.verification import CYCLE, EQUILIBRIUM
 from dynsim.core.checks import whole_number
+from dynsim.core.declarations import Ranges
 from dynsim.core.errors import warn
+from dynsim.core.frozen import Frozen
 from dynsim.core.members import grid
 from dynsim.core.messages import Message, either, option
-from dynsim.core.model import Frozen, Model, Ranges
+from dynsim.core.model import Model
 from dynsim.core.regions import Region
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import progress_bar
@@ -133,7 +135,7 @@ def _scanned_attractors(family: Family, most_crossings: int, options: Options) -
     scan_options: Options = options | {"rtol": None, "max_steps": _SCAN_STEPS}
     cells = Cells("bifurcation_diagram", family.model, members, _STARTS, None, scan_options)
     cells.ensemble.check_starts()
-    with progress_bar("Scanning", len(xs), shown=cells.field.settings.progress) as advance:
+    with progress_bar("Scanning", len(xs), shown=cells.context.settings.progress) as advance:
         _, outcomes, params = cells.settled(range(len(xs)), advance)
     outcomes = counted(cells, sections_for(system, None), outcomes, params)
 
@@ -145,7 +147,7 @@ def _scanned_attractors(family: Family, most_crossings: int, options: Options) -
     is_forced_flow = not (system.is_autonomous_flow or system.is_map)
     for row in rows[np.argsort(outcomes.crossings[rows], kind="stable")]:
         x = xs[row // _STARTS]
-        nodes = cells.field.system.declared_coordinates(outcomes.z[row][None])
+        nodes = cells.context.system.declared_coordinates(outcomes.z[row][None])
         if outcomes.kind[row] == EQUILIBRIUM:
             yield stationary_solution(family, nodes[0], x)
         else:

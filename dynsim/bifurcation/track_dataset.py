@@ -61,7 +61,7 @@ def _along_tracks(linker: TrackLinker, unknown: np.ndarray, members: int) -> dic
                 _, label = track.found[index]
                 count = linker.at_values[index].counts[label]
             low, high = intervals(np.array([count]), unknown[index], members, _CONFIDENCE).ravel()
-            period, exponent, (minimum, maximum) = track.facts(index)
+            period, exponent, (minimum, maximum) = track.summary(index)
 
             values["fraction"][index, column] = count / members
             values["low"][index, column] = low

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynsim.bifurcation.continuation.family import Family
-from dynsim.bifurcation.tracks import Track, point_of
+from dynsim.bifurcation.tracks import Track, continuation_point
 from dynsim.multistability.attractor import APERIODIC, Attractor
 from dynsim.multistability.basins.labelling import BasinLabeller
 from dynsim.multistability.basins.ordering import result_order
@@ -51,16 +51,16 @@ class TrackLinker:
         """Take the attractors at the next value."""
         index = len(self.at_values)
         self.at_values.append(at_value)
-        for label in result_order(at_value.finder.finds, at_value.counts):
+        for label in result_order(at_value.finder.attractors, at_value.counts):
             self._link(index, label)
 
     def _link(self, index: int, label: int) -> None:
         """Add an attractor to the track that continuation or its states connect it with, or else to a new one."""
-        verified = self.at_values[index].finder.finds[label]
-        point = point_of(self.family, verified, self.coordinates[index])
+        verified = self.at_values[index].finder.attractors[label]
+        point = continuation_point(self.family, verified, self.coordinates[index])
         track = None
         if point is not None:
-            track = next((other for other in self.tracks if other.holds(index, point)), None)
+            track = next((other for other in self.tracks if other.is_continued_to(index, point)), None)
         if track is None:
             track = self._predecessor(index, label)
         if track is None:
@@ -74,7 +74,7 @@ class TrackLinker:
     def _predecessor(self, index: int, label: int) -> Track | None:
         """The track of the same kind that the attractor's states go to at the last value, if its states come here."""
         finder = self.at_values[index].finder
-        verified = finder.finds[label]
+        verified = finder.attractors[label]
         for track in self.tracks:
             if not _is_open(track, index):
                 continue

@@ -33,7 +33,8 @@ from dynsim.multistability.basins.preparation import (
     recorded_settings,
 )
 from dynsim.multistability.finding.undecided import explained
-from dynsim.runs.run import Run, is_divided
+from dynsim.runs.chunking import is_divided
+from dynsim.runs.run import Run
 from dynsim.runs.work import Call, ChunkResult, Note, Work
 from dynsim.stability.orbits.given import refinement_settings
 

@@ -14,7 +14,8 @@ from dynsim.bifurcation.continuation.identity import are_same
 from dynsim.bifurcation.continuation.mesh import SEGMENTS_PER_FORCING_PERIOD
 from dynsim.bifurcation.continuation.problem import ContinuationPoint, DetectedPoint
 from dynsim.multistability.finding.verification import VerifiedAttractor
-from dynsim.stability.orbits.shooting import ShootingMesh, Unconverged
+from dynsim.stability.orbits.mesh import ShootingMesh
+from dynsim.stability.orbits.shooting import Unconverged
 
 
 class Change(NamedTuple):
@@ -50,11 +51,11 @@ class Track:
     edges: set[int] = field(default_factory=set)
     """Where one of those falls on the value itself."""
 
-    def holds(self, index: int, point: ContinuationPoint) -> bool:
+    def is_continued_to(self, index: int, point: ContinuationPoint) -> bool:
         """Whether continuation has brought this attractor to `point`, at the value of that index."""
         return index in self.continued and are_same(self.continued[index], point.system)
 
-    def facts(self, index: int) -> AttractorSummary:
+    def summary(self, index: int) -> AttractorSummary:
         """From the members that reached it at that value, or else from continuation."""
         if index in self.found:
             verified, _ = self.found[index]
@@ -103,7 +104,7 @@ class Track:
         return Change(value=_value_at(special.solution), cause=special.kind)
 
 
-def point_of(family: Family, attractor: VerifiedAttractor, x: float) -> ContinuationPoint | None:
+def continuation_point(family: Family, attractor: VerifiedAttractor, x: float) -> ContinuationPoint | None:
     """An equilibrium or a cycle on its branch, if continuation can take it from just there.
 
     Args:

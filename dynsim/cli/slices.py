@@ -5,9 +5,10 @@ import numpy as np
 from dynsim.cli.model_files import is_charted, require_starts
 from dynsim.cli.parsing import BYTES_PER_AXIS_VALUE
 from dynsim.core.checks import interval, whole_number
+from dynsim.core.declarations import Plane
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.members import Grid, Members, grid, points
-from dynsim.core.model import Model, Plane
+from dynsim.core.model import Model
 from dynsim.core.regions import known_ranges, range_values
 from dynsim.core.room import require_memory
 from dynsim.core.tables.members import member_columns

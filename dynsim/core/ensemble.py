@@ -17,17 +17,14 @@ from dynsim.core.forcing import check_period, forcing_periods
 from dynsim.core.members import Columns, Grid, Members, as_members, points
 from dynsim.core.model import Model, require_model
 from dynsim.core.snapshots import Snapshot
-from dynsim.core.states import check_state_shape as check_state_shape
-from dynsim.core.states import ordered_state as ordered_state
 from dynsim.core.states import require_every_state
-from dynsim.core.states import single_state as single_state
 from dynsim.core.system import System
 from dynsim.core.tracing.inspection import traced
+from dynsim.core.tracing.probes import Span
 from dynsim.core.tracing.rarity import warn_of_lost_growth
 from dynsim.core.tracing.zeros import (
     FOR_EVER,
     Purpose,
-    Span,
     at_equilibrium,
     sign_keeping,
     warn_of_held_zeros,

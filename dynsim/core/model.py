@@ -12,8 +12,15 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.typing import ArrayLike as Values
 
-from dynsim.core.declarations import Chart as Chart
-from dynsim.core.declarations import Declaration, ModelOptions, Period, Plane, Ranges, parameter_value, state_names
+from dynsim.core.declarations import (
+    Declaration,
+    ModelOptions,
+    Period,
+    Plane,
+    Ranges,
+    parameter_value,
+    state_names,
+)
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.frozen import Frozen
 from dynsim.core.options import with_options

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynsim.core.checks import interval
+from dynsim.core.declarations import Ranges
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.messages import option
-from dynsim.core.model import Model, Ranges, require_model
-from dynsim.core.system import System, is_offset
+from dynsim.core.model import Model, require_model
+from dynsim.core.state_space import is_offset
+from dynsim.core.system import System
 
 _TURN_ROUNDING = 1e-9
 """An angle that is less than this share of a turn below the low end is there by rounding, and is not sent round."""

@@ -26,7 +26,6 @@ from dynsim.core.params import Params, State, Time
 from dynsim.core.platforms import full_precision
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.state_space import ABSENT, StateSpace, is_absent, is_offset, is_present
-from dynsim.core.state_space import exp_of_state as exp_of_state
 
 _TINY_POWER = 0.195
 """States below this power of the smallest float are lifted: 1e-60 in float64, where only linear terms are left."""

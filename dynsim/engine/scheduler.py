@@ -15,7 +15,7 @@ from dynsim.core.verbs import numerical_context
 from dynsim.engine.devices import SINGLE_CORE
 from dynsim.engine.equations import Equations, Shared
 from dynsim.engine.job import Job, Member, Observer
-from dynsim.engine.methods.method import method_for
+from dynsim.engine.methods.choosing import method_for
 from dynsim.engine.program import RowLayout, pack_rows
 from dynsim.engine.progress import Advance, ignore
 from dynsim.engine.selection import EngineChoice, compiled

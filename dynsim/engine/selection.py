@@ -12,7 +12,7 @@ from dynsim.core.messages import Message, option
 from dynsim.engine.devices import devices_for, listing
 from dynsim.engine.ir.graph import Unsupported
 from dynsim.engine.job import Job
-from dynsim.engine.methods.method import DiffraxMethod
+from dynsim.engine.methods.diffrax_solvers import DiffraxMethod
 from dynsim.engine.program import ChunkRows, Program, RowLayout
 from dynsim.engine.simd import target
 from dynsim.engine.simd.backend import SimdBackend, SimdRunner

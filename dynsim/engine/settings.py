@@ -17,7 +17,7 @@ from dynsim.core.messages import either, option, sentences
 from dynsim.core.options import check_option_names
 from dynsim.core.paths import PathLike
 from dynsim.core.system import System
-from dynsim.engine.methods.method import terms_for
+from dynsim.engine.methods.diffrax_solvers import terms_for
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from dynsim.core.ensemble import Ensemble, chart_function
+from dynsim.core.charts import chart_function
+from dynsim.core.declarations import Chart
+from dynsim.core.ensemble import Ensemble
 from dynsim.core.members import Grid, Sample
-from dynsim.core.model import Chart
 from dynsim.core.snapshots import Snapshot
 from dynsim.core.system import System
 from dynsim.engine.job import Member

@@ -21,8 +21,9 @@ from jax import Array
 
 from dynsim.core.mending.factorisations import in_safe_batches
 from dynsim.core.params import State
-from dynsim.core.system import ParamValues, is_absent
-from dynsim.engine.job import choose
+from dynsim.core.state_space import is_absent
+from dynsim.core.system import ParamValues
+from dynsim.engine.branchless import choose
 from dynsim.fitting.losses import TINY
 from dynsim.fitting.problem import Experiment, FitData, FitProblem, value_and_jacobian
 from dynsim.fitting.tiles import in_tiles

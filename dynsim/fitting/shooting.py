@@ -17,11 +17,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dynsim.core.params import State, Time
-from dynsim.core.system import ParamValues, is_present
-from dynsim.engine.job import choose
-from dynsim.engine.methods.method import terms_for, with_error_estimate, with_iteration_tolerance
+from dynsim.core.state_space import is_present
+from dynsim.core.system import ParamValues
+from dynsim.engine.branchless import choose
+from dynsim.engine.methods.diffrax_solvers import terms_for, with_error_estimate, with_iteration_tolerance
+from dynsim.stability.orbits.mesh import ShootingMesh
 from dynsim.stability.orbits.orbit import well_conditioned
-from dynsim.stability.orbits.shooting import ShootingMesh
 from dynsim.stability.variational.propagator import Propagator
 
 _SEGMENTS = 32

@@ -13,7 +13,8 @@ from dynsim.core.paths import PathLike, as_path, names_store
 from dynsim.core.room import require_memory
 from dynsim.core.version import FORMAT_VERSION, require_readable_version
 from dynsim.io.atomic import replacing
-from dynsim.io.layout import Groups, Result, from_groups, to_groups
+from dynsim.io.branches import Groups
+from dynsim.io.layout import Result, from_groups, to_groups
 from dynsim.io.spreadsheets import write_table
 
 _OTHER_FORMATS = {

@@ -44,7 +44,7 @@ def to_groups(result: Result) -> tuple[str, Groups]:
             return "data_array", {"/": storable(result.to_dataset(name=result.name or _UNNAMED))}
         case Basins():
             root = xr.Dataset({"labels": result.labels, "status": result.status}, attrs=result.attrs)
-            root.attrs["undecided_reason"] = result.undecided_reason
+            root.attrs["undecided_reason"] = str(result.undecided_reason)
             return "basins", {"/": storable(root)} | records.attractor_groups(result.attractors, result.marks)
         case Fit():
             return "fit", {"/": storable(result.table)}

@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from numpy.typing import ArrayLike as Values
 from scipy.integrate import quad_vec
 
-from dynsim.core.ensemble import check_period
 from dynsim.core.errors import DynsimError
+from dynsim.core.forcing import check_period
 from dynsim.core.model import Model, require_model
 from dynsim.core.params import Params, Time
 from dynsim.core.system import ParamValues, System

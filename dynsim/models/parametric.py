@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dynsim.core.declarations import Period
 from dynsim.core.errors import DynsimError
-from dynsim.core.model import Model, Period, flow
+from dynsim.core.model import Model, flow
 from dynsim.core.params import Params, State, Time
 from dynsim.models.coefficients import Coefficient, affine_parts, as_function
 from dynsim.models.formulas import Criterion

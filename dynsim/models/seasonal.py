@@ -7,9 +7,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from numpy.typing import ArrayLike as Values
 
+from dynsim.core.declarations import Period, Ranges
 from dynsim.core.errors import DynsimError
 from dynsim.core.messages import call_of
-from dynsim.core.model import Model, Period, Ranges, flow
+from dynsim.core.model import Model, flow
 from dynsim.core.params import Params, State, Time
 from dynsim.models.coefficients import Affine, Coefficient, affine_parts, as_function
 from dynsim.models.formulas import Criterion

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from dynsim.core.checks import real_number
 from dynsim.core.errors import DynsimError
-from dynsim.core.model import Frozen, Model, flow, require_model
+from dynsim.core.frozen import Frozen
+from dynsim.core.model import Model, flow, require_model
 from dynsim.core.params import Params, State, Time
 from dynsim.models.formulas import parameters, quotient
 

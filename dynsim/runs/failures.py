@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from dynsim.core.batches import in_blocks
+from dynsim.core.batches import STATE_KEY, TIME_KEY, compiled_function, in_blocks
 from dynsim.core.ensemble import Ensemble
 from dynsim.core.members import Columns
 from dynsim.core.params import Time
 from dynsim.core.status import Status
 from dynsim.core.system import System
-from dynsim.core.tracing.zeros import Span, compiled_function
+from dynsim.core.tracing.probes import Span
 from dynsim.engine.equations import Context, Equations
 from dynsim.engine.job import Member
-from dynsim.engine.methods.method import Point
+from dynsim.engine.methods.base import Point
 from dynsim.engine.observers import FOREVER, Final
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
@@ -71,7 +71,9 @@ def failure_place(ensemble: Ensemble, settings: Settings, z: np.ndarray, params:
     ahead = np.zeros(1) if system.is_map else _times_ahead(end.t, span, settings.dt)
     y = system.to_values(end.z + ahead[:, None] * np.nan_to_num(end.slope, posinf=0, neginf=0))
     own = {name: np.repeat(values, len(y), axis=0) for name, values in params.items()}
-    rates = in_blocks(compiled_function(system), {" ": end.t + ahead, "": y} | own, ensemble.shared_params, len(y))
+    rates = in_blocks(
+        compiled_function(system), {TIME_KEY: end.t + ahead, STATE_KEY: y} | own, ensemble.shared_params, len(y)
+    )
 
     return f"The first to fail {_what_happened(system, end, rates, _place(system, end.t, y[0], params))}."
 

@@ -12,18 +12,17 @@ import jax
 import numpy as np
 
 from dynsim.core.axes import Even
-from dynsim.core.ensemble import Ensemble, chart_function
+from dynsim.core.charts import chart_function
+from dynsim.core.ensemble import Ensemble
 from dynsim.core.errors import DynsimError
 from dynsim.core.hashing import digest, printed
 from dynsim.core.members import Grid, Points, Sample, Single
 from dynsim.core.messages import Message, option
 from dynsim.core.section import Section, describe_section
 from dynsim.core.snapshots import Snapshot
-from dynsim.core.tracing.digest import function_digest, is_trace_text, model_text, period_text, trace_text
+from dynsim.core.tracing.digest import is_trace_text, model_text, period_text, trace_text
 from dynsim.engine.settings import Settings
 from dynsim.runs.work import Call
-
-__all__ = ["Facts", "differences", "facts_of", "function_digest", "require_same_functions"]
 
 Facts = dict[str, str]
 

@@ -20,15 +20,13 @@ from dynsim.core.tiling import Tiling
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Placement, Settings
-from dynsim.runs.chunking import is_divided, tiling_for
+from dynsim.runs.chunking import tiling_for
 from dynsim.runs.failures import failure_place
 from dynsim.runs.identity import Facts, facts_of, require_same_functions
 from dynsim.runs.in_memory import InMemory
 from dynsim.runs.provenance import Attributes, model_attributes, provenance
 from dynsim.runs.stages import RunStage, status_note
 from dynsim.runs.work import CHUNKS, DRAFTS, Arrays, Call, Column, Groups, Note, ResultSink, Work
-
-__all__ = ["Run", "is_divided", "run_whole", "statuses"]
 
 _LOG = logging.getLogger("dynsim")
 _ASK_FOR_LESS = "Ask for fewer members, or for less of each"

@@ -13,7 +13,8 @@ from dynsim.core.ensemble import Ensemble
 from dynsim.core.members import Columns
 from dynsim.core.status import status_attributes
 from dynsim.core.tiling import Tiling
-from dynsim.core.tracing.zeros import FOR_EVER, Span
+from dynsim.core.tracing.probes import Span
+from dynsim.core.tracing.zeros import FOR_EVER
 from dynsim.engine.progress import Advance
 from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Settings

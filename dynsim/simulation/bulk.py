@@ -10,7 +10,8 @@ from dynsim.core.errors import DynsimError
 from dynsim.core.messages import Message, call_of
 from dynsim.core.status import Status
 from dynsim.core.system import System
-from dynsim.core.tracing.zeros import Span, upstream_of
+from dynsim.core.tracing.probes import Span
+from dynsim.core.tracing.zeros import upstream_of
 from dynsim.engine.settings import SteppedOptions
 
 _MOST_ITERATES = 2**53

@@ -14,15 +14,16 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
 from dynsim.core.checks import real_array
-from dynsim.core.ensemble import check_state_shape, ordered_state, single_state
 from dynsim.core.errors import DynsimError, no_such, warn
 from dynsim.core.messages import Message, call_of, option
 from dynsim.core.model import Model, require_model
 from dynsim.core.params import State, Time
 from dynsim.core.room import require_memory
+from dynsim.core.states import check_state_shape, ordered_state, single_state
 from dynsim.core.system import ParamValues, System
 from dynsim.core.tracing.inspection import first_trace, may_jump, traced
-from dynsim.core.tracing.zeros import FOR_EVER, Span, sign_keeping, upstream_of, warn_of_held_zeros, with_signs_kept
+from dynsim.core.tracing.probes import Span
+from dynsim.core.tracing.zeros import FOR_EVER, sign_keeping, upstream_of, warn_of_held_zeros, with_signs_kept
 from dynsim.core.verbs import verb
 from dynsim.engine.settings import Options, Settings
 from dynsim.simulation.bulk import checked_times, span_of

@@ -27,8 +27,8 @@ from dynsim.engine.settings import Options
 from dynsim.numerics.multipliers import log_eigenvalues
 from dynsim.simulation.known_orbits import Invariant
 from dynsim.stability.orbits.given import mesh_of, refinement_settings
+from dynsim.stability.orbits.mesh import ShootingMesh
 from dynsim.stability.orbits.orbit import well_conditioned
-from dynsim.stability.orbits.shooting import ShootingMesh
 from dynsim.stability.variational.propagator import Propagator
 
 Quantity = Callable[[Time, State, Params], ArrayLike]

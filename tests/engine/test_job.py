@@ -8,7 +8,7 @@ from systems import decay
 from dynsim.core.system import System
 from dynsim.engine import stalls
 from dynsim.engine.job import Sight
-from dynsim.engine.methods.method import Point
+from dynsim.engine.methods.base import Point
 
 SYSTEM = System.of(decay)
 

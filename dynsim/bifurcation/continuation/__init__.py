@@ -7,5 +7,5 @@
 - Where a branch begins: `starts` (what users pass), `first_point` (near a guess), `switching` (at a bifurcation).
 - Where it ends: `half_branch`, which asks `junctions` whether it has met another, and `identity` whether it has closed.
 - Whole branches: `whole_branch`, and `collection` for those of a diagram. `conversion` turns them into `results`.
-- The verbs: `single` has `continuation`, and `curves` has `bifurcation_curve`.
+- The verbs: `continuation` and `bifurcation_curve`.
 """

@@ -71,10 +71,6 @@ class LocalChart:
         self.parameters = np.arange(len(self.scales) - len(solution.x), len(self.scales))
 
     @property
-    def stretches(self) -> int:
-        return self.free_durations
-
-    @property
     def origin(self) -> np.ndarray:
         return np.zeros(len(self.scales))
 
@@ -92,8 +88,6 @@ class LocalChart:
         if not self.free_durations:
             log_durations = np.zeros(len(nodes))
         return Tangent(nodes=nodes, log_durations=log_durations, x=x)
-
-    heading = to_tangent
 
     def to_vector(self, tangent: Tangent) -> np.ndarray:
         """The inverse of `to_tangent`."""

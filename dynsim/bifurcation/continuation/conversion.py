@@ -52,7 +52,7 @@ def attributes_of(verb: str, family: Family, branches: Sequence[WholeBranch]) ->
     """The provenance of a result. An array parameter stays among the fixed ones, though an entry of it varies."""
     varying = [parameter.entry.name for parameter in family.parameters if not parameter.entry.place]
     systems = (detected.system for branch in branches for detected in branch.points)
-    choices = (system.pieces.choice for system in systems if isinstance(system, CycleSystem))
+    choices = (system.segments.choice for system in systems if isinstance(system, CycleSystem))
     choice = next(choices, EngineChoice("xla", "equilibria need no integration"))
     return provenance(verb, family.own.model, family.settings, choice, varying)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from dynsim.bifurcation.continuation.charts import DefiningSystem, LocalChart
 from dynsim.bifurcation.continuation.family import Solution
-from dynsim.bifurcation.continuation.sensitivity import pieces, second_derivative
+from dynsim.bifurcation.continuation.sensitivity import second_derivative, segments_of
 from dynsim.bifurcation.continuation.spectrum import LinearSpectrum, in_order, is_diagonal, log_multipliers
 from dynsim.numerics.multipliers import ERROR_MARGIN, across_flow
 from dynsim.stability.orbits.shooting import (
@@ -41,8 +41,8 @@ class CycleSystem(DefiningSystem):
 
     def __init__(self, solution: Solution) -> None:
         self.solution = solution
-        self.pieces = pieces(solution)
-        self.defects = defects_of(solution.family.system, solution.nodes, self.pieces.ends)
+        self.segments = segments_of(solution)
+        self.defects = defects_of(solution.family.system, solution.nodes, self.segments.ends)
         self.low, self.high = self._range()
 
     def _range(self) -> tuple[np.ndarray, np.ndarray]:
@@ -52,16 +52,16 @@ class CycleSystem(DefiningSystem):
         if system.is_map:
             wrapped = system.wrapped(nodes)
             return wrapped.min(axis=0), wrapped.max(axis=0)
-        turns = self.pieces.ends - np.roll(nodes, -1, axis=0) - self.defects
+        turns = self.segments.ends - np.roll(nodes, -1, axis=0) - self.defects
         earlier_turns = np.cumsum(turns, axis=0) - turns
-        return (self.pieces.low + earlier_turns).min(axis=0), (self.pieces.high + earlier_turns).max(axis=0)
+        return (self.segments.low + earlier_turns).min(axis=0), (self.segments.high + earlier_turns).max(axis=0)
 
     def at(self, solution: Solution) -> "CycleSystem":
         return CycleSystem(solution)
 
     def equations(self, chart: LocalChart) -> tuple[np.ndarray, np.ndarray]:
         defects = self.defects[:, chart.present] / np.roll(chart.node_scales, -1, axis=0)
-        phase = self._phase_condition(chart) if chart.stretches else None
+        phase = self._phase_condition(chart) if chart.free_durations else None
         return shooting_equations(defects, self._by_ends(chart), phase, node_unit=np.sqrt(len(defects)))
 
     def flipped(self, chart: LocalChart) -> np.ndarray:
@@ -71,14 +71,14 @@ class CycleSystem(DefiningSystem):
         return matrix[:, : count * size]
 
     def second_derivative(self, chart: LocalChart, vector: np.ndarray) -> np.ndarray:
-        change = chart.heading(np.pad(vector, (0, len(chart.scales) - len(vector))))
-        matrix = _in_chart(chart, second_derivative(self.solution, change.nodes, change.stretches))
+        change = chart.to_tangent(np.pad(vector, (0, len(chart.scales) - len(vector))))
+        matrix = _in_chart(chart, second_derivative(self.solution, change.nodes, change.log_durations))
         return np.pad(matrix, [(0, len(vector) - len(matrix)), (0, 0)])
 
     def _by_ends(self, chart: LocalChart) -> np.ndarray:
         """The derivative of the segments' ends by the chart's coordinates."""
-        by_stretches = self.pieces.slopes * self.solution.durations[:, None]
-        return _in_chart(chart, np.dstack([self.pieces.matrices, by_stretches, self.pieces.by_parameters]))
+        by_stretches = self.segments.slopes * self.solution.durations[:, None]
+        return _in_chart(chart, np.dstack([self.segments.matrices, by_stretches, self.segments.by_parameters]))
 
     def _phase_condition(self, chart: LocalChart) -> PhaseCondition:
         """No node has slid along the orbit since the chart's anchor."""
@@ -95,7 +95,7 @@ class CycleSystem(DefiningSystem):
         count, size = chart.node_scales.shape
         each = np.arange(count)
         by_nodes = np.zeros((count, count, size))
-        by_nodes[each, each] = np.roll(self.pieces.slopes, 1, axis=0)[:, chart.present] / chart.node_scales**2
+        by_nodes[each, each] = np.roll(self.segments.slopes, 1, axis=0)[:, chart.present] / chart.node_scales**2
 
         # A node that slides forwards shortens its own segment, and lengthens the one before.
         durations = self.solution.durations
@@ -119,21 +119,21 @@ class CycleSystem(DefiningSystem):
         """The segments' matrices within the face, in scales."""
         present = self.solution.present
         scales = self.solution.scales()
-        scaled = self.pieces.matrices * scales[:, None] / np.roll(scales, -1, axis=0)[..., None]
+        scaled = self.segments.matrices * scales[:, None] / np.roll(scales, -1, axis=0)[..., None]
         return scaled[:, present][:, :, present]
 
     @property
     def outer_factors(self) -> np.ndarray:
         """The segments' matrices for the missing species."""
         missing = ~self.solution.present
-        return self.pieces.matrices[:, missing][:, :, missing]
+        return self.segments.matrices[:, missing][:, :, missing]
 
     @functools.cached_property
     def transversal_factors(self) -> tuple[np.ndarray, float]:
         """`inner_factors` without the direction of an unforced flow, and the error of the multiplier along that."""
         if not self.solution.has_free_period:
             return self.inner_factors, 0.0
-        slopes = self.pieces.slopes / np.roll(self.solution.scales(), -1, axis=0)
+        slopes = self.segments.slopes / np.roll(self.solution.scales(), -1, axis=0)
         return across_flow(self.inner_factors, slopes[:, self.solution.present])
 
     @functools.cached_property
@@ -160,7 +160,7 @@ def _in_chart(chart: LocalChart, blocks: np.ndarray) -> np.ndarray:
     """The scaled block matrix, from each segment's derivatives by its node, its stretch and the parameters."""
     present = chart.present
     by_nodes, by_own_stretch, by_parameters = np.split(blocks[:, present], [len(present), len(present) + 1], axis=2)
-    is_own = np.eye(len(blocks), chart.stretches, dtype=bool)[:, None]
+    is_own = np.eye(len(blocks), chart.free_durations, dtype=bool)[:, None]
     by_stretches = np.where(is_own, by_own_stretch, 0)
     matrix = block_matrix(by_nodes[..., present], np.concatenate([by_stretches, by_parameters], axis=2))
     return matrix * chart.scales / np.roll(chart.node_scales, -1, axis=0).reshape(-1, 1)

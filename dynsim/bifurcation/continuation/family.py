@@ -10,7 +10,8 @@ import numpy as np
 from dynsim.bifurcation.continuation.parameters import ContinuationParameter
 from dynsim.core.entries import ParameterEntry, assigned
 from dynsim.core.model import Model
-from dynsim.core.system import System, is_present
+from dynsim.core.state_space import is_present
+from dynsim.core.system import System
 from dynsim.core.tracing.inspection import may_jump, traced
 from dynsim.engine.settings import Settings
 from dynsim.stability.variational.scales import box_widths, lengths_along
@@ -117,8 +118,6 @@ class Family:
         """The derivative of each parameter's value by its coordinate."""
         return np.where([parameter.is_logarithmic for parameter in self.parameters], self.values(x), 1.0)
 
-    gearing = value_derivatives
-
     def params(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """All of the model's parameters."""
         return assigned(self.model.params, self.entries, self.values(x))
@@ -215,10 +214,6 @@ class Solution(NamedTuple):
         return 1.0 if system.is_map or system.is_autonomous_flow else self.family.forcing_period(self.x)
 
     @property
-    def clock(self) -> float:
-        return self.time_unit
-
-    @property
     def period(self) -> float:
         total = float(self.durations.sum())
         return total if self.family.system.is_autonomous_flow else round(total) * self.time_unit
@@ -227,10 +222,6 @@ class Solution(NamedTuple):
     def at_whole_periods(self) -> np.ndarray:
         """Which nodes lie at whole forcing periods. For a map, all."""
         return np.abs(self.times - self.times.round()) < _WHOLE_PERIOD_ROUNDING
-
-    @property
-    def laps(self) -> np.ndarray:
-        return self.at_whole_periods
 
     def scales(self) -> np.ndarray:
         """What a change of each node is measured against. A logarithm may move further where it is deep."""
@@ -266,7 +257,3 @@ class Tangent(NamedTuple):
             log_durations=self.log_durations * factor / divisor,
             x=self.x * factor / divisor,
         )
-
-    @property
-    def stretches(self) -> np.ndarray:
-        return self.log_durations

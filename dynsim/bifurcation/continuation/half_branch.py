@@ -211,9 +211,9 @@ def _lingers(cycle: CycleSystem) -> bool:
     """Whether some node moves by a small part of the orbit's size in a whole period, in ordinary values."""
     solution = cycle.solution
     extents = np.maximum(cycle.high - cycle.low, _LEAST_EXTENT * cycle.amplitude * solution.family.scales)
-    shares_of_peak = np.exp(np.minimum(cycle.pieces.ends - cycle.high, 0))
+    shares_of_peak = np.exp(np.minimum(cycle.segments.ends - cycle.high, 0))
     weights = np.where(solution.family.system.logarithmic, shares_of_peak, 1 / extents)
-    speeds = np.abs(cycle.pieces.slopes * weights)[:, solution.present].max(axis=1)
+    speeds = np.abs(cycle.segments.slopes * weights)[:, solution.present].max(axis=1)
     return bool(speeds.min() * solution.period < _LINGERING)
 
 

@@ -47,15 +47,15 @@ class BranchInterval(NamedTuple):
             point = self.step.zero(offset, self.first, self.last)
         except Unconverged:
             point = min(self.first, self.last, key=lambda point: abs(offset(point)))
-        return point if are_same(point.evaluated, target.evaluated) else None
+        return point if are_same(point.system, target.system) else None
 
     def _resembles(self, target: ContinuationPoint) -> bool:
         """A cheap test that `target` could lie between the ends."""
         if self.first.solution.is_equilibrium != target.solution.is_equilibrium:
             return False
-        before = _signature(self.first.evaluated)
-        after = _signature(self.last.evaluated)
-        from_middle = np.abs(_signature(target.evaluated) - (before + after) / 2)
+        before = _signature(self.first.system)
+        after = _signature(self.last.system)
+        from_middle = np.abs(_signature(target.system) - (before + after) / 2)
         return not (from_middle > np.abs(after - before).max() + _INTERVAL_MARGIN).any()
 
 
@@ -93,7 +93,7 @@ def are_same(first: DefiningSystem, second: DefiningSystem, tolerance: float = 1
 
     z = second.solution.family.own_coordinates(second.solution.nodes[0])
     if not solution.has_free_period:
-        return bool(distances(solution, solution.nodes[solution.laps], z).min() < _NODE_SLACK * tolerance)
+        return bool(distances(solution, solution.nodes[solution.at_whole_periods], z).min() < _NODE_SLACK * tolerance)
 
     def distances_at(times: np.ndarray) -> np.ndarray:
         return distances(solution, states_at(solution, times % solution.period), z)

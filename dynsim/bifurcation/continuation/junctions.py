@@ -15,7 +15,7 @@ from dynsim.bifurcation.continuation.problem import ContinuationPoint, DetectedP
 from dynsim.bifurcation.continuation.sensitivity import states_at
 from dynsim.bifurcation.continuation.step import ContinuationStep
 from dynsim.bifurcation.continuation.two_parameters import HopfCurveProblem
-from dynsim.core.system import ABSENT
+from dynsim.core.state_space import ABSENT
 from dynsim.stability.orbits.shooting import Unconverged
 
 _FURTHEST_BRANCH = 0.1

@@ -6,7 +6,7 @@ from dynsim.bifurcation.continuation.charts import DefiningSystem
 from dynsim.bifurcation.continuation.cycle_system import CycleSystem
 from dynsim.bifurcation.continuation.equilibrium_system import EquilibriumSystem
 from dynsim.bifurcation.continuation.family import Solution, Tangent
-from dynsim.bifurcation.continuation.sensitivity import pieces, states_at
+from dynsim.bifurcation.continuation.sensitivity import segments_of, states_at
 
 FIRST_SEGMENTS = 8
 """Of an unforced flow's cycle, before any adaptation. Equal ones are well within the longest allowed."""
@@ -181,7 +181,7 @@ def _stays_zero(solution: Solution, index: int) -> bool:
     """Whether the face on which the state of that index is zero is invariant, at nearby parameters too."""
     nodes = solution.nodes.copy()
     nodes[:, index] = 0
-    segments = pieces(solution._replace(nodes=nodes))
+    segments = segments_of(solution._replace(nodes=nodes))
     departures = np.abs(np.column_stack([segments.ends[:, index], segments.by_parameters[:, index]]))
     # A trajectory on the face may run away, which leaves NaN and says nothing against it.
     return not (departures > 0).any() and bool(np.isfinite(departures).any())

@@ -102,10 +102,6 @@ class ContinuationPoint:
         return self.system.solution
 
     @property
-    def evaluated(self) -> DefiningSystem:
-        return self.system
-
-    @property
     def unscaled_tangent(self) -> Tangent:
         """The tangent as a change of the solution, which means the same in any chart on this mesh."""
         return self.problem.chart.to_tangent(self.tangent)

@@ -16,7 +16,7 @@ from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.engine.equations import Context
 from dynsim.engine.job import Member, Observation, Observer
-from dynsim.engine.methods.method import Point
+from dynsim.engine.methods.base import Point
 from dynsim.engine.scheduler import Task
 from dynsim.engine.selection import EngineChoice
 from dynsim.engine.step import Step
@@ -130,9 +130,9 @@ def _run(
         parts += [second[:, :size], zeros[:, :size]]
         variation = variation._replace(second=second[:, size:])
 
-    clock = solution.clock
-    begins = solution.times[segments] * (0.0 if family.system.is_autonomous_flow else clock)
-    members = Member(t=begins, z=np.hstack(parts), own=begins + durations * clock, constants=variation)
+    time_unit = solution.time_unit
+    begins = solution.times[segments] * (0.0 if family.system.is_autonomous_flow else time_unit)
+    members = Member(t=begins, z=np.hstack(parts), own=begins + durations * time_unit, constants=variation)
     task = Task(
         equations=Variational(family.system, floor=_TANGENT_FLOOR, entries=family.entries, mixed=second is not None),
         observer=_SegmentObserver(size),
@@ -158,11 +158,11 @@ def _basis(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Directions of natural length, in rows, along each coordinate, the speed and each parameter; and those lengths."""
     family = solution.family
     lengths = np.concatenate([family.scales, [1.0], family.widths / RANGE_LENGTH])
-    gearing = np.append(np.ones(family.system.size + 1), family.gearing(solution.x))
-    return np.diag(lengths * gearing), lengths
+    value_derivatives = np.append(np.ones(family.system.size + 1), family.value_derivatives(solution.x))
+    return np.diag(lengths * value_derivatives), lengths
 
 
-def pieces(solution: Solution) -> SolutionSegments:
+def segments_of(solution: Solution) -> SolutionSegments:
     """The segments from a solution's nodes. Each column of each one's derivative is a member of its own."""
     count, size = solution.nodes.shape
     basis, lengths = _basis(solution)

@@ -14,12 +14,13 @@ from dynsim.bifurcation.continuation.one_parameter import OneParameterProblem
 from dynsim.bifurcation.continuation.parameters import ContinuationParameter
 from dynsim.bifurcation.continuation.problem import ContinuationPoint, DetectedPoint
 from dynsim.bifurcation.continuation.results import SpecialPoint
-from dynsim.core.ensemble import single_state
 from dynsim.core.entries import assigned
 from dynsim.core.errors import DynsimError
 from dynsim.core.messages import Message, call_of, either
 from dynsim.core.model import Model
-from dynsim.core.system import ABSENT, System
+from dynsim.core.state_space import ABSENT
+from dynsim.core.states import single_state
+from dynsim.core.system import System
 from dynsim.core.tracing.traits import traits_of
 from dynsim.engine.settings import Options, Settings
 from dynsim.multistability.attractor import APERIODIC, Attractor

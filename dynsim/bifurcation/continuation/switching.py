@@ -176,7 +176,7 @@ def _crossing_direction(system: DefiningSystem, old: Tangent) -> Tangent:
         """What a tangent does to the first node and the parameter, apart from sliding along the orbit."""
         move = tangent.nodes[0] / scales
         if isinstance(system, CycleSystem) and solution.has_free_period:
-            flow = system.pieces.slopes[-1] / scales
+            flow = system.segments.slopes[-1] / scales
             move = move - flow * (flow @ move) / (flow @ flow)
         return np.append(move, RANGE_LENGTH * tangent.x / solution.family.widths)
 

@@ -10,8 +10,8 @@ from dynsim.bifurcation.scans.context import SPARE_STEPS, ScanContext, blocks_of
 from dynsim.bifurcation.scans.counting import section_points, sections_for
 from dynsim.bifurcation.scans.outcomes import CHAOTIC, NO_KIND, TORUS, ScanOutcomes
 from dynsim.core.members import Columns
+from dynsim.core.state_space import ABSENT, is_absent, is_present
 from dynsim.core.status import Status
-from dynsim.core.system import ABSENT, is_absent, is_present
 from dynsim.multistability.finding.classification import (
     SWING_OF_MEANS,
     Classification,

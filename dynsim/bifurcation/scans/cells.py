@@ -9,11 +9,13 @@ import numpy as np
 from dynsim.bifurcation.scans.context import ScanContext
 from dynsim.bifurcation.scans.settling import DEFAULT_MAX_STEPS, SettledMembers, settle
 from dynsim.core.checks import whole_number
+from dynsim.core.declarations import Ranges
 from dynsim.core.ensemble import Ensemble, MembersLike, members_for
 from dynsim.core.errors import DynsimError
+from dynsim.core.frozen import Frozen
 from dynsim.core.members import Columns
 from dynsim.core.messages import Message, option
-from dynsim.core.model import Frozen, Model, Ranges, require_model
+from dynsim.core.model import Model, require_model
 from dynsim.core.regions import Region
 from dynsim.core.room import require_memory
 from dynsim.core.tracing.traits import check_members
@@ -86,7 +88,7 @@ class Cells:
         self.ensemble = self._keeping_signs()
 
     @functools.cached_property
-    def field(self) -> ScanContext:
+    def context(self) -> ScanContext:
         """What the members share. Finding their scales may take a short run."""
         ensemble = self.ensemble
         system = ensemble.system
@@ -140,7 +142,7 @@ class Cells:
             done += members
 
         z, params = self.take(np.arange(cells.start * self.starts, cells.stop * self.starts))
-        settled = settle(self.field, z, params, np.arange(len(z)) // self.starts, report)
+        settled = settle(self.context, z, params, np.arange(len(z)) // self.starts, report)
         report(len(z) - done)
         return settled
 

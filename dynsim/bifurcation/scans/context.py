@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from dynsim.bifurcation.scans.recurrence import Recurrence, RecurrenceCriteria, RecurrenceDetector
-from dynsim.core.ensemble import forcing_periods
+from dynsim.core.forcing import forcing_periods
 from dynsim.core.members import Columns
 from dynsim.core.model import Model
+from dynsim.core.state_space import is_absent
 from dynsim.core.status import Status
-from dynsim.core.system import System, is_absent
+from dynsim.core.system import System
 from dynsim.engine.equations import Equations
 from dynsim.engine.job import Member
 from dynsim.engine.scheduler import Task

@@ -14,8 +14,8 @@ from dynsim.bifurcation.scans.context import blocks_of
 from dynsim.bifurcation.scans.outcomes import CYCLE, EQUILIBRIUM, ScanOutcomes
 from dynsim.bifurcation.scans.settling import settle
 from dynsim.core.members import Grid
+from dynsim.core.state_space import is_absent, is_present
 from dynsim.core.status import Status
-from dynsim.core.system import is_absent, is_present
 from dynsim.stability.orbits.signature import signature_distance
 
 _SAME_EQUILIBRIUM = 1e-6
@@ -80,7 +80,7 @@ class SecondPass:
         self.cells = cells
         attractors, spare = zip(*parts, strict=True)
         self._spare = np.concatenate(spare)
-        nothing = ScanOutcomes.unknown(np.zeros((1, cells.field.system.size)))
+        nothing = ScanOutcomes.unknown(np.zeros((1, cells.context.system.size)))
         self._outcomes = ScanOutcomes.joined([nothing, *(part.outcomes for part in attractors)])
         """Row 0 stands for no attractor."""
         self._cell = np.concatenate([[-1], *(part.cell for part in attractors)])
@@ -124,7 +124,7 @@ class SecondPass:
 
     def _tried(self, sources: np.ndarray, targets: np.ndarray) -> ScanOutcomes:
         """Where a start on each of the attractors `sources` ends in its target cell."""
-        context = self.cells.field
+        context = self.cells.context
         # Chaos is tested against the attractors that its new cell has, so those run beside it.
         is_periodic = self._outcomes.is_periodic
         residents = self._table[np.unique(targets[~is_periodic[sources]])].ravel()

@@ -18,16 +18,17 @@ from dynsim.bifurcation.scans.outcomes import EQUILIBRIUM
 from dynsim.bifurcation.scans.scan import UNSETTLED
 from dynsim.bifurcation.scans.settling import SettledMembers
 from dynsim.bifurcation.scans.sweep import DIRECTIONS, swept
-from dynsim.core.batches import Batched, batched, in_blocks
+from dynsim.core.batches import STATE_KEY, TIME_KEY, Batched, batched, in_blocks
 from dynsim.core.checks import whole_number
-from dynsim.core.ensemble import single_state
+from dynsim.core.declarations import Ranges
 from dynsim.core.entries import ParameterEntry, assigned, checked_values
 from dynsim.core.errors import DynsimError, no_such
 from dynsim.core.members import Columns, Members, grid
 from dynsim.core.messages import Message, option
-from dynsim.core.model import Model, Ranges
+from dynsim.core.model import Model
 from dynsim.core.section import Section, SectionFunction, describe_section
 from dynsim.core.snapshots import Snapshot
+from dynsim.core.states import single_state
 from dynsim.core.status import Status
 from dynsim.core.system import ParamValues, System
 from dynsim.core.verbs import verb
@@ -40,9 +41,6 @@ _DEFAULT_STARTS = 8
 """At each value. Fewer than a scan's, since each adds all its points to the picture."""
 _FARTHEST_SHOWN = 1e3
 """In scales. An undecided member further out is most likely escaping, and would flatten the picture."""
-_STATE_KEY = ""
-_TIME_KEY = " "
-"""The state and the time travel among the parameters, under names that no parameter has."""
 
 Observable = Callable[[np.ndarray, np.ndarray, Columns], np.ndarray]
 
@@ -104,7 +102,7 @@ def orbit_diagram(
 
     def compute(chosen: range, advance: Advance) -> ChunkResult:
         settled = swept(cells, axis, advance) if sweep else cells.settled(chosen, advance)
-        seen = _seen(cells.field, sections, _observable(cells, shown), settled, count)
+        seen = _seen(cells.context, sections, _observable(cells, shown), settled, count)
         arrays = {"value": seen, "kind": settled.outcomes.kind_names(), "status": settled.outcomes.status}
         return ChunkResult(arrays=arrays, choice=settled.choice)
 
@@ -178,7 +176,7 @@ def _seen(
 
 def _observable(cells: Cells, show: object) -> Observable:
     """What is shown, as a function of rows of times, states and parameters."""
-    system = cells.field.system
+    system = cells.context.system
     if isinstance(show, str):
         if show not in system.states:
             raise no_such(system.owner, "state", show, system.states)
@@ -190,7 +188,7 @@ def _observable(cells: Cells, show: object) -> Observable:
     compiled = _compiled(system, Snapshot.of(show))
 
     def observable(t: np.ndarray, y: np.ndarray, params: Columns) -> np.ndarray:
-        return in_blocks(compiled, {_STATE_KEY: y, _TIME_KEY: t} | params, cells.field.shared, len(y))
+        return in_blocks(compiled, {STATE_KEY: y, TIME_KEY: t} | params, cells.context.shared, len(y))
 
     z, params = cells.take(np.zeros(1, int))
     observable(np.zeros(1), system.to_values(z), params)
@@ -201,7 +199,7 @@ def _observable(cells: Cells, show: object) -> Observable:
 def _compiled(system: System, show: Snapshot[SectionFunction]) -> Batched:
     def value(values: ParamValues) -> Array:
         with show.calling(option("show")) as function:
-            result = jnp.asarray(function(values[_TIME_KEY], values[_STATE_KEY], system.named(values)))
+            result = jnp.asarray(function(values[TIME_KEY], values[STATE_KEY], system.named(values)))
         if result.size != 1 or jnp.iscomplexobj(result):
             raise DynsimError(
                 Message(option("show"), f" returns {result.dtype} of shape {result.shape}."),

@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 from dynsim.core.params import State, Time
 from dynsim.core.status import Status
 from dynsim.core.system import System
+from dynsim.engine.branchless import choose
 from dynsim.engine.equations import Context
-from dynsim.engine.job import Observation, Observer, choose
-from dynsim.engine.methods.method import Point
+from dynsim.engine.job import Observation, Observer
+from dynsim.engine.methods.base import Point
 from dynsim.engine.observers import FOREVER
 from dynsim.engine.step import Step
 from dynsim.stability.extinction import NOT_RISING, Extremes, is_dying

@@ -9,11 +9,11 @@ from dynsim.bifurcation.scans.context import RecurrenceReport, ScanContext, rows
 from dynsim.bifurcation.scans.outcomes import CYCLE, EQUILIBRIUM, ScanOutcomes
 from dynsim.bifurcation.scans.recurrence import Recurrence, RecurrenceCriteria
 from dynsim.core.members import Columns
+from dynsim.core.state_space import is_absent
 from dynsim.core.status import Status
-from dynsim.core.system import is_absent
 from dynsim.numerics.multipliers import graded_log_eigenvalues, margin
 from dynsim.stability.equilibria.equations import EquilibriumEquations
-from dynsim.stability.equilibria.equilibrium import spectra
+from dynsim.stability.equilibria.linearisation import spectra
 from dynsim.stability.orbits.single_shooting import SingleShooting
 
 _FLOW_RTOL = 1e-7

@@ -13,10 +13,11 @@ from dynsim.bifurcation.scans.counting import crossings_per_period, sections_for
 from dynsim.bifurcation.scans.neighbours import CellAttractors, SecondPass, has_neighbours, roles
 from dynsim.bifurcation.scans.outcomes import CYCLE, ScanOutcomes
 from dynsim.bifurcation.scans.settling import SettledMembers
+from dynsim.core.declarations import Ranges
 from dynsim.core.ensemble import MembersLike
 from dynsim.core.members import Columns
 from dynsim.core.messages import Message, option
-from dynsim.core.model import Model, Ranges
+from dynsim.core.model import Model
 from dynsim.core.section import Section, describe_section
 from dynsim.core.status import Status
 from dynsim.core.verbs import verb
@@ -88,7 +89,7 @@ def scan(
         ensemble.check_starts()
     with run:
         if not run.is_finished:
-            settings = cells.field.settings
+            settings = cells.context.settings
             passes = _Passes(cells=cells, sections=sections)
             if "borrowed" in columns:
                 notes = run.draft(Work(label="Scanning", columns=columns, compute=passes.draft))
@@ -114,7 +115,9 @@ def counted(cells: Cells, sections: list[Section], outcomes: ScanOutcomes, param
 
     _, first, owner = np.unique(outcomes.orbit[cycles], return_index=True, return_inverse=True)
     rows = cycles[first]
-    counts = crossings_per_period(cells.field, sections, outcomes.z[rows], rows_of(params, rows), outcomes.period[rows])
+    counts = crossings_per_period(
+        cells.context, sections, outcomes.z[rows], rows_of(params, rows), outcomes.period[rows]
+    )
     outcomes.crossings[cycles] = counts[owner]
     return outcomes
 
@@ -164,7 +167,7 @@ class _Passes:
         parts = (
             self._attractors_in(run.drafted(number), run.tiling.members(number)) for number in range(len(run.tiling))
         )
-        with progress_bar("Trying neighbours", None, shown=cells.field.settings.progress):
+        with progress_bar("Trying neighbours", None, shown=cells.context.settings.progress):
             gained = SecondPass(cells, parts).run()
         if len(gained.cell):
             gained.outcomes.orbit[:] = np.arange(len(gained.cell))
@@ -199,7 +202,7 @@ class _Passes:
         return self._arrays(outcomes) | {"borrowed": borrowed}
 
     def _arrays(self, outcomes: ScanOutcomes) -> Arrays:
-        context = self.cells.field
+        context = self.cells.context
         system = context.system
         is_ok = outcomes.status == Status.OK
         is_extinct = system.is_extinct(outcomes.z, _EXTINCT * context.scales)

@@ -6,8 +6,8 @@ from dynsim.bifurcation.scans.cells import Cells
 from dynsim.bifurcation.scans.context import RecurrenceReport, ScanContext, rows_of
 from dynsim.bifurcation.scans.recurrence import RecurrenceCriteria
 from dynsim.bifurcation.scans.settling import FIRST_WINDOW, SettledMembers, least_tolerance, settle
+from dynsim.core.state_space import is_present
 from dynsim.core.status import Status
-from dynsim.core.system import is_present
 from dynsim.engine.progress import Advance
 
 DIRECTIONS = ("up", "down")
@@ -26,7 +26,7 @@ def swept(cells: Cells, axis: np.ndarray, advance: Advance) -> SettledMembers:
 
     A small kick at each value takes it off an attractor that has lost its stability, and brings back lost species.
     """
-    context = cells.field
+    context = cells.context
     starts, params = cells.take(np.arange(len(axis)))
     start = starts[:1]
     criteria = RecurrenceCriteria(

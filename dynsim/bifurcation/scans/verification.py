@@ -3,13 +3,11 @@
 import numpy as np
 
 from dynsim.bifurcation.scans.context import RecurrenceReport, ScanContext, rows_of
-from dynsim.bifurcation.scans.outcomes import CYCLE as CYCLE
-from dynsim.bifurcation.scans.outcomes import EQUILIBRIUM as EQUILIBRIUM
-from dynsim.bifurcation.scans.outcomes import ScanOutcomes
+from dynsim.bifurcation.scans.outcomes import CYCLE, ScanOutcomes
 from dynsim.bifurcation.scans.refinement import RefinedOrbits, cycles_near, equilibria_near
 from dynsim.core.members import Columns
+from dynsim.core.state_space import ABSENT
 from dynsim.core.status import Status
-from dynsim.core.system import ABSENT
 from dynsim.stability.orbits.arrival import Goal, arrivals
 from dynsim.stability.orbits.signature import signature_distance
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+from collections.abc import Sized
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -51,7 +52,7 @@ def continue_branches(
 ) -> None:
     """Follow every branch of equilibria and cycles along a parameter, or the one through a state given with --set."""
     import dynsim as ds
-    from dynsim.bifurcation.continuation.curves import curves_from
+    from dynsim.bifurcation.continuation.bifurcation_curve import curves_from
     from dynsim.bifurcation.continuation.results import Diagram
     from dynsim.cli import parsing
     from dynsim.cli.model_files import find_model, with_assignments
@@ -62,12 +63,7 @@ def continue_branches(
     box = parsing.boxes(box_ranges)
     # An axis copied from `dynsim scan` has a count, which continuation chooses for itself.
     limits = parsing.boxes([":".join(text.split(":")[:2]) for text in ranges or ()], "--range")
-    if len(limits) not in (1, 2):
-        raise DynsimError("Give the range of one parameter, or of two, as in --range K=0.1:15.")
-    if (show or over) and picture is None:
-        raise DynsimError("--show and --over belong to a picture.", remedy="Add --plot picture.png.")
-    if show and len(limits) == 2:
-        raise DynsimError("--show needs a single --range.", remedy="Leave out --show or the second --range.")
+    _check_flags(limits, show=show, over=over, picture=picture)
     outputs.spare([over] if over else [])
     background = None if over is None else _saved_scan(over)
 
@@ -94,6 +90,15 @@ def continue_branches(
         "special": list(map(_point_summary, result.special)),
     }
     outputs.deliver(result, repr(result), summary, states=[show] if show else None, background=background)
+
+
+def _check_flags(limits: Sized, *, show: str | None, over: str | None, picture: str | None) -> None:
+    if len(limits) not in (1, 2):
+        raise DynsimError("Give the range of one parameter, or of two, as in --range K=0.1:15.")
+    if (show or over) and picture is None:
+        raise DynsimError("--show and --over belong to a picture.", remedy="Add --plot picture.png.")
+    if show and len(limits) == 2:
+        raise DynsimError("--show needs a single --range.", remedy="Leave out --show or the second --range.")
 
 
 def _saved_scan(path: str) -> "Result":

@@ -12,8 +12,8 @@ from dynsim.core.errors import DynsimError
 
 if TYPE_CHECKING:
     from dynsim.engine.settings import Options
-    from dynsim.fitting.observations import TimeUnit
     from dynsim.fitting.result import Fit
+    from dynsim.fitting.times import TimeUnit
 
 Repeated = list[str] | None
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+from collections.abc import Sized
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated
 
@@ -61,14 +62,9 @@ def scan(
     outputs = Outputs(file=output, picture=picture, as_json=as_json)
     axes = parsing.axes(axis_ranges)
     box = parsing.boxes(box_ranges)
-    if not axes:
-        raise DynsimError("A scan needs a parameter to vary.", remedy="Add one or two, as in --axis K=1:15:200.")
-    if (track or sweep or show) and len(axes) > 1:
-        raise DynsimError(
-            "--show, --sweep and --track follow one parameter.", remedy="Keep one --axis, and --set the others."
-        )
-    if track and (sweep or show or section):
-        raise DynsimError("--track takes no --show, --sweep or --section.", remedy="Run them separately.")
+    is_diagram = sweep or bool(show)
+    _check_flags(axes, track=track, is_diagram=is_diagram, section=section)
+
     with contextlib.redirect_stdout(sys.stderr):
         model, fixed = with_assignments(find_model(reference), parsing.assignments(assignments), axes)
         name, values = next(iter(axes.items()))
@@ -78,7 +74,7 @@ def scan(
             ranges = Region.of(model, dict.fromkeys(fixed, (0.5, 1.0)) | box).ranges() | fixed
             members = ds.sample(ranges, _TRACKING_STARTS if starts is None else starts)
             result = ds.track_attractors(model, name, values, members, **settings)
-        elif sweep or show:
+        elif is_diagram:
             if fixed:
                 require_starts(model, model.states, fixed, "or set no state, to draw starts from the box")
             start = {state: float(value) for state, value in fixed.items()} or None
@@ -89,6 +85,17 @@ def scan(
             result = ds.scan(model, ds.grid(axes | fixed), starts=starts, box=box, section=surface, **settings)
     text, summary = _tracks(result) if track else _behaviours(result, list(axes))
     outputs.deliver(result, text, summary)
+
+
+def _check_flags(axes: Sized, *, track: bool, is_diagram: bool, section: str | None) -> None:
+    if not axes:
+        raise DynsimError("A scan needs a parameter to vary.", remedy="Add one or two, as in --axis K=1:15:200.")
+    if (track or is_diagram) and len(axes) > 1:
+        raise DynsimError(
+            "--show, --sweep and --track follow one parameter.", remedy="Keep one --axis, and --set the others."
+        )
+    if track and (is_diagram or section):
+        raise DynsimError("--track takes no --show, --sweep or --section.", remedy="Run them separately.")
 
 
 def _behaviours(result: "xr.Dataset", axes: list[str]) -> tuple[str, dict[str, object]]:

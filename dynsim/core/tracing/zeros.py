@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dynsim.core.batches import BLOCK
-from dynsim.core.batches import compiled_function as compiled_function
 from dynsim.core.errors import warn
 from dynsim.core.members import Columns
 from dynsim.core.model import Model

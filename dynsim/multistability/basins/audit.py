@@ -126,7 +126,7 @@ class _Auditor:
         return bool(np.count_nonzero(labeller.status != Status.UNDECIDED) < decided)
 
     def _verdict(self, label: int, members: np.ndarray) -> Verdict:
-        verified = self.finder.finds[label]
+        verified = self.finder.attractors[label]
         if isinstance(verified.limit, SampledSet):
             return aperiodic_verdict(verified.limit, self._run_to_trap(label, members[:_MOST_APERIODIC]))
         if not verified.traps:
@@ -154,7 +154,7 @@ class _Auditor:
     def _tighten_traps(self, label: int) -> None:
         """Make an attractor's traps harder to enter, since one of them has caught a stray."""
         labeller = self.labeller
-        verified = self.finder.finds[label]
+        verified = self.finder.attractors[label]
         if isinstance(verified.limit, ShootingMesh):
             self.finder.shrink(label, verified.traps[0].radius / _STRICTER)
         elif labeller.visits < _MOST_VISITS:

@@ -15,7 +15,7 @@ from dynsim.core.status import Status
 from dynsim.core.system import System
 from dynsim.engine.equations import Context, Equations
 from dynsim.engine.job import Observation, Observer
-from dynsim.engine.methods.method import Point
+from dynsim.engine.methods.base import Point
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
 from dynsim.engine.step import Step
@@ -223,7 +223,7 @@ def _squared_norms(shapes: np.ndarray | Array, offsets: Array) -> Array:
 
 
 def capture_task(finder: AttractorFinder, settings: Settings, *, visits: int, until: float) -> Task:
-    """The task that runs members against a finder's traps. A label is an index into `finder.finds`.
+    """The task that runs members against a finder's traps. A label is an index into `finder.attractors`.
 
     Args:
         finder: Has the traps, and the sizes beyond which a member has diverged.
@@ -234,7 +234,7 @@ def capture_task(finder: AttractorFinder, settings: Settings, *, visits: int, un
     points = list[tuple[int, Trap]]()
     planes = list[tuple[int, Trap]]()
     regions = list[tuple[int, Trap]]()
-    for label, verified in enumerate(finder.finds):
+    for label, verified in enumerate(finder.attractors):
         for trap in verified.traps:
             if len(verified.traps) > 1:
                 regions.append((label, trap))

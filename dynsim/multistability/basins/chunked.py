@@ -99,11 +99,11 @@ def note_of(labeller: BasinLabeller, audit: Audit, *, hands_over: bool) -> Note:
     """
     finder = labeller.finder
     note: Note = {
-        "seeds": [seeds_of(verified) for verified in finder.finds],
+        "seeds": [seeds_of(verified) for verified in finder.attractors],
         "counts": labeller.counts().tolist(),
         "gaps": sorted(reason.name for reason in labeller.undecided_reasons()),
         "audit": audit,
-        "radii": [trap_radius(verified) for verified in finder.finds],
+        "radii": [trap_radius(verified) for verified in finder.attractors],
         "visits": labeller.visits,
         "rtol": labeller.settings.rtol,
         "revised": sorted(set(finder.revisions)),

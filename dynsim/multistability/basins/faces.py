@@ -21,7 +21,7 @@ def crossed_zero(labeller: BasinLabeller) -> str:
     propagator = labeller.finder.propagator
     if system.is_map:
         return ""
-    for label, verified in enumerate(labeller.finder.finds):
+    for label, verified in enumerate(labeller.finder.attractors):
         highest = verified.attractor.points.max(axis=0)
         ends_negative = system.plain & (highest < _CLEARLY_NEGATIVE * propagator.scales)
         if not ends_negative.any():

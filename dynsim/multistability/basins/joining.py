@@ -102,13 +102,13 @@ def joined(pilots: BasinLabeller, notes: list[Note], given: int = 0) -> Joined:
     labeller, matches = _matched(pilots, notes, given)
     finder = labeller.finder
     # The last entry, which NO_LABEL indexes, counts the members of attractors that could not be verified again.
-    counts = np.zeros(len(finder.finds) + 1, np.int64)
+    counts = np.zeros(len(finder.attractors) + 1, np.int64)
     for joined_labels, note in zip(matches, notes, strict=True):
         np.add.at(counts, joined_labels, np.array(note["counts"], np.int64))
 
     _adopt_strictest_traps(labeller, notes, matches)
     _adopt_highest_floor(finder, notes)
-    reasons = _undecided_reasons(notes) | (finder.gaps & _WITHOUT_TRAPS)
+    reasons = _undecided_reasons(notes) | (finder.undecided_reasons & _WITHOUT_TRAPS)
     if counts[NO_LABEL]:
         reasons.add(UndecidedReason.UNCONFIRMED)
 
@@ -122,7 +122,7 @@ def _undecided_reasons(notes: list[Note]) -> set[UndecidedReason]:
 
 def _matched(pilots: BasinLabeller, notes: list[Note], given: int) -> tuple[BasinLabeller, list[np.ndarray]]:
     """A labeller that has every chunk's attractors, and for each chunk their indices there, or `NO_LABEL`."""
-    label_by_seeds = {str(seeds_of(verified)): label for label, verified in enumerate(pilots.finder.finds)}
+    label_by_seeds = {str(seeds_of(verified)): label for label, verified in enumerate(pilots.finder.attractors)}
     new_seeds = {}
     for note in notes:
         for seeds, count in zip(note["seeds"][given:], note["counts"][given:], strict=True):
@@ -151,7 +151,7 @@ def _agreed_label(finder: AttractorFinder, labels: np.ndarray) -> int:
     if 2 * len(reached) <= len(labels) or (reached != reached[0]).any():
         return NO_LABEL
     was_periodic = len(labels) == 1
-    is_periodic = isinstance(finder.finds[reached[0]].limit, ShootingMesh)
+    is_periodic = isinstance(finder.attractors[reached[0]].limit, ShootingMesh)
     return int(reached[0]) if is_periodic == was_periodic else NO_LABEL
 
 
@@ -165,8 +165,8 @@ def _adopt_strictest_traps(labeller: BasinLabeller, notes: list[Note], matches: 
             if label == NO_LABEL:
                 continue
             radius = note["radii"][own_label]
-            if not isinstance(finder.finds[label].limit, SampledSet):
-                finder.shrink(label, min(radius, trap_radius(finder.finds[label])))
+            if not isinstance(finder.attractors[label].limit, SampledSet):
+                finder.shrink(label, min(radius, trap_radius(finder.attractors[label])))
             elif not radius:
                 finder.revise(label, [], UndecidedReason.RIDDLED)
 
@@ -198,7 +198,7 @@ def _chunk_match(labeller: BasinLabeller, note: Note, joined_labels: np.ndarray)
 
 def _was_laxer(labeller: BasinLabeller, label: int, radius: float, visits: int) -> bool:
     """Whether a chunk with this trap radius and these visits gave the label more readily than has proved safe."""
-    verified = labeller.finder.finds[label]
+    verified = labeller.finder.attractors[label]
     is_revised = label in labeller.finder.revisions
     if isinstance(verified.limit, SampledSet):
         return is_revised or visits < labeller.visits

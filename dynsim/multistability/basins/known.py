@@ -8,7 +8,7 @@ import numpy as np
 from dynsim.core.errors import DynsimError
 from dynsim.core.messages import either
 from dynsim.core.model import Model
-from dynsim.core.system import is_absent, is_present
+from dynsim.core.state_space import is_absent, is_present
 from dynsim.multistability.attractor import APERIODIC, Attractor, ProcessLocal
 from dynsim.multistability.basins.basin_map import Basins
 from dynsim.multistability.finding.aperiodic.examination import AperiodicAttractor
@@ -118,7 +118,7 @@ def _verify(finder: AttractorFinder, item: Given) -> VerifiedAttractor | Undecid
 
     if isinstance(item, Attractor) and item.kind in APERIODIC:
         outcome = finder.examine(guess)
-        return finder.trapped(outcome) if isinstance(outcome, AperiodicAttractor) else None
+        return finder.with_traps(outcome) if isinstance(outcome, AperiodicAttractor) else None
 
     scales = grown_scales(finder.propagator, finder.scales, z)
     propagator = finder.propagator.adjusted(scales, finder.settings.max_steps)

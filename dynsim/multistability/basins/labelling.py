@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dynsim.core.ensemble import Ensemble
+from dynsim.core.state_space import is_absent, is_present
 from dynsim.core.status import Status
-from dynsim.core.system import is_absent, is_present
 from dynsim.engine.job import Member
 from dynsim.engine.observers import FOREVER
 from dynsim.engine.progress import progress_bar
@@ -63,7 +63,7 @@ class BasinLabeller:
         source: Gives the members by their indices.
 
     Attributes:
-        labels: Each member's index into `finder.finds`, or `NO_LABEL`.
+        labels: Each member's index into `finder.attractors`, or `NO_LABEL`.
         status: Each member's. One that is `UNDECIDED` is waiting for a label.
         step_budget: The largest number of steps that has been of use.
         visits: How often a member has to pass from one trap to another on a torus or a chaotic attractor.
@@ -137,7 +137,7 @@ class BasinLabeller:
 
     def counts(self) -> np.ndarray:
         """The members that have reached each attractor."""
-        return np.bincount(self.labels + 1, minlength=len(self.finder.finds) + 1)[1:]
+        return np.bincount(self.labels + 1, minlength=len(self.finder.attractors) + 1)[1:]
 
     def waiting(self) -> np.ndarray:
         return np.flatnonzero(self.status == Status.UNDECIDED)
@@ -160,7 +160,7 @@ class BasinLabeller:
         waiting = self.waiting()
         if not waiting.size:
             return set()
-        reasons = self.finder.gaps
+        reasons = self.finder.undecided_reasons
         if UndecidedReason.INVADABLE in reasons and not self._any_lacks_a_species(waiting):
             # With every species present, only ever longer stays at saddles lead to one that could be invaded.
             return (reasons - {UndecidedReason.INVADABLE}) | {UndecidedReason.HETEROCLINIC}
@@ -168,7 +168,7 @@ class BasinLabeller:
 
     def calibrate_screen(self, sample: MemberSource) -> None:
         """Decide on a cheap first pass for the labellers that follow this one."""
-        attractors = self.finder.finds
+        attractors = self.finder.attractors
         settings = self.settings.with_steps(self.step_budget)
         is_offset = settings.origin_of(self.finder.system).any()
         has_aperiodic = any(isinstance(verified.limit, SampledSet) for verified in attractors)
@@ -237,7 +237,7 @@ class BasinLabeller:
             pilots = self._unusual_pilots() if is_last_resort else self.draw(self.status == Status.UNDECIDED, PILOTS)
             if not pilots.size:
                 return
-            known = len(self.finder.finds)
+            known = len(self.finder.attractors)
             revisions = self._revisions_heeded
             self._settle(pilots)
             self.forget_void_labels()
@@ -283,7 +283,7 @@ class BasinLabeller:
         budget = self._first_budget
         with progress_bar("Finding attractors", None, shown=self.settings.progress):
             while True:
-                if finder.finds:
+                if finder.attractors:
                     pilots = self.capture(pilots, budget)
                 pilots, are_stuck = self._explore(pilots, budget)
                 if not pilots.size or are_stuck or budget >= self.settings.max_steps:
@@ -299,7 +299,7 @@ class BasinLabeller:
         while pilots.size:
             before = pilots.size
             found = finder.explore(self.starts(pilots), budget // 2)
-            are_at_saddles = finder.pilots_at_rest and bool(finder.gaps & _AT_SADDLES)
+            are_at_saddles = finder.pilots_at_rest and bool(finder.undecided_reasons & _AT_SADDLES)
             pilots = self.capture(pilots, budget)
             # An attractor that no pilot reaches is no progress.
             if found and pilots.size < before:

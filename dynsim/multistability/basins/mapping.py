@@ -31,8 +31,9 @@ from dynsim.multistability.basins.resuming import EarlierLabels, function_attrib
 from dynsim.multistability.basins.tolerance import Recheck
 from dynsim.multistability.finding.finder import AttractorFinder
 from dynsim.multistability.finding.undecided import UndecidedReason, explained
+from dynsim.runs.chunking import is_divided
 from dynsim.runs.provenance import Attributes
-from dynsim.runs.run import Run, is_divided, statuses
+from dynsim.runs.run import Run, statuses
 from dynsim.runs.work import STATUS, Arrays, Call, Column, Note, Work
 
 _COLUMNS = {"labels": Column(np.int32), "status": STATUS}
@@ -105,7 +106,7 @@ class BasinRun:
             pilots = self._pilots(finder)
             drafts = run.draft(self._work(pilots), is_audited)
             found = handed_over(drafts) or joined(pilots, drafts, len(self.given))
-            order = result_order(found.labeller.finder.finds, found.counts, len(self.given))
+            order = result_order(found.labeller.finder.attractors, found.counts, len(self.given))
             final_labels = labels_in_order(order, len(found.counts))
 
             def relabelled(number: int, arrays: Arrays) -> Arrays:
@@ -153,7 +154,7 @@ class BasinRun:
         attractors = []
         all_marks = []
         for index, number in zip(order, colour_numbers(self.given, len(order)), strict=True):
-            verified = finder.finds[index]
+            verified = finder.attractors[index]
             attractors.append(published(verified, attributes, number))
             all_marks.append(marks(self.ensemble, verified) if self.keeps_labels else np.empty((0, 0)))
 

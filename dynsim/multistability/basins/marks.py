@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dynsim.core.ensemble import Ensemble
-from dynsim.core.system import is_present
+from dynsim.core.state_space import is_present
 from dynsim.multistability.finding.verification import VerifiedAttractor
 from dynsim.numerics.newton import Matrices, Rows, newton
 from dynsim.stability.orbits.mesh import ShootingMesh

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dynsim.core.system import ABSENT, System, is_absent, is_present
+from dynsim.core.state_space import ABSENT, is_absent, is_present
+from dynsim.core.system import System
 from dynsim.stability.extinction import DECLINING, DECLINING_AND_RARE, extremes_of, is_dying
 from dynsim.stability.orbits.recurrence import Path, returns
 from dynsim.stability.orbits.signature import signature, signature_distance

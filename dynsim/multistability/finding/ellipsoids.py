@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from dynsim.core.system import is_present
+from dynsim.core.state_space import is_present
 from dynsim.stability.variational.propagator import Propagator
 
 _LARGEST = 1.0

@@ -6,8 +6,9 @@ import dataclasses
 import numpy as np
 
 from dynsim.core.model import Model
-from dynsim.core.system import System, is_absent
-from dynsim.engine.methods.method import method_for
+from dynsim.core.state_space import is_absent
+from dynsim.core.system import System
+from dynsim.engine.methods.choosing import method_for
 from dynsim.engine.settings import Settings
 from dynsim.multistability.finding.aperiodic.examination import AperiodicAttractor, Rejection, examine, leaks
 from dynsim.multistability.finding.aperiodic.recurrence_regions import holds_any, recurrence_regions
@@ -25,7 +26,7 @@ from dynsim.multistability.finding.verification import (
     is_same,
     verified_aperiodic,
 )
-from dynsim.stability.orbits.shooting import ShootingMesh
+from dynsim.stability.orbits.mesh import ShootingMesh
 from dynsim.stability.variational.propagator import REFINEMENT_RTOL, Propagator
 
 _HIGH_ORDER = 5
@@ -87,10 +88,10 @@ class AttractorFinder:
         )
 
         self.escape = Escape.unknown(self.system.size)
-        self.finds: list[VerifiedAttractor] = []
+        self.attractors: list[VerifiedAttractor] = []
         self.revisions: list[int] = []
         """The index of an attractor, for each time that its traps have proved too large. Its labels are then void."""
-        self.gaps: set[UndecidedReason] = set()
+        self.undecided_reasons: set[UndecidedReason] = set()
         """What pilot trajectories were seen to do in place of reaching an attractor."""
         self._unsettled = np.empty((0, self.system.size))
         """Where those of the last pilots that still move have got to."""
@@ -105,8 +106,8 @@ class AttractorFinder:
     def copy(self) -> "AttractorFinder":
         """A finder that knows what this one does, and goes on by itself."""
         other = copy.copy(self)
-        other.finds = self.finds[:]
-        other.gaps = set(self.gaps)
+        other.attractors = self.attractors[:]
+        other.undecided_reasons = set(self.undecided_reasons)
         other._rejected = self._rejected[:]
         other.revisions = self.revisions[:]
         return other
@@ -118,9 +119,9 @@ class AttractorFinder:
         self._unsettled = pilots.unsettled
         self._has_explored = True
         if pilots.are_heteroclinic:
-            self.gaps.add(UndecidedReason.HETEROCLINIC)
+            self.undecided_reasons.add(UndecidedReason.HETEROCLINIC)
 
-        known = len(self.finds)
+        known = len(self.attractors)
         fruitless = 0
         tried: list[Candidate] = []
         waiting = pilots.candidates
@@ -136,21 +137,23 @@ class AttractorFinder:
             if not _is_incidental(outcome, candidate, starts):
                 self._note(outcome)
             fruitless = 0 if isinstance(outcome, VerifiedAttractor) else fruitless + 1
-        return len(self.finds) > known
+        return len(self.attractors) > known
 
     def explore_aperiodic(self, steps: int) -> bool:
         """Look for tori and chaos where the last pilots still move. True if that found any attractor."""
-        known = len(self.finds)
+        known = len(self.attractors)
         waiting = self._unsettled
         for sampled_set in self._sampled_sets() + self._rejected:
             waiting = _off(sampled_set, waiting)
         # Among neutral orbits every pilot has a set of its own, and examining more of them tells nothing new.
-        is_neutral_family = UndecidedReason.NEUTRAL in self.gaps and len(self._rejected) >= _FRUITLESS_EXAMINATIONS
+        is_neutral_family = (
+            UndecidedReason.NEUTRAL in self.undecided_reasons and len(self._rejected) >= _FRUITLESS_EXAMINATIONS
+        )
         limit = 1 if is_neutral_family else _FRUITLESS_EXAMINATIONS
 
         fruitless = 0
         while len(waiting) and fruitless < limit:
-            before = len(self.finds)
+            before = len(self.attractors)
             outcome = self.examine(waiting[0])
             waiting = waiting[1:]
             if outcome.sampled_set is not None:
@@ -161,8 +164,8 @@ class AttractorFinder:
                 waiting = np.vstack([self._follow_exits(outcome, steps), waiting])
             # A trajectory that drifts for ever may pass attractors without end, and reach none of them.
             drifts = isinstance(outcome, Rejection) and outcome.reason is UndecidedReason.DRIFT
-            fruitless = 0 if len(self.finds) > before and not drifts else fruitless + 1
-        return len(self.finds) > known
+            fruitless = 0 if len(self.attractors) > before and not drifts else fruitless + 1
+        return len(self.attractors) > known
 
     def examine(self, z: np.ndarray) -> AperiodicAttractor | Rejection:
         """The torus or the chaotic set that the trajectory from `z` ends on, or why there is none."""
@@ -170,38 +173,38 @@ class AttractorFinder:
         propagator = self.propagator.adjusted(scales, self.propagator.settings.max_steps)
         return examine(propagator, self._long_runs, z)
 
-    def trapped(self, found: AperiodicAttractor) -> VerifiedAttractor | UndecidedReason:
+    def with_traps(self, found: AperiodicAttractor) -> VerifiedAttractor | UndecidedReason:
         """The set with its traps, unless it leaks to a known attractor or does not attract its neighbours."""
-        one_state_each = np.reshape([known.snapshots()[0] for known in self.finds], (-1, self.system.size))
+        one_state_each = np.reshape([known.snapshots()[0] for known in self.attractors], (-1, self.system.size))
         if found.spectrum.is_chaotic and leaks(found, self.system.to_coordinates(one_state_each)):
             return UndecidedReason.TRANSIENT
-        return verified_aperiodic(found, self._states(self.finds))
+        return verified_aperiodic(found, self._states(self.attractors))
 
     def is_known(self, limit: ShootingMesh | SampledSet) -> bool:
         """Whether an orbit or a set is one of the attractors found."""
         if isinstance(limit, ShootingMesh):
-            return any(is_same(known, limit) for known in self.finds)
+            return any(is_same(known, limit) for known in self.attractors)
         starts = np.vstack([part.z[:: len(part.z) // _IDENTITY_STARTS] for part in limit.parts])
         return any(_reach(sampled_set, starts, BRIEF).any() for sampled_set in self._sampled_sets())
 
     def add(self, new: VerifiedAttractor) -> None:
         """Keep an attractor, and see to it that no trap holds another attractor than its own."""
-        self.finds.append(new)
-        last = len(self.finds) - 1
+        self.attractors.append(new)
+        last = len(self.attractors) - 1
         states = self._states([new])
         self.escape = self.escape.clear_of(self.runaways.sizes(states))
         if isinstance(new.limit, ShootingMesh):
-            self.exclude(last, self._states(self.finds[:last]))
-        for index, other in enumerate(self.finds[:last]):
+            self.exclude(last, self._states(self.attractors[:last]))
+        for index, other in enumerate(self.attractors[:last]):
             if isinstance(other.limit, ShootingMesh):
                 self.exclude(index, states)
             elif any(holds_any(other.limit, trap, states) for trap in other.traps):
-                foreign = self._states(self.finds[:index] + self.finds[index + 1 :])
+                foreign = self._states(self.attractors[:index] + self.attractors[index + 1 :])
                 self.revise(index, recurrence_regions(other.limit, foreign), UndecidedReason.RIDDLED)
 
     def exclude(self, index: int, z: np.ndarray) -> None:
         """Shrink the trap of an equilibrium or a cycle if it holds any of the states `z`."""
-        for trap in self.finds[index].traps:
+        for trap in self.attractors[index].traps:
             depth = trap.depth(self.system, z).min(initial=np.inf)
             if depth < 1:
                 self.shrink(index, _SHRINKAGE * depth * trap.radius)
@@ -210,15 +213,15 @@ class AttractorFinder:
         """Give the trap of an equilibrium or a cycle a smaller radius. Every shell within it has been tested."""
         traps = []
         if radius > self.resolution / 2:
-            traps = [trap.scaled(radius / trap.radius) for trap in self.finds[index].traps]
+            traps = [trap.scaled(radius / trap.radius) for trap in self.attractors[index].traps]
         self.revise(index, traps, UndecidedReason.UNRESOLVED)
 
     def revise(self, index: int, traps: list[Trap], reason: UndecidedReason) -> None:
         """Give an attractor other traps. The `reason` explains the members left undecided if there are none."""
-        self.finds[index] = self.finds[index]._replace(traps=traps)
+        self.attractors[index] = self.attractors[index]._replace(traps=traps)
         self.revisions.append(index)
         if not traps:
-            self.gaps.add(reason)
+            self.undecided_reasons.add(reason)
 
     def _refined(self, candidate: Candidate, steps: int) -> RefinementOutcome:
         budget = max(_REFINEMENT_BUDGET * steps, _LEAST_REFINEMENT_STEPS)
@@ -229,7 +232,7 @@ class AttractorFinder:
     def _keep_aperiodic(self, found: AperiodicAttractor) -> None:
         if self.is_known(found.sampled_set):
             return
-        outcome = self.trapped(found)
+        outcome = self.with_traps(found)
         self._note(outcome)
         if isinstance(outcome, UndecidedReason):
             self._rejected.append(found.sampled_set)
@@ -250,14 +253,14 @@ class AttractorFinder:
         if isinstance(outcome, VerifiedAttractor):
             self.add(outcome)
         elif outcome is not None:
-            self.gaps.add(outcome)
+            self.undecided_reasons.add(outcome)
 
     def _states(self, attractors: list[VerifiedAttractor]) -> np.ndarray:
         snapshots = [attractor.snapshots() for attractor in attractors]
         return self.system.to_coordinates(np.vstack([np.empty((0, self.system.size)), *snapshots]))
 
     def _sampled_sets(self) -> list[SampledSet]:
-        return [known.limit for known in self.finds if isinstance(known.limit, SampledSet)]
+        return [known.limit for known in self.attractors if isinstance(known.limit, SampledSet)]
 
 
 def _is_incidental(outcome: RefinementOutcome, candidate: Candidate, starts: np.ndarray) -> bool:

@@ -17,34 +17,45 @@ from jax.typing import ArrayLike
 
 from dynsim.core.members import Columns
 from dynsim.core.params import State, Time
-from dynsim.core.system import System, is_present
+from dynsim.core.state_space import is_present
+from dynsim.core.system import System
 from dynsim.engine.equations import Context, Equations
 from dynsim.engine.job import Member, Observation, Observer
-from dynsim.engine.methods.method import Point
+from dynsim.engine.methods.base import Point
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
 from dynsim.engine.step import Step
 
 _E_FOLDS = 4.0
 """The growth of a small error within one window, in powers of e."""
-_TRIAL = 6
-"""The windows in a trial."""
-_FIRST_MOVE, _NARROWING = 2e-5, 2.5
-"""The first move as a share of the set's extent, and what each round divides it by."""
+_WINDOWS_IN_A_TRIAL = 6
+"""Enough to reach the passage from the longest lead, and to get away from the set afterwards."""
+_FIRST_MOVE = 2e-5
+"""As a share of the set's extent. All moves together stay below a ten-thousandth of it."""
+_NARROWING = 2.5
+"""What each round divides the moves by."""
+_SHORTEST_MOVE = 0.05
+"""Of a round's trials, as a share of the longest."""
 _MOST_STEPS_IN_A_WINDOW = 2**16
+"""Only a bound on the cost. A window that needs more is not recorded."""
+_SOFTENING = 1e-12
+"""Added to the squared distance, in scales, so that the integrand stays finite at the goal itself."""
 
 
 class _Effort(NamedTuple):
+    """How thoroughly one chaotic set is searched."""
+
     leads: tuple[int, ...]
     """For each search, the windows between the start that is moved and the nearest passage."""
     looking: int
     """The windows in which one search looks for its passage."""
     rounds: int
     trials: int
+    """In each round."""
 
     @property
     def windows(self) -> int:
-        return len(self.leads) * (self.looking + self.rounds * self.trials * _TRIAL)
+        return len(self.leads) * (self.looking + self.rounds * self.trials * _WINDOWS_IN_A_TRIAL)
 
 
 _EFFORTS = (
@@ -54,15 +65,19 @@ _EFFORTS = (
 """Weak chaos takes many steps for each window, and may afford only the second."""
 
 
-class _Aim(NamedTuple):
+class _LeakTarget(NamedTuple):
     goal: ArrayLike
+    """A state on the other attractor."""
     window: ArrayLike
+    """A window's length in time."""
 
 
-class _LeakState(NamedTuple):
-    aim: _Aim
-    number: Array
+class _NearnessState(NamedTuple):
+    target: _LeakTarget
+    windows: Array
+    """Those that are complete."""
     nearness: Array
+    """The integral so far in the present window."""
     steps: Array
 
 
@@ -75,37 +90,43 @@ class _Nearness(Observer):
 
     system: System
 
-    def start(self, point: Point, own: _Aim, context: Context) -> _LeakState:
-        return _LeakState(aim=own, number=jnp.asarray(0.0), nearness=jnp.asarray(0.0), steps=jnp.asarray(0.0))
+    def start(self, point: Point, own: _LeakTarget, context: Context) -> _NearnessState:
+        zero = jnp.asarray(0.0)
+        return _NearnessState(target=own, windows=zero, nearness=zero, steps=zero)
 
-    def target(self, t: Time, observer_state: _LeakState, context: Context) -> Time:
-        return (observer_state.number + 1) * observer_state.aim.window
+    def target(self, t: Time, observer_state: _NearnessState, context: Context) -> Time:
+        return (observer_state.windows + 1) * observer_state.target.window
 
-    def observe(self, step: Step, observer_state: _LeakState, context: Context) -> Observation:
+    def observe(self, step: Step, observer_state: _NearnessState, context: Context) -> Observation:
         h = step.after.t - step.before.t
-        first, first_rate = self._integrand(step.before, observer_state.aim.goal, context)
-        last, last_rate = self._integrand(step.after, observer_state.aim.goal, context)
+        first, first_rate = self._integrand(step.before, observer_state.target.goal, context)
+        last, last_rate = self._integrand(step.after, observer_state.target.goal, context)
+        # The trapezoidal rule with Euler and Maclaurin's first correction.
         nearness = observer_state.nearness + h / 2 * (first + last + h / 6 * (first_rate - last_rate))
-        later = _LeakState(
-            aim=observer_state.aim,
-            number=observer_state.number + step.landed,
+        later = observer_state._replace(
+            windows=observer_state.windows + step.landed,
             nearness=jnp.where(step.landed, 0, nearness),
             steps=observer_state.steps + 1,
         )
-        done = later.number >= context.observed["windows"]
         return Observation(
-            later, done, write=step.landed, slot=observer_state.number, record=jnp.append(nearness, step.after.z)
+            observer_state=later,
+            done=later.windows >= context.observed["windows"],
+            write=step.landed,
+            slot=observer_state.windows,
+            record=jnp.append(nearness, step.after.z),
         )
 
-    def report(self, point: Point, observer_state: _LeakState, context: Context) -> dict[str, Array]:
+    def report(self, point: Point, observer_state: _NearnessState, context: Context) -> dict[str, Array]:
         return {"steps": observer_state.steps}
 
     def _integrand(self, point: Point, goal: ArrayLike, context: Context) -> tuple[Array, Array]:
         """With its rate of change. Populations are compared by their values, since the goal may lack one."""
+        system = self.system
 
         def power(z: State) -> Array:
-            offset = self.system.shortest(self.system.decode(z) - self.system.decode(jnp.asarray(goal, z.dtype)))
-            return 1 / jnp.square(jnp.sum(jnp.square(offset / context.observed["units"])) + 1e-12)
+            offset = system.shortest(system.decode(z) - system.decode(jnp.asarray(goal, z.dtype)))
+            squared_distance = jnp.sum(jnp.square(offset / context.observed["scales"]))
+            return 1 / jnp.square(squared_distance + _SOFTENING)
 
         return jax.jvp(power, (point.z,), (point.slope,))
 
@@ -135,13 +156,15 @@ class LeakSearch:
         """
         window = _E_FOLDS / exponents
         window = np.where(np.isfinite(periods), np.ceil(window / periods) * periods, window)
-        members = members._replace(own=_Aim(goals, window))
-        steps = self._task(1).collect(members)[0]["steps"]
+        members = members._replace(own=_LeakTarget(goal=goals, window=window))
+        steps_per_window = self._task(1).collect(members).reports["steps"]
+
         waiting = np.ones(len(goals), bool)
         states = [np.zeros((0, self.system.size))]
         owners = [np.zeros(0, int)]
         for effort in _EFFORTS:
-            if len(rows := np.flatnonzero(waiting & (steps * effort.windows <= budget))):
+            rows = np.flatnonzero(waiting & (steps_per_window * effort.windows <= budget))
+            if len(rows):
                 states.append(self._nearest(jax.tree.map(operator.itemgetter(rows), members), effort))
                 owners.append(np.repeat(rows, len(effort.leads)))
                 waiting[rows] = False
@@ -151,39 +174,44 @@ class LeakSearch:
 
     def _nearest(self, members: Member, effort: _Effort) -> np.ndarray:
         """The end of each search's best trial."""
-        system = self.system
-        searches = len(effort.leads)
+        starts, extents = self._before_the_nearest_passages(members, effort)
+        searches = np.arange(len(starts))
+        copies = jax.tree.map(lambda values: np.repeat(values, len(effort.leads) * effort.trials, axis=0), members)
+        # One trial stays, and the others move each way in turn, by falling lengths.
+        lengths = np.append(0, np.geomspace(1, _SHORTEST_MOVE, effort.trials - 1)) * (-1) ** np.arange(effort.trials)
+        generator = np.random.default_rng(0)
+        task = self._task(_WINDOWS_IN_A_TRIAL)
+        for number in range(effort.rounds):
+            direction = generator.choice([-1, 1], self.system.size)
+            moves = _FIRST_MOVE / _NARROWING**number * np.outer(lengths, direction)
+            trials = starts[:, None] + moves * extents[:, None]
+            records = task.collect(copies._replace(z=trials.reshape(-1, self.system.size))).records
+            nearness = np.nan_to_num(records[..., 0]).sum(axis=1)
+            best = nearness.reshape(-1, effort.trials).argmax(axis=1)
+            starts = trials[searches, best]
+        return records[searches * effort.trials + best, -1, 1:]
+
+    def _before_the_nearest_passages(self, members: Member, effort: _Effort) -> tuple[np.ndarray, np.ndarray]:
+        """For each search, the state its lead before the nearest passage of a long run, and that run's extent."""
         count = len(np.asarray(members.t))
-        each = np.arange(count * searches)
-        records = self._task(searches * effort.looking).collect(members)[1].reshape(len(each), effort.looking, -1)
+        searches = np.arange(count * len(effort.leads))
+        records = self._task(len(effort.leads) * effort.looking).collect(members).records
+        records = records.reshape(len(searches), effort.looking, -1)
         nearness = np.nan_to_num(records[..., 0])
         states = records[..., 1:]
-        skipped = max(effort.leads) + 1
-        passage = nearness[:, skipped:].argmax(axis=1) + skipped
-        start = states[each, passage - np.tile(effort.leads, count)]
-        offsets = system.shortest(states - states[:, :1])
-        extents = np.where(is_present(start), np.ptp(np.nan_to_num(offsets), axis=1), 0)
 
-        copies = jax.tree.map(lambda values: np.repeat(values, searches * effort.trials, axis=0), members)
-        # One trial stays, and the others move each way in turn, by falling lengths.
-        lengths = np.append(0, np.geomspace(1, 0.05, effort.trials - 1)) * (-1) ** np.arange(effort.trials)
-        generator = np.random.default_rng(0)
-        for number in range(effort.rounds):
-            moves = _FIRST_MOVE / _NARROWING**number * np.outer(lengths, generator.choice([-1, 1], system.size))
-            trials = start[:, None] + moves * extents[:, None]
-            records = self._task(_TRIAL).collect(copies._replace(z=trials.reshape(-1, system.size)))[1]
-            best = np.nan_to_num(records[..., 0]).sum(axis=1).reshape(-1, effort.trials).argmax(axis=1)
-            start = trials[each, best]
-        return records[each * effort.trials + best, -1, 1:]
+        skipped = max(effort.leads) + 1
+        passages = nearness[:, skipped:].argmax(axis=1) + skipped
+        starts = states[searches, passages - np.tile(effort.leads, count)]
+        offsets = np.nan_to_num(self.system.shortest(states - states[:, :1]))
+        return starts, np.where(is_present(starts), np.ptp(offsets, axis=1), 0)
 
     def _task(self, windows: int) -> Task:
-        settings = self.settings.with_steps(windows * _MOST_STEPS_IN_A_WINDOW)
-        observed = {"windows": windows, "units": self.scales}
         return Task(
             equations=Equations(self.system),
             observer=_Nearness(self.system),
-            settings=settings,
+            settings=self.settings.with_steps(windows * _MOST_STEPS_IN_A_WINDOW),
             params=self.shared,
-            observed=observed,
+            observed={"windows": windows, "scales": self.scales},
             slots=windows,
         )

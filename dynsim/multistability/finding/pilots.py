@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynsim.core.system import is_present
+from dynsim.core.state_space import is_present
 from dynsim.engine.job import Member
 from dynsim.engine.settings import Settings
 from dynsim.multistability.finding.candidates import Candidate, candidates, is_heteroclinic

@@ -95,7 +95,7 @@ def equilibrium_trap(propagator: Propagator, z: np.ndarray, jacobian: np.ndarray
     return _grown(ellipsoids, ellipsoids.largest, smallest)
 
 
-def loop_trap(propagator: Propagator, mesh: ShootingMesh, smallest: float) -> Trap | None:
+def cycle_trap(propagator: Propagator, mesh: ShootingMesh, smallest: float) -> Trap | None:
     """A trap for a stable periodic orbit, at the node that allows the largest, or `None` if none is large enough.
 
     Args:

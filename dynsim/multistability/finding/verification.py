@@ -6,18 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from dynsim.core.model import Model
-from dynsim.core.system import is_absent
+from dynsim.core.state_space import is_absent
 from dynsim.multistability.attractor import Attractor, Kind
 from dynsim.multistability.finding.aperiodic.examination import AperiodicAttractor
 from dynsim.multistability.finding.aperiodic.recurrence_regions import recurrence_regions
 from dynsim.multistability.finding.aperiodic.sampled_set import SampledSet
 from dynsim.multistability.finding.candidates import SCALE_FACTOR, grown_scales
-from dynsim.multistability.finding.traps import Trap, equilibrium_trap, loop_trap
+from dynsim.multistability.finding.traps import Trap, cycle_trap, equilibrium_trap
 from dynsim.multistability.finding.undecided import UndecidedReason
 from dynsim.numerics.multipliers import margin
-from dynsim.stability.equilibria.equilibrium import stability_order
+from dynsim.stability.equilibria.linearisation import stability_order
+from dynsim.stability.orbits.equilibrium_refinement import refine_equilibrium
+from dynsim.stability.orbits.identity import is_point, same_orbit
+from dynsim.stability.orbits.mesh import ShootingMesh
 from dynsim.stability.orbits.orbit import analyse
-from dynsim.stability.orbits.shooting import ShootingMesh, Unconverged, closed, is_point, refine_equilibrium, same_orbit
+from dynsim.stability.orbits.shooting import Unconverged, closed
 from dynsim.stability.variational.propagator import Propagator
 
 _REACHED = 1e-4
@@ -131,7 +134,7 @@ class Refinement(NamedTuple):
         error = float(margin(orbit.trivial_error))
         if not growth < -error:
             return _why_not_attracting(propagator, guess, mesh.nodes[0], repels=growth > error)
-        trap = loop_trap(propagator, mesh, self.resolution)
+        trap = cycle_trap(propagator, mesh, self.resolution)
         if trap is None:
             return UndecidedReason.UNRESOLVED
 

@@ -31,7 +31,7 @@ _SECOND_TRY = 4
 class BasinMapper:
     """Labels batches of states with their basins, and learns attractors and step budgets from each for the next.
 
-    A basin is an index into `finder.finds`, `ESCAPE` or `UNKNOWN`.
+    A basin is an index into `finder.attractors`, `ESCAPE` or `UNKNOWN`.
 
     Args:
         labeller: Has the finder and the settings, and whatever has been learnt so far.

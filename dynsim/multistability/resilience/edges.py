@@ -10,7 +10,7 @@ import xarray as xr
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.messages import Message, call_of
 from dynsim.core.model import Model
-from dynsim.core.system import ABSENT, is_present
+from dynsim.core.state_space import ABSENT, is_present
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.settings import Options
@@ -141,7 +141,7 @@ class _EdgeTracker:
         self.mapper = mapper
         self.system = mapper.system
         self.propagator = mapper.propagator
-        self.attractor_points = [verified.snapshots() for verified in mapper.finder.finds[:2]]
+        self.attractor_points = [verified.snapshots() for verified in mapper.finder.attractors[:2]]
         z = self.system.to_coordinates(np.vstack([points[::_EXTENT_STRIDE] for points in self.attractor_points]))
         largest_distance = self.propagator.distance(z, z[0]).max()
         self.extent = float(np.clip(_EXTENT_IN_DISTANCES * largest_distance, _LEAST_EXTENT, 1))

@@ -91,7 +91,7 @@ class ShockSearch:
         self.own_basin = own_basin
         self.lengths = lengths
         self.is_free = lengths > 0
-        self.points = mapper.finder.finds[own_basin].snapshots()
+        self.points = mapper.finder.attractors[own_basin].snapshots()
         self.tree = KDTree(self.points / lengths) if self.is_free.all() else None
         self.generator = np.random.default_rng(own_basin)
 

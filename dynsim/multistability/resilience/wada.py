@@ -9,7 +9,7 @@ from dynsim.core.ensemble import Ensemble, MembersLike
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.messages import Message, option
 from dynsim.core.model import Model
-from dynsim.core.system import is_absent
+from dynsim.core.state_space import is_absent
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import Advance, progress_bar
 from dynsim.engine.settings import Options
@@ -83,7 +83,7 @@ def wada(
         >>> result.basins.item(), result.share.item(), result.is_wada.item()
         (2, 1.0, False)
     """
-    ensemble = Ensemble(model, members_or_default(model, members))
+    ensemble = Ensemble(model, members_or_default(model, members)).keeping_signs()
     finder = finder_for(ensemble, labelling_settings("wada", ensemble, options), listed(attractors))
     generator = np.random.default_rng(0)
     sample = generator.choice(ensemble.count, min(ensemble.count, _MOST_MEMBERS), replace=False)

@@ -7,9 +7,6 @@ import numpy as np
 
 from dynsim.runs.provenance import model_options
 from dynsim.stability.equilibria.linearisation import Kind
-from dynsim.stability.equilibria.linearisation import spectra as spectra
-from dynsim.stability.equilibria.linearisation import stability_order as stability_order
-from dynsim.stability.equilibria.linearisation import unit_eigenvectors as unit_eigenvectors
 from dynsim.stability.wording import format_numbers, format_state
 
 _TITLE_ENDINGS = {

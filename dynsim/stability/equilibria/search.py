@@ -5,8 +5,9 @@ from typing import Unpack
 
 import numpy as np
 
+from dynsim.core.declarations import Ranges
 from dynsim.core.listing import Listing
-from dynsim.core.model import Model, Ranges
+from dynsim.core.model import Model
 from dynsim.core.regions import Region
 from dynsim.core.system import System
 from dynsim.core.tracing.traits import traits_of
@@ -21,8 +22,8 @@ from dynsim.stability.equilibria.equilibrium import Equilibrium
 from dynsim.stability.equilibria.linearisation import Eigensystems, classified, spectra, unit_eigenvectors
 from dynsim.stability.equilibria.roots import EDGE_ROUNDING, all_roots, are_ghosts, distinct, joined
 from dynsim.stability.orbits.given import refinement_settings
+from dynsim.stability.orbits.mesh import ShootingMesh
 from dynsim.stability.orbits.orbit import analyse
-from dynsim.stability.orbits.shooting import ShootingMesh
 from dynsim.stability.variational.propagator import Propagator
 
 _SEARCH_PHASES = 3

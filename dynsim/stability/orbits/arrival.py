@@ -10,11 +10,12 @@ from jax.typing import ArrayLike
 
 from dynsim.core.members import Columns
 from dynsim.core.params import Time
+from dynsim.core.state_space import is_present
 from dynsim.core.status import Status
-from dynsim.core.system import System, is_present
+from dynsim.core.system import System
 from dynsim.engine.equations import Context, Equations
 from dynsim.engine.job import Member, Observation, Observer
-from dynsim.engine.methods.method import Point
+from dynsim.engine.methods.base import Point
 from dynsim.engine.observers import FOREVER
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dynsim.core.system import is_present
+from dynsim.core.state_space import is_present
 from dynsim.numerics.newton import Matrices, Rows, newton_states
 from dynsim.stability.variational.propagator import Propagator
 

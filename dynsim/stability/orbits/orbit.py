@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dynsim.core.errors import warn
-from dynsim.core.system import System, is_present
+from dynsim.core.state_space import is_present
+from dynsim.core.system import System
 from dynsim.numerics.multipliers import DOUBTFUL, across_flow, log_eigenvalues, margin, multipliers_from
 from dynsim.stability.orbits.mesh import ShootingMesh
 from dynsim.stability.orbits.shooting import Unconverged, closed

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dynsim.core.checks import real_array, real_number
-from dynsim.core.ensemble import ordered_state, single_state
 from dynsim.core.errors import DynsimError
 from dynsim.core.messages import Message, either, option, sentences
 from dynsim.core.model import Model
 from dynsim.core.room import require_memory
-from dynsim.core.system import System, is_present
+from dynsim.core.state_space import is_present
+from dynsim.core.states import ordered_state, single_state
+from dynsim.core.system import System
 from dynsim.core.tracing.traits import traits_of
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import progress_bar

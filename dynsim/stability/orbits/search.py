@@ -6,10 +6,11 @@ from typing import Unpack
 import numpy as np
 
 from dynsim.core.checks import whole_number
+from dynsim.core.declarations import Ranges
 from dynsim.core.errors import warn
 from dynsim.core.listing import Listing
 from dynsim.core.messages import either, option
-from dynsim.core.model import Model, Ranges
+from dynsim.core.model import Model
 from dynsim.core.regions import Region
 from dynsim.core.room import require_memory
 from dynsim.core.section import Section, describe_section

@@ -6,26 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dynsim.core.system import System, is_present
+from dynsim.core.state_space import is_present
+from dynsim.core.system import System
 from dynsim.numerics.newton import Matrices, Rows, newton_states, residual_merit, truncated_inverse
-from dynsim.stability.orbits.equilibrium_refinement import refine_equilibrium
-from dynsim.stability.orbits.identity import accuracy_of, extent, is_point, lap_count, same_orbit
+from dynsim.stability.orbits.identity import accuracy_of, extent, lap_count
 from dynsim.stability.orbits.mesh import ShootingMesh
 from dynsim.stability.variational.propagator import Propagator
-
-__all__ = [
-    "PhaseCondition",
-    "ShootingMesh",
-    "Unconverged",
-    "block_matrix",
-    "closed",
-    "defect_jacobian",
-    "defects_of",
-    "is_point",
-    "refine_equilibrium",
-    "same_orbit",
-    "shooting_equations",
-]
 
 _MOST_EVALUATIONS = 120
 """Enough for forty steps that are each cut twice. A weak focus, approached by a third at a time, needs as many."""

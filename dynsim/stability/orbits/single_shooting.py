@@ -10,11 +10,12 @@ from jax import Array
 
 from dynsim.core.model import Model
 from dynsim.core.params import State, Time
+from dynsim.core.state_space import is_present
 from dynsim.core.status import Status
-from dynsim.core.system import System, is_present
+from dynsim.core.system import System
 from dynsim.engine.equations import Context
 from dynsim.engine.job import Member, Observation, Observer
-from dynsim.engine.methods.method import Point
+from dynsim.engine.methods.base import Point
 from dynsim.engine.scheduler import Task
 from dynsim.engine.selection import EngineChoice
 from dynsim.engine.settings import Settings

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dynsim.core.declarations import Ranges
 from dynsim.core.errors import DynsimError
 from dynsim.core.messages import call_of, either
-from dynsim.core.model import Model, Ranges, require_model
+from dynsim.core.model import Model, require_model
 from dynsim.core.regions import Region
 
 

@@ -6,20 +6,22 @@ import numpy as np
 import xarray as xr
 
 from dynsim.core.checks import real_number
+from dynsim.core.declarations import Ranges
 from dynsim.core.errors import DynsimError, warn
 from dynsim.core.messages import option
-from dynsim.core.model import Model, Ranges
+from dynsim.core.model import Model
 from dynsim.core.regions import Region
 from dynsim.core.system import System
 from dynsim.core.verbs import verb
 from dynsim.engine.settings import Options
 from dynsim.runs.provenance import provenance
 from dynsim.simulation.known_orbits import Invariant
-from dynsim.stability.equilibria.equilibrium import Equilibrium, unit_eigenvectors
+from dynsim.stability.equilibria.equilibrium import Equilibrium
+from dynsim.stability.equilibria.linearisation import unit_eigenvectors
 from dynsim.stability.orbits.given import mesh_of, refinement_settings
+from dynsim.stability.orbits.mesh import ShootingMesh
 from dynsim.stability.orbits.orbit import PeriodicOrbit, analyse
 from dynsim.stability.orbits.reversal import reversed_flow
-from dynsim.stability.orbits.shooting import ShootingMesh
 from dynsim.stability.planar.branches import by_integration, by_iteration, trimmed
 from dynsim.stability.planar.curves import no_curve, padded, planar_region, within_one_turn, without_idle_breaks
 from dynsim.stability.planar.images import Images

@@ -8,8 +8,9 @@ import contourpy
 import numpy as np
 import xarray as xr
 
+from dynsim.core.declarations import Ranges
 from dynsim.core.errors import DynsimError
-from dynsim.core.model import Model, Ranges
+from dynsim.core.model import Model
 from dynsim.core.regions import Region
 from dynsim.core.tracing.traits import traits_of
 from dynsim.core.verbs import verb

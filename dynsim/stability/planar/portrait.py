@@ -7,7 +7,8 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from dynsim.core.model import Model, Ranges
+from dynsim.core.declarations import Ranges
+from dynsim.core.model import Model
 from dynsim.core.regions import Region
 from dynsim.core.verbs import verb
 from dynsim.engine.job import Member

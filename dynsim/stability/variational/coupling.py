@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from dynsim.core.batches import in_blocks
+from dynsim.core.batches import STATE_KEY, TIME_KEY, compiled_function, in_blocks
 from dynsim.core.members import Columns
 from dynsim.core.system import System
-from dynsim.core.tracing.zeros import compiled_function
 from dynsim.stability.variational.derivatives import derivatives
 
 _NUDGE = 0.1
@@ -78,7 +77,7 @@ def _differences(system: System, shared: Columns, own: Columns, y: np.ndarray, n
     """Jacobians at the states `y` from finite `nudges`."""
     count, size = y.shape
     states = (y[:, None] + np.eye(size + 1, size) * nudges[:, None]).reshape(-1, size)
-    columns = {"": states, " ": np.full(len(states), _SOME_TIME)}
+    columns = {STATE_KEY: states, TIME_KEY: np.full(len(states), _SOME_TIME)}
     columns |= {name: np.repeat(values, size + 1, axis=0) for name, values in own.items()}
     rates = in_blocks(compiled_function(system), columns, shared, len(states)).reshape(count, size + 1, size)
     return (rates[:, :-1] - rates[:, -1:]).transpose(0, 2, 1) / np.where(nudges > 0, nudges, np.inf)[:, None]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynsim.core.batches import Batched, batched, in_blocks
+from dynsim.core.batches import STATE_KEY, TIME_KEY, Batched, batched, in_blocks
 from dynsim.core.members import Columns
 from dynsim.core.system import ParamValues, System
 
@@ -19,10 +19,10 @@ _NUDGE_EFFECT = _NUDGE**0.47
 
 @functools.lru_cache(maxsize=32)
 def _compiled(system: System) -> Batched:
-    """The state goes by the name "" and the time by " ", which no parameter has."""
+    """The function and its Jacobian, of values that hold the state and the time beside the parameters."""
 
     def value_and_jacobian(values: ParamValues) -> Array:
-        value, derivative = jax.linearize(lambda y: system.call(values[" "], y, values), values[""])
+        value, derivative = jax.linearize(lambda y: system.call(values[TIME_KEY], y, values), values[STATE_KEY])
         return jnp.column_stack([value, jax.vmap(derivative, out_axes=1)(jnp.eye(system.size))])
 
     return batched(value_and_jacobian)
@@ -44,7 +44,7 @@ def derivatives(
     if not len(y):
         return y.copy(), np.empty((0, system.size, system.size))
     nudged = np.where(y == 0, _NUDGE, y)
-    both = in_blocks(_compiled(system), {"": nudged} | own, shared | {" ": np.float64(t)}, len(y))
+    both = in_blocks(_compiled(system), {STATE_KEY: nudged} | own, shared | {TIME_KEY: np.float64(t)}, len(y))
     values = both[..., 0]
     jacobians = both[..., 1:]
 

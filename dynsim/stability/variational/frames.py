@@ -12,10 +12,11 @@ from jaxtyping import Bool, Float
 
 from dynsim.core.model import Model
 from dynsim.core.params import State, Time
-from dynsim.core.system import Field, is_present
+from dynsim.core.state_space import is_present
+from dynsim.core.system import Field
 from dynsim.core.tracing.inspection import may_jump, traced
 from dynsim.engine.equations import AtolScale, Context, Equations
-from dynsim.engine.methods.method import Point
+from dynsim.engine.methods.base import Point
 
 Vectors = Float[Array, "vector state"]
 SWITCHING_RTOL = 1e-10

@@ -15,9 +15,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
 from dynsim.core.params import Time
+from dynsim.engine.branchless import choose
 from dynsim.engine.equations import Context
-from dynsim.engine.job import Observation, Observer, choose
-from dynsim.engine.methods.method import Point
+from dynsim.engine.job import Observation, Observer
+from dynsim.engine.methods.base import Point
 from dynsim.engine.observers import FOREVER
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings

@@ -10,8 +10,9 @@ import numpy as np
 from dynsim.core.errors import DynsimError
 from dynsim.core.messages import option
 from dynsim.core.model import Model
+from dynsim.core.state_space import is_present
 from dynsim.core.status import Status
-from dynsim.core.system import System, is_present
+from dynsim.core.system import System
 from dynsim.core.tracing.traits import Traits, traits_of
 from dynsim.engine.job import Member
 from dynsim.engine.observers import Final

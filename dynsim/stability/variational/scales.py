@@ -12,10 +12,11 @@ from jax import Array
 from dynsim.core.members import Columns
 from dynsim.core.model import Model
 from dynsim.core.params import Time
-from dynsim.core.system import System, is_absent, is_offset
+from dynsim.core.state_space import is_absent, is_offset
+from dynsim.core.system import System
 from dynsim.engine.equations import Context, Equations
 from dynsim.engine.job import Member, Observation, Observer
-from dynsim.engine.methods.method import Point
+from dynsim.engine.methods.base import Point
 from dynsim.engine.observers import FOREVER
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings

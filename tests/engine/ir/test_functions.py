@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from jax import lax
 from vectorised import RUNNABLE_TARGETS, vectorised
 
-from dynsim.core.system import exp_of_state
+from dynsim.core.state_space import exp_of_state
 from dynsim.engine.simd.target import Target, host
 
 mpmath.mp.prec = 120

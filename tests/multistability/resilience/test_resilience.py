@@ -36,6 +36,12 @@ def test_two_basins_are_not_wada():
     assert not ds.wada(bistable).is_wada
 
 
+def test_populations_keep_their_signs_on_the_boundary():
+    """The prey dies out or coexists. A predator that rounding took below 0 would make a third basin."""
+    result = ds.wada(ds.models.allee.with_params(c=0.7), ds.grid({"x": [0.05, 0.8], "y": 0.1}))
+    assert result.basins == 2 and not result.is_wada
+
+
 @pytest.mark.slow
 def test_the_wada_basins_of_a_forced_pendulum():
     """Kennedy and Yorke's pendulum, at the forcing for which Daza and others (2015) find three Wada basins."""

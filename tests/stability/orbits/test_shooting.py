@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from systems import hopf, lotka_volterra
 
-from dynsim.core.system import ABSENT
+from dynsim.core.state_space import ABSENT
 from dynsim.stability.orbits.equilibrium_refinement import refine_equilibrium
 from dynsim.stability.orbits.given import refinement_settings
 from dynsim.stability.orbits.identity import distance_to_orbit, lap_count, same_orbit

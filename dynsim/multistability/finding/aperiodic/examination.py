@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynsim.core.system import ABSENT, System, is_absent, is_present
+from dynsim.core.state_space import ABSENT, is_absent, is_present
+from dynsim.core.system import System
 from dynsim.engine.job import Member
 from dynsim.engine.settings import Settings
-from dynsim.multistability.finding.aperiodic.sampled_set import PATIENT, SampledSet, likeness
+from dynsim.multistability.finding.aperiodic.sampled_set import PATIENT, SampledSet, membership_test
 from dynsim.multistability.finding.aperiodic.sampler import LyapunovSpectrum, Sampler
 from dynsim.multistability.finding.candidates import grown_scales
 from dynsim.multistability.finding.classification import Classification
@@ -154,7 +155,7 @@ def _limit_set(propagator: Propagator, settings: Settings, z: np.ndarray) -> Sam
         scales = grown_scales(propagator, propagator.scales, last)
         if (scales != propagator.scales).any():
             propagator = propagator.adjusted(scales, propagator.settings.max_steps)
-        elif not dying.any() and likeness(sampler, reference[len(reference) // 2 :]).contains(quarters[0]):
+        elif not dying.any() and membership_test(sampler, reference[len(reference) // 2 :]).contains(quarters[0]):
             break
     else:
         if _drifts_one_way(system, quarters):
@@ -203,7 +204,7 @@ def _rejection(sampled_set: SampledSet, classification: Classification, late: np
         return Rejection(reason=UndecidedReason.UNCLOSED, sampled_set=sampled_set, exits=late[:1])
     if classification is Classification.NEUTRAL:
         reference = sampled_set.parts[0].z
-        has_settled = likeness(sampled_set.sampler, reference[: len(reference) // 2]).contains(late)
+        has_settled = membership_test(sampled_set.sampler, reference[: len(reference) // 2]).contains(late)
         reason = UndecidedReason.NEUTRAL if has_settled else UndecidedReason.DRIFT
         return Rejection(reason=reason, sampled_set=sampled_set)
     return Rejection(reason=_REASONS[classification], sampled_set=sampled_set)

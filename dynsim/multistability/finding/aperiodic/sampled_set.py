@@ -6,10 +6,18 @@ from dynsim.multistability.finding.aperiodic.membership import MembershipTest, P
 from dynsim.multistability.finding.aperiodic.sampler import Sampler
 
 _COPIES = 128
+"""The trajectories that look for a leak."""
+_FOLLOWERS = (4, 16)
+"""The fewest and the most neighbours that are followed from the end of a copy that is elsewhere."""
+_RETURN_WAITS = (1 / 32, 1)
+"""After which those are looked at, as shares of the horizon. Most that come back do so soon."""
 _MOST_PARTS = 6
+_NOISE_IN_TOLERANCES = 100
+"""The error that a state has gathered within a few turns, as a multiple of `rtol`."""
 BRIEF = (1 / 256, 1 / 256, 1 / 64, 1 / 32)
-PATIENT = (1 / 8, 1 / 4, 1 / 2, 1)
 """The waits before each of several looks at a trajectory, as shares of the horizon."""
+PATIENT = (1 / 8, 1 / 4, 1 / 2, 1)
+"""The same for a trajectory that has not arrived after those."""
 
 
 class SampledSet:
@@ -17,7 +25,7 @@ class SampledSet:
 
     def __init__(self, sampler: Sampler, reference: np.ndarray) -> None:
         self.sampler = sampler
-        self.parts = [likeness(sampler, reference)]
+        self.parts = [membership_test(sampler, reference)]
         self.present = self.parts[0].present
 
     def look(self, z: np.ndarray, wait: float) -> tuple[Pieces, np.ndarray]:
@@ -30,7 +38,8 @@ class SampledSet:
         arrived = np.zeros(len(z), bool)
         ends = z.copy()
         for wait in waits:
-            if (going := ~arrived & np.isfinite(ends).all(axis=1)).any():
+            going = ~arrived & np.isfinite(ends).all(axis=1)
+            if going.any():
                 pieces, arrived[going] = self.look(ends[going], wait)
                 ends[going] = pieces[:, -1]
         return arrived, ends
@@ -48,25 +57,39 @@ class SampledSet:
         away = np.flatnonzero(~stayed)
         if np.isnan(pieces).any() or not stayed.any():
             return pieces[stayed], pieces[away, -1]
-        for wait in (1 / 32, 1):
+
+        for wait in _RETURN_WAITS:
             if len(away):
-                each = max(4, min(16, _COPIES // len(away)))
-                followers = sampler.kicked(np.repeat(pieces[away, -1], each, axis=0), 1)
-                away = away[~self.look(followers, wait)[1].reshape(-1, each).any(axis=1)]
+                away = away[~self._neighbours_return(pieces[away, -1], wait)]
         while len(away) and len(self.parts) < _MOST_PARTS:
-            end = pieces[away[0], -1:]
-            if not self.look(sampler.kicked(np.repeat(end, _COPIES, axis=0), 2), 1)[1].any():
+            part = self._part_at(pieces[away[0], -1:])
+            if part is None:
                 break
-            (further,) = sampler.run(sampler.kicked(end, 3), 1, sampler.points)
-            if np.isnan(further).any():
-                break
-            self.parts.append(likeness(sampler, further))
+            self.parts.append(part)
             stayed = self._holds(pieces)
-            away = away[1:][~stayed[away[1:]]]
-        kept = np.ones(len(pieces), bool)
-        kept[away] = False
+            others = away[1:]
+            away = others[~stayed[others]]
+
         # A copy that rounding has left on an unstable point is no leak, but no part of the set's picture either.
-        return pieces[kept & (np.ptp(pieces, axis=1) > 0).any(axis=1)], pieces[away, -1]
+        is_pictured = (np.ptp(pieces, axis=1) > 0).any(axis=1)
+        is_pictured[away] = False
+        return pieces[is_pictured], pieces[away, -1]
+
+    def _neighbours_return(self, ends: np.ndarray, wait: float) -> np.ndarray:
+        """For each state, whether any of a few beside it is on the set after `wait` horizons."""
+        each = int(np.clip(_COPIES // len(ends), *_FOLLOWERS))
+        followers = self.sampler.kicked(np.repeat(ends, each, axis=0), 1)
+        _, returned = self.look(followers, wait)
+        return np.count_nonzero(returned.reshape(-1, each), axis=1) > 0
+
+    def _part_at(self, end: np.ndarray) -> MembershipTest | None:
+        """The further part that one state lies on, if any of many neighbours leads from there back to the set."""
+        sampler = self.sampler
+        _, returned = self.look(sampler.kicked(np.repeat(end, _COPIES, axis=0), 2), 1)
+        if not returned.any():
+            return None
+        (reference,) = sampler.run(sampler.kicked(end, 3), 1, sampler.points)
+        return None if np.isnan(reference).any() else membership_test(sampler, reference)
 
     def _holds(self, pieces: Pieces) -> np.ndarray:
         held = np.zeros(len(pieces), bool)
@@ -75,5 +98,6 @@ class SampledSet:
         return held
 
 
-def likeness(sampler: Sampler, reference: np.ndarray) -> MembershipTest:
-    return MembershipTest(sampler.system, reference, sampler.propagator.scales, 100 * sampler.settings.rtol)
+def membership_test(sampler: Sampler, reference: np.ndarray) -> MembershipTest:
+    noise = _NOISE_IN_TOLERANCES * sampler.settings.rtol
+    return MembershipTest(sampler.system, reference, sampler.propagator.scales, noise)

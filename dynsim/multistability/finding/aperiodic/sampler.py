@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from dynsim.core.params import Time
-from dynsim.core.system import System, is_absent
+from dynsim.core.state_space import is_absent
+from dynsim.core.system import System
 from dynsim.engine.equations import Context, Equations
 from dynsim.engine.job import Member, Observation, Observer
-from dynsim.engine.methods.method import Point
+from dynsim.engine.methods.base import Point
 from dynsim.engine.scheduler import Task
 from dynsim.engine.settings import Settings
 from dynsim.engine.step import Step

@@ -13,8 +13,9 @@ from dynsim.bifurcation.continuation.starts import restored, solution_of, start_
 from dynsim.bifurcation.continuation.switching import switch_curve
 from dynsim.bifurcation.continuation.two_parameters import DoublingCurveProblem, FoldCurveProblem, HopfCurveProblem
 from dynsim.bifurcation.continuation.whole_branch import WholeBranch, distinct_special, is_same_special
+from dynsim.core.declarations import Ranges
 from dynsim.core.errors import DynsimError, warn
-from dynsim.core.model import Model, Ranges
+from dynsim.core.model import Model
 from dynsim.core.verbs import verb
 from dynsim.engine.progress import progress_bar
 from dynsim.engine.settings import Options

@@ -3,18 +3,15 @@
 import diffrax
 
 from dynsim.core.system import System
-from dynsim.engine.methods.base import Method, Point
+from dynsim.engine.methods.base import Method
 from dynsim.engine.methods.diffrax_solvers import (
     DiffraxMethod,
     terms_for,
     with_error_estimate,
     with_full_newton,
-    with_iteration_tolerance,
 )
 from dynsim.engine.methods.maps import MapIteration
 from dynsim.engine.methods.runge_kutta import ExplicitRungeKutta
-
-__all__ = ["DiffraxMethod", "Point", "method_for", "terms_for", "with_error_estimate", "with_iteration_tolerance"]
 
 
 def method_for(system: System, solver: diffrax.AbstractSolver, *, fixed: bool = False) -> Method:
