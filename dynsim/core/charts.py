@@ -31,6 +31,10 @@ class _ChartCoordinates(Params):
         self._looked_up.add(name)
         return super()._value(name)
 
+    def __copy__(self) -> Params:
+        """The plain values, which note nothing."""
+        return Params(self._values, self._owner, self._kind)
+
     def tree_flatten(self) -> tuple[list[Array], tuple[tuple[str, ...], str, str]]:
         """A helper under `jax.jit` gets a copy, in which it may look up any of them."""
         self._looked_up.update(self.keys())

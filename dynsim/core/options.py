@@ -38,13 +38,15 @@ def with_options(function: Callable[Arguments, Result]) -> Callable[Arguments, R
         return function
     (option_set,) = typing.get_args(last.annotation)
     fields = {name: typing.get_args(field) for name, field in option_set.__annotations__.items()}
-    names = [*(parameter.name for parameter in own), *fields]
+    required = [parameter.name for parameter in own if parameter.default is parameter.empty]
+    optional = [parameter.name for parameter in own if parameter.name not in required] + list(fields)
 
     @functools.wraps(function)
     def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         model = arguments[0] if arguments else keywords.get("model")
         params = getattr(model, "params", {})
-        check_option_names(function.__name__, keywords, names, params if isinstance(params, Mapping) else {})
+        given = {name: value for name, value in keywords.items() if name not in required}
+        check_option_names(function.__name__, given, optional, params if isinstance(params, Mapping) else {})
         return function(*arguments, **keywords)
 
     spelled_out = [
@@ -60,7 +62,7 @@ def with_options(function: Callable[Arguments, Result]) -> Callable[Arguments, R
 def check_option_names(verb: str, given: Mapping[str, object], known: Iterable[str], params: Collection[str]) -> None:
     """Refuse the first of the `given` names that is not `known`. `params` are the names of the model's parameters."""
     known = list(known)
-    is_model_verb = "model" in known or "rtol" in known
+    is_model_verb = "rtol" in known or "store" in known
     for name, value in given.items():
         if name in known:
             continue

@@ -5,6 +5,7 @@ functions, they are compared, which is quick. A function that reaches anything e
 a module, is traced again, and the traces are compared.
 """
 
+import copy
 import dis
 import functools
 import hashlib
@@ -23,6 +24,7 @@ from jaxtyping import PyTree
 
 from dynsim.core.functions import explaining
 from dynsim.core.hashing import trace_digest
+from dynsim.core.params import Params
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -177,7 +179,9 @@ class Snapshot(Generic[Function]):
         """Call the function. The first call's arguments show how to trace it for later comparisons."""
         result = self.call(*arguments)
         if self._example is None:
-            self._example = jax.eval_shape(lambda *values: values, *arguments)
+            # Of copies, since a chart's coordinates take it for a look-up when they are flattened.
+            copies = [copy.copy(value) if isinstance(value, Params) else value for value in arguments]
+            self._example = jax.eval_shape(lambda *values: values, *copies)
             self._trace = self._traced()
         return result
 

@@ -39,6 +39,8 @@ _NEGLIGIBLE_COUPLING = 1e-9
 """As a share of a derivative's largest entry. A smaller one may come from such a state's not being exactly 0."""
 _SECOND_ORDER = 1e-40
 """An entry below this is a term of the second order in rare species, which is not quite 0 at the size of "rare"."""
+_SECOND_ORDER_SHARE = 1e-40
+"""The same as a share of a derivative's largest entry."""
 
 
 def _states(t: Time, y: State, p: Params) -> State:
@@ -168,7 +170,7 @@ def invasion_exponents(model: Model, orbit: Invariant, **options: Unpack[Options
             f"{system.owner} has no finite growth per capita for a rare species here.", remedy="Check it near 0."
         )
 
-    coupled = _couplings(matrices, _SECOND_ORDER)
+    coupled = _couplings(matrices, _SECOND_ORDER_SHARE)
     _, groups = connected_components(coupled[np.ix_(missing, missing)], connection="strong")
     return {
         system.states[index]: _dominant_exponent(system, _blocks(matrices, missing[groups == group]), mesh.period)

@@ -1,3 +1,5 @@
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,6 +59,13 @@ def test_chart_sees_each_members_parameters(chart):
     members = ds.grid({"radius": [1, 2], "omega": [1, 3, 4], "phase": 0.3}, chart=chart)
     result = ds.simulate(oscillator, members, 1.0)
     np.testing.assert_allclose(result.state.sel(variable="x"), np.outer([1, 2], np.sin([1.3, 3.3, 4.3])), atol=1e-7)
+
+
+def test_an_unread_axis_is_refused_also_if_the_chart_reads_an_object():
+    settings = types.SimpleNamespace(scale=2.0)
+    members = ds.grid({"u": [1, 2], "k": [1, 2]}, lambda c, p: (settings.scale * c.u, 1.0))
+    with pytest.raises(ds.DynsimError, match="never reads 'k'"):
+        ds.simulate(lake, members, 1.0)
 
 
 def test_a_chart_may_pass_its_coordinates_to_a_compiled_helper():

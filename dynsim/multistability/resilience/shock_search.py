@@ -22,7 +22,7 @@ _EXPLORING = _TRIALS // 4
 _ELITES = 8
 """The best trials that are kept as parents, so that several local minima are pursued."""
 _ELITE_SEPARATION = 0.2
-"""As a share of the best shock's size. _Trials that are closer belong to the same local minimum."""
+"""As a share of the best shock's size. Trials that are closer belong to the same local minimum."""
 _MOST_ROUNDS = 200
 """A bound on the cost, for a search that keeps gaining a little."""
 _IDLE_ROUNDS = 6

@@ -30,7 +30,7 @@ _VANISHED = 1e-40
 _MOST_COLUMN_SCALING = 1 / _EPSILON**0.5
 """A column that would need a larger factor to match the others may be rounding error, which must not steer a step."""
 _STEP_CUTOFF = 1e-13
-"""Singular values below this share of the largest are rounding error. A step ignores their directions."""
+"""Singular values of the scaled Jacobian below this are rounding error. A step ignores their directions."""
 
 _TYPICAL_DISTANCE = 0.1
 """How far from a state the typical size of its residuals is taken: far beyond rounding, but still nearby."""
@@ -62,7 +62,7 @@ _SINGULAR_INVERSE = 1e4
 _LEAST_DIVISOR = 1e-300
 """Near the end of a float's range. The reciprocal of a smaller number could overflow."""
 _NO_CUTOFF = 1e-30
-"""A share of the largest singular value, far below rounding, so that in effect only exact zeros are dropped."""
+"""Far below rounding for the singular values of a scaled Jacobian, so that in effect only exact zeros are dropped."""
 _LOST_DIRECTION = 0.1
 """An inverse whose product with its matrix misses the identity by this much has lost a direction."""
 _UNBOUNDED = 1e30
