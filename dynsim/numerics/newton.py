@@ -11,13 +11,6 @@ Matrices = Float[np.ndarray, "member row column"]
 Merit = Callable[[Matrices, Rows], np.ndarray]
 """What a trial must lower to count as progress, from the inverses at the last iterates and some residuals."""
 
-_DAMPING_CUT = 4
-"""The factor by which a trial that makes no progress shortens the next."""
-_DAMPING_RECOVERY = 8
-"""The factor by which progress lengthens it again. It exceeds the cut, so that full steps soon return."""
-_LEAST_DAMPING = 1e-3
-"""A member has stalled if this share of its step makes no progress, which is five cuts from a full one."""
-
 
 class Equation(Protocol):
     """One system of equations for each member. It may have more equations than unknowns.
@@ -69,6 +62,23 @@ def residual_merit(inverses: Matrices, residuals: Rows) -> np.ndarray:
     return np.linalg.norm(residuals, axis=1)
 
 
+class LineSearch(NamedTuple):
+    """Which trials count as progress, and how the share of the step that is tried follows from that."""
+
+    merit: Merit | None
+    """`None` accepts every finite trial."""
+    cut: float = 4
+    """The factor by which a trial that makes no progress shortens the next."""
+    recovery: float = 8
+    """The factor by which progress lengthens it again. It exceeds the cut, so that full steps soon return."""
+    least_damping: float = 1e-3
+    """A member has stalled if this share of its step makes no progress, which is five cuts from a full one."""
+
+
+NATURAL_SEARCH = LineSearch(merit=natural_merit)
+NO_SEARCH = LineSearch(merit=None)
+
+
 def newton(equation: Equation, start: Rows, tolerance: float, iterations: int) -> Iterates:
     """Iterate each member until its step is below `tolerance`, or it stops making progress.
 
@@ -85,9 +95,9 @@ def newton(equation: Equation, start: Rows, tolerance: float, iterations: int) -
 
 
 def newton_states(
-    equation: Equation, start: Rows, tolerance: float, iterations: int, merit: Merit = natural_merit
+    equation: Equation, start: Rows, tolerance: float, iterations: int, search: LineSearch = NATURAL_SEARCH
 ) -> Iterator[NewtonState]:
-    """The state of `newton` after each evaluation, for a caller with its own rule for stopping, or its own `merit`."""
+    """The state of `newton` after each evaluation, for a caller with its own rule for stopping, or its own search."""
     state = _unevaluated(start)
     active = np.arange(len(start))
     damping = np.ones(len(start))
@@ -100,18 +110,19 @@ def newton_states(
             better = np.isfinite(residuals).all(axis=1) & np.isfinite(matrices).all(axis=(1, 2))
             if inverses is None:
                 inverses = np.zeros(_transposed_shape(matrices))
-            else:
-                better &= merit(inverses[active], residuals) < merits[active]
+            elif search.merit is not None:
+                better &= search.merit(inverses[active], residuals) < merits[active]
             taken = active[better]
             inverses[taken] = equation.inverted(matrices[better])
             renewed = inverses[taken]
-            merits[taken] = merit(renewed, residuals[better])
+            if search.merit is not None:
+                merits[taken] = search.merit(renewed, residuals[better])
             state = _accepted(state, taken, trial[better], residuals[better], renewed)
         yield state
 
-        recovered = np.minimum(_DAMPING_RECOVERY * damping[active], 1)
-        damping[active] = np.where(better, recovered, damping[active] / _DAMPING_CUT)
-        going = (state.step > tolerance) & (state.step < np.inf) & (damping > _LEAST_DAMPING)
+        recovered = np.minimum(search.recovery * damping[active], 1)
+        damping[active] = np.where(better, recovered, damping[active] / search.cut)
+        going = (state.step > tolerance) & (state.step < np.inf) & (damping > search.least_damping)
         active = active[going[active]]
         with np.errstate(all="ignore"):
             trial = equation.moved(state.x[active], state.correction[active], damping[active], active)

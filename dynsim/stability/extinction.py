@@ -36,7 +36,7 @@ NOT_RISING = Strictness(fall=0.0)
 DECLINING = Strictness(fall=0.01)
 """Peaks that fall by a hundredth. Enough for a guess, which Newton's method will judge."""
 DECLINING_AND_RARE = Strictness(fall=0.01, depth=20.0)
-"""The same below 2e-9 of the typical size, which tells a lost species from one that is settling from above."""
+"""The same below 2e-9 of the typical size, or of 1 without one. A species that settles from above is not so rare."""
 COLLAPSING = Strictness(fall=5.0, from_trough=True)
 """A fall by a factor of 150 in a long run. Chaos swings widely, and has no Newton's method to undo a mistake."""
 COLLAPSING_AND_RARE = Strictness(fall=3.0, from_trough=True, depth=14.0)

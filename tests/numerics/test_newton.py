@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dynsim.numerics.newton import natural_merit, newton, newton_states, residual_merit, truncated_inverse
+from dynsim.numerics.newton import LineSearch, natural_merit, newton, newton_states, residual_merit, truncated_inverse
 
 close = np.testing.assert_allclose
 SEEDS = st.integers(0, 1000)
@@ -50,7 +50,7 @@ def test_each_member_gets_its_own_square_root(roots):
 @given(start=st.floats(-30, 30))
 def test_damping_tames_the_arctangent_whose_full_steps_diverge(merit, start):
     problem = scalar(lambda x, members: np.arctan(x), lambda x: 1 / (1 + x**2))
-    states = list(newton_states(problem, np.array([[start]]), 1e-13, 100, merit))
+    states = list(newton_states(problem, np.array([[start]]), 1e-13, 100, LineSearch(merit)))
     assert abs(states[-1].x[0, 0]) < 1e-12
     residuals = np.array([state.residual[0] for state in states])
     assert (np.diff(residuals) <= 0).all()

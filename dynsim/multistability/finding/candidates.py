@@ -10,7 +10,7 @@ from dynsim.core.state_space import ABSENT, is_absent, is_present
 from dynsim.core.system import System
 from dynsim.stability.extinction import DECLINING, DECLINING_AND_RARE, extremes_of, is_dying
 from dynsim.stability.orbits.recurrence import Path, returns
-from dynsim.stability.orbits.signature import signature, signature_distance
+from dynsim.stability.orbits.signature import distance_in_scales, signature
 from dynsim.stability.variational.propagator import Propagator
 
 SCALE_FACTOR = 16
@@ -61,7 +61,7 @@ class Candidate(NamedTuple):
             has_same_period = self.period is other.period
         else:
             has_same_period = abs(self.period / other.period - 1) < _SAME_PERIOD
-        return has_same_period and bool(signature_distance(self.signature, other.signature) < other.reach)
+        return has_same_period and bool(distance_in_scales(self.signature, other.signature) < other.reach)
 
 
 def most_unlike(waiting: list[Candidate], tried: list[Candidate]) -> int:

@@ -61,6 +61,8 @@ class Evidence(NamedTuple):
     """What the way of measuring leaves in doubt: `SWING_OF_ENDS` or `SWING_OF_MEANS`."""
     drift: Float[np.ndarray, " orbit"]
     """How far the orbit's range has moved, as a share of its width."""
+    is_tested_for_leaks: bool = False
+    """Whether many copies will show if the set keeps its trajectories. Then growth may pause, as in a laminar phase."""
 
 
 class _MeanGrowth(NamedTuple):
@@ -109,9 +111,10 @@ def classify(system: System, evidence: Evidence) -> np.ndarray:
     is_whole_spectrum = totals.shape[2] == system.size
     conserves_volume = volume.is_zero & is_whole_spectrum
 
+    is_steady = _is_steady(evidence.growth[..., 0], tangents.sampling_error[:, 0])
     if_growing = _first_that_holds(
         (conserves_volume, Classification.NEUTRAL),
-        (~_is_steady(evidence.growth[..., 0], tangents.sampling_error[:, 0]), Classification.TRANSIENT),
+        (~(is_steady | evidence.is_tested_for_leaks), Classification.TRANSIENT),
         (evidence.drift < _MOST_CHAOTIC_DRIFT, Classification.CHAOTIC),
         otherwise=Classification.DRIFTING,
     )

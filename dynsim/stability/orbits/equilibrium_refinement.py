@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynsim.core.state_space import is_present
-from dynsim.numerics.newton import Matrices, Rows, newton_states
+from dynsim.numerics.newton import NO_SEARCH, Matrices, Rows, newton_states
 from dynsim.stability.variational.propagator import Propagator
 
 _MOST_EVALUATIONS = 80
@@ -62,7 +62,8 @@ def refine_equilibrium(propagator: Propagator, z: np.ndarray) -> tuple[np.ndarra
     """The equilibrium of an autonomous flow that Newton's method reaches from `z`, and its Jacobian."""
     problem = _EquilibriumProblem(propagator, z)
     present = problem.present
-    for state in newton_states(problem, z[None, present], 0.0, _MOST_EVALUATIONS):
+    # The steps are capped at one scale. A line search on top of that would stall between the equilibria.
+    for state in newton_states(problem, z[None, present], 0.0, _MOST_EVALUATIONS, NO_SEARCH):
         step = np.abs(state.correction).max(initial=0)
         tolerance = problem.tolerance(state.x[0])
         if step < tolerance:

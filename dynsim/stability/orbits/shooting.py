@@ -8,13 +8,15 @@ from jaxtyping import Float
 
 from dynsim.core.state_space import is_present
 from dynsim.core.system import System
-from dynsim.numerics.newton import Matrices, Rows, newton_states, residual_merit, truncated_inverse
+from dynsim.numerics.newton import LineSearch, Matrices, Rows, newton_states, residual_merit, truncated_inverse
 from dynsim.stability.orbits.identity import accuracy_of, extent, lap_count
 from dynsim.stability.orbits.mesh import ShootingMesh
 from dynsim.stability.variational.propagator import Propagator
 
 _MOST_EVALUATIONS = 120
 """Enough for forty steps that are each cut twice. A weak focus, approached by a third at a time, needs as many."""
+_LINE_SEARCH = LineSearch(merit=residual_merit, cut=3, recovery=np.inf, least_damping=4e-4)
+"""Up to eight trials, from a full step each time. Deuflhard's test would lose neutral families and weak foci."""
 _RANK_CUTOFF = 1e-11
 """Singular values below this share of the largest entry are the solver's noise, as along a family of neutral orbits."""
 _LONGEST_STRETCH = 0.3
@@ -172,7 +174,7 @@ class _MultipleShootingProblem:
 
     def inverted(self, matrices: Matrices) -> Matrices:
         """Least-squares steps serve a family of neutral orbits too: they lead to the nearest of them."""
-        return truncated_inverse(matrices, _RANK_CUTOFF * np.abs(matrices).max(initial=1))
+        return truncated_inverse(matrices, _RANK_CUTOFF * (np.abs(matrices).max(initial=0) or 1))
 
     def moved(self, x: Rows, steps: Rows, damping: np.ndarray, members: np.ndarray) -> Rows:
         nodes, stretches = np.split(x, [self.node_unknowns], axis=1)
@@ -205,7 +207,7 @@ def _converge(propagator: Propagator, guess: ShootingMesh) -> ShootingMesh:
     x = problem.start()
     defect = np.inf
     drift = 0.0
-    for state in newton_states(problem, x, 0.0, _MOST_EVALUATIONS, residual_merit):
+    for state in newton_states(problem, x, 0.0, _MOST_EVALUATIONS, _LINE_SEARCH):
         if least < defect < greatest:
             drift += problem.node_movement(x, state.x)
         x = state.x

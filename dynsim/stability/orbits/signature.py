@@ -27,3 +27,8 @@ def signature(
 def signature_distance(first: Signatures, second: Signatures) -> Float[np.ndarray, " *orbit"]:
     """The largest difference between the entries of two signatures, with broadcasting."""
     return np.abs(first - second).max(axis=-1)
+
+
+def distance_in_scales(first: Signatures, second: Signatures) -> Float[np.ndarray, " *orbit"]:
+    """The same without the ratios. It does not depend on a population's units, which shift its logarithm."""
+    return signature_distance(np.sinh(first), np.sinh(second))

@@ -130,3 +130,9 @@ def test_a_scan_and_the_search_for_attractors_agree(model, start, expected):
     found = {attractor.kind for attractor in ds.attractors(model, member)} or {"undecided"}
     assert found == {expected}
     assert ds.scan(model, member).kind == expected
+
+
+def test_chaos_with_long_laminar_phases_is_an_attractor():
+    """The orbit of period three is born at r = 1 + √8, so just before that there is nothing to leave for."""
+    (attractor,) = ds.attractors(logistic.with_params(r=1 + np.sqrt(8) - 1e-10), {"x": 0.3})
+    assert attractor.kind == "chaotic"

@@ -60,7 +60,6 @@ _LEAST_SIZE = 1e-300
 """Stands in for the size of a missing species, which is divided by."""
 
 _REASONS = {
-    Classification.TRANSIENT: UndecidedReason.TRANSIENT,
     Classification.DRIFTING: UndecidedReason.DRIFT,
     Classification.INCONCLUSIVE: UndecidedReason.DRIFT,
     Classification.UNMEASURED: UndecidedReason.UNMEASURED,

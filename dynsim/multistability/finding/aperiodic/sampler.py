@@ -166,7 +166,7 @@ class Sampler:
         """The mean exponents of several runs on one set.
 
         Args:
-            z: The runs' starts. The caller has seen that their set does not drift.
+            z: The runs' starts. The caller has seen that their set does not drift, and will test it for leaks.
             length: That of each run, as a multiple of the usual one.
         """
         shortening = min(1, _FULL_LENGTH_STATES / self.system.size) ** 2
@@ -179,7 +179,7 @@ class Sampler:
         order = np.argsort(-rates, axis=1)
         rates = np.take_along_axis(rates, order, axis=1)
         growth = np.take_along_axis(growth, order[:, None], axis=2)
-        evidence = Evidence(growth=growth[None], swing=SWING_OF_ENDS, drift=np.zeros(1))
+        evidence = Evidence(growth=growth[None], swing=SWING_OF_ENDS, drift=np.zeros(1), is_tested_for_leaks=True)
         return LyapunovSpectrum(
             exponents=rates.mean(axis=0),
             zeros=int(zero_exponents(evidence).sum()),
