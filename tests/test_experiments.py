@@ -48,6 +48,7 @@ def test_a_disagreement_is_reported(method, values, tmp_path):
     assert not report.agrees and "DISAGREES" in report.table()
 
 
+@pytest.mark.slow
 def test_scipy_confirms_five_stable_cycles():
     """Each closes under DOP853, and central differences of its flow give the same multipliers."""
     a1, a2 = 0.9669, 0.01516

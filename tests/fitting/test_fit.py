@@ -115,6 +115,7 @@ def test_starts_that_fail_are_counted_and_harm_no_other():
     assert fit.params["a"] == pytest.approx(0.36) and 10 < fit.dropped == 64 - fit.minima[0].reached
 
 
+@pytest.mark.slow
 def test_lynx_and_hare(reference_dir):
     """The reference values are SciPy's, and agree with Carpenter's case study in Stan."""
     fit = ds.fit(ds.models.lotka_volterra, reference_dir / "data/hudson-bay-lynx-hare.csv", loss="log")

@@ -202,7 +202,7 @@ def test_resilience_is_bounded_by_the_unstable_circles():
     assert set(radii(boundary).round(2)) == {1, 3}
     track, edge = curves("edge")
     np.testing.assert_allclose(radii(edge), 1)
-    np.testing.assert_allclose(radii(track[-1:]), 1, atol=1e-3)
+    np.testing.assert_array_equal(track, result("edge")["track"])
     probabilities = result("tipping")["probability"].values
     np.testing.assert_array_equal(picture("tipping").images[0].get_array()[:, : probabilities.shape[1]], probabilities)
 

@@ -13,10 +13,11 @@ from dynsim.stability.orbits.identity import accuracy_of, extent, lap_count
 from dynsim.stability.orbits.mesh import ShootingMesh
 from dynsim.stability.variational.propagator import Propagator
 
-_MOST_EVALUATIONS = 120
-"""Enough for forty steps that are each cut twice. A weak focus, approached by a third at a time, needs as many."""
+_MOST_STEPS = 40
+"""Enough for a weak focus, which each step approaches by only a third."""
+_TRIALS_IN_A_STEP = 8
 _LINE_SEARCH = LineSearch(merit=residual_merit, cut=3, recovery=np.inf, least_damping=4e-4)
-"""Up to eight trials, from a full step each time. Deuflhard's test would lose neutral families and weak foci."""
+"""That many trials, from a full step each time. Deuflhard's test would lose neutral families and weak foci."""
 _RANK_CUTOFF = 1e-11
 """Singular values below this share of the largest entry are the solver's noise, as along a family of neutral orbits."""
 _LONGEST_STRETCH = 0.3
@@ -207,7 +208,8 @@ def _converge(propagator: Propagator, guess: ShootingMesh) -> ShootingMesh:
     x = problem.start()
     defect = np.inf
     drift = 0.0
-    for state in newton_states(problem, x, 0.0, _MOST_EVALUATIONS, _LINE_SEARCH):
+    iterates = 0
+    for state in newton_states(problem, x, 0.0, _MOST_STEPS * _TRIALS_IN_A_STEP, _LINE_SEARCH):
         if least < defect < greatest:
             drift += problem.node_movement(x, state.x)
         x = state.x
@@ -218,6 +220,9 @@ def _converge(propagator: Propagator, guess: ShootingMesh) -> ShootingMesh:
             return _pinned_down(propagator, problem.mesh(polished), drift)
         if defect < _NOISE_SHARE * accuracy and not state.improved[0]:
             return _pinned_down(propagator, problem.mesh(x), drift)
+        iterates += int(state.improved[0])
+        if iterates > _MOST_STEPS:
+            break
     raise Unconverged(defect)
 
 

@@ -117,12 +117,18 @@ def test_inconclusive_exponents_are_measured_again_for_longer(monkeypatch):
     ("model", "start", "expected"),
     [
         pytest.param(delayed.with_params(r=2.1), [0.4, 0.4], "torus", id="a torus"),
-        pytest.param(ds.models.lorenz, [1, 1, 1], "chaotic", id="chaos in a flow"),
+        pytest.param(ds.models.lorenz, [1, 1, 1], "chaotic", id="chaos in a flow", marks=pytest.mark.slow),
         pytest.param(logistic.with_params(r=3.9), [0.3], "chaotic", id="chaos in a map"),
         pytest.param(logistic.with_params(r=3.57), [0.3], "chaotic", id="weak chaos"),
         pytest.param(logistic.with_params(r=3.83), [0.3], "cycle", id="transient chaos in a map"),
-        pytest.param(ds.models.lorenz.with_params(rho=22), [1, 1, 20], "equilibrium", id="transient chaos in a flow"),
-        pytest.param(lotka_volterra, [2, 1], "undecided", id="a neutral orbit"),
+        pytest.param(
+            ds.models.lorenz.with_params(rho=22),
+            [1, 1, 20],
+            "equilibrium",
+            id="transient chaos in a flow",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(lotka_volterra, [2, 1], "undecided", id="a neutral orbit", marks=pytest.mark.slow),
     ],
 )
 def test_a_scan_and_the_search_for_attractors_agree(model, start, expected):

@@ -37,7 +37,7 @@ def test_a_scan_says_the_same():
         np.testing.assert_array_equal(ds.scan(hardening, PLANE).status, FATES)
 
 
-@pytest.mark.parametrize("energy", [1e7, 1e12])
+@pytest.mark.parametrize("energy", [1e7, pytest.param(1e12, marks=pytest.mark.slow)])
 def test_growth_towards_a_distant_cycle_is_no_escape(energy, recwarn):
     result = ds.basins(hardening.with_params(far=1 / energy), ds.grid({"x": [0.1, 2, 3], "v": [0, 0.5]}))
     assert not (result.status == ds.Status.DIVERGED).any()
@@ -65,6 +65,7 @@ def test_overharvested_predators_turn_negative_and_blow_up_stiffly():
             verb(model, dict(zip("xy", start, strict=True)), max_steps=2**13)
 
 
+@pytest.mark.slow
 def test_a_small_attractor_is_found_among_many_neutral_orbits():
     @ds.flow(states=["x", "y"])
     def island(t, u, p):
@@ -89,7 +90,7 @@ def test_the_broken_butterfly():
     assert not (result.status == ds.Status.UNDECIDED).any()
 
 
-@pytest.mark.parametrize(("rho", "kinds"), [(24.0, []), (24.3, ["chaotic"])])
+@pytest.mark.parametrize(("rho", "kinds"), [(24.0, []), pytest.param(24.3, ["chaotic"], marks=pytest.mark.slow)])
 def test_lorenzs_chaos_attracts_only_beyond_the_crisis(rho, kinds, recwarn):
     """Kaplan and Yorke (1979) put the crisis at 24.06."""
     found = ds.attractors(ds.models.lorenz.with_params(rho=rho), ds.sample(ds.models.lorenz.box, n=200), max_steps=8192)

@@ -41,7 +41,7 @@ _HOPELESS_SHARE = 0.1
 _FIRST_SMALL_ROUND = 3
 
 
-class _Round(NamedTuple):
+class _EllipsoidRound(NamedTuple):
     """The ellipsoids of one attempt."""
 
     rarity: int
@@ -53,11 +53,11 @@ class _Round(NamedTuple):
 
 
 _ROUNDS = (
-    _Round(rarity=6, thickness=0.15, tries=1),
-    *[_Round(rarity=24, thickness=0.05, tries=1)] * 2,
-    *[_Round(rarity=96, thickness=0.02, tries=1)] * 2,
-    _Round(rarity=384, thickness=0.01, tries=2),
-    *[_Round(rarity=1536, thickness=0.02, tries=2)] * 3,
+    _EllipsoidRound(rarity=6, thickness=0.15, tries=1),
+    *[_EllipsoidRound(rarity=24, thickness=0.05, tries=1)] * 2,
+    *[_EllipsoidRound(rarity=96, thickness=0.02, tries=1)] * 2,
+    _EllipsoidRound(rarity=384, thickness=0.01, tries=2),
+    *[_EllipsoidRound(rarity=1536, thickness=0.02, tries=2)] * 3,
 )
 """Ever smaller. The last are for an attractor that all but touches its basin's boundary."""
 
