@@ -187,9 +187,10 @@ def _draw_point(ax: Axes, point: SpecialPoint, across: str, up: str, *, is_named
     name, marker = _MARKS[point.kind]
     ax.plot(point.place[across], y, marker, color=_MARK_COLOUR, markeredgecolor="black", markersize=6.5, zorder=4)
     if is_named:
-        ax.annotate(
-            name, (point.place[across], y), (4, 5), textcoords="offset points", fontsize=9, path_effects=_HALO, zorder=5
-        )
+        place = (point.place[across], y)
+        letters = ax.annotate(name, place, (4, 5), textcoords="offset points", fontsize=9, path_effects=_HALO, zorder=5)
+        # Snapped to a small picture's pixels, the strokes of an H can shrink to nothing.
+        letters.set_snap(False)
 
 
 def _draw_legend(ax: Axes, branches: list[Branch], special: list[SpecialPoint], *, is_over: bool) -> None:

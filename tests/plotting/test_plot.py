@@ -151,3 +151,19 @@ def test_a_dense_orbit_diagram_loses_no_branch_between_pixels():
     left, bottom, right, top = ax.bbox.extents.astype(int)
     inside = np.asarray(canvas.buffer_rgba())[::-1][bottom + 2 : top - 1, left + 3 : right - 3, 0]
     assert not ax.collections[0].get_offsets().any() and (inside.min(axis=0) < 250).all()
+
+
+def test_a_special_points_letter_keeps_its_strokes_at_any_resolution():
+    """The ink of a letter goes with the square of the resolution."""
+
+    def ink(dpi):
+        ax = ds.plot(result("special point"), Figure((4, 4), dpi=dpi).add_subplot())
+        canvas = FigureCanvasAgg(ax.figure)
+        canvas.draw()
+        with_letter = np.asarray(canvas.buffer_rgba())[..., 0].astype(float)
+        ax.texts[0].remove()
+        canvas.draw()
+        return np.maximum(np.asarray(canvas.buffer_rgba())[..., 0] - with_letter, 0).sum() / dpi**2
+
+    inks = [ink(dpi) for dpi in range(60, 100, 6)]
+    np.testing.assert_allclose(inks, np.mean(inks), rtol=0.2)
