@@ -13,7 +13,7 @@ PAGES = {
     path: path.read_text(encoding="utf-8")
     for path in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md")))
 }
-LONG_PAGES = ("continuation.md", "fitting.md", "tutorial.md")
+LONG_PAGES = ("continuation.md", "fitting.md", "scans.md", "simulation.md", "tutorial.md")
 
 
 def examples(page):

@@ -10,12 +10,9 @@ import experiments
 from experiments.__main__ import NAMES, main
 from experiments.report import Report
 
-QUICK = ("competition",)
 
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in NAMES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NAMES)
 def test_every_value_agrees_or_is_explained(name, tmp_path, capsys):
     assert main([name, "--quick", "--output", str(tmp_path)]) == 0, capsys.readouterr().out
     gallery = Path(experiments.__file__).parent.parent / "docs/gallery"

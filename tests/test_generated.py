@@ -6,15 +6,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 
+def marked(family):
+    return pytest.param(family, marks=pytest.mark.slow if family in ("cycles", "forced") else [])
+
+
 @pytest.mark.parametrize("verb", ["basins", "attractors", "scan", "equilibria"])
-@pytest.mark.parametrize("family", generated.FAMILIES)
+@pytest.mark.parametrize("family", [marked(family) for family in generated.FAMILIES])
 @settings(max_examples=2)
 @given(seed=st.integers(0, 10**6))
 def test_no_answer_is_wrong_or_missing(family, verb, seed):
     assert generated.judged(verb, generated.case(family, seed), seed) == ("right", "")
 
 
-@pytest.mark.parametrize("family", ["wells", "map"])
+@pytest.mark.parametrize("family", [pytest.param("wells", marks=pytest.mark.slow), "map"])
 def test_a_diagram_has_each_branch_once(family):
     assert generated.judged("bifurcation_diagram", generated.case(family, 2), 2) == ("right", "")
 

@@ -8,6 +8,7 @@ import dynsim as ds
 from dynsim.bifurcation.continuation import collection
 
 
+@pytest.mark.slow
 def test_a_species_enters_at_zero_and_a_wide_range_loses_nothing():
     diagram = ds.bifurcation_diagram(lake, "K", (0.01, 3))
     level = 0.4 / 0.85

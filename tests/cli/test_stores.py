@@ -14,7 +14,9 @@ LINES = {
 }
 
 
-@pytest.mark.parametrize("command", LINES)
+@pytest.mark.parametrize(
+    "command", [pytest.param(name, marks=pytest.mark.slow if name == "basins" else []) for name in LINES]
+)
 def test_a_store_gives_the_same_summary_and_a_picture(run, command, monkeypatch):
     line = f"{LINES[command]} --chunk-size 7 --plot a.png"
     expected = run(line).out

@@ -66,6 +66,7 @@ def test_forced_networks(matrix, forcing, starts, t):
 
 
 @given(floats((3, 3), 0.1, 2), floats((37, 3), 1e-3, 3), st.floats(0.1, 5))
+@pytest.mark.slow
 def test_competition_in_logarithms(matrix, starts, t):
     expected = by_diffrax(True, {"A": matrix, "b": 0.0}, starts, t)
     assert_all_agree(competition.with_params(A=matrix), starts, t, expected)

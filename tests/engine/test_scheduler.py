@@ -48,6 +48,7 @@ def test_working_memory_does_not_grow_with_the_ensemble(monkeypatch):
     assert beyond_the_result(2000) < 2 * beyond_the_result(500)
 
 
+@pytest.mark.slow
 def test_stragglers_finish_in_a_narrow_loop_with_the_same_results(monkeypatch):
     narrowed = []
     original = LaneLoop.narrowed

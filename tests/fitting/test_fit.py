@@ -109,6 +109,7 @@ def test_false_minima_are_listed():
     assert sum(minimum.reached for minimum in fit.minima) <= 64
 
 
+@pytest.mark.slow
 def test_starts_that_fail_are_counted_and_harm_no_other():
     model = ds.discrete(["n"], params={"a": 0.9})(lambda t, y, p: jnp.sqrt(1 - p.a) * y)
     fit = ds.fit(model, {"time": TIMES, "n": 4 * 0.8**TIMES})
@@ -192,6 +193,7 @@ def test_the_explorations_gradient_agrees_with_differences(monkeypatch, tangents
         ds.fit(ds.models.two_predators, two_predator_counts(0, 0.05), loss="log")
 
 
+@pytest.mark.slow
 def test_fixed_values_are_used_and_shown_and_a_column_sets_none():
     model = ds.discrete(["n"], params={"r": 1.0, "supply": 0.0})(lambda t, y, p: p.r * y + p.supply)
     data = {"time": np.arange(8), "n": 6 - 5 * 0.5 ** np.arange(8), "supply": np.full(8, 9)}

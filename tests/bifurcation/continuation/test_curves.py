@@ -35,6 +35,7 @@ def test_hopf_points_and_folds_meet_at_a_bogdanov_takens_point():
         assert [point.kind for point in curve.special] == ["bogdanov_takens"]
 
 
+@pytest.mark.slow
 def test_folds_of_cycles_begin_and_end_at_a_bautin_point():
     ranges = {"a": (-1, 1), "b": (-1, 1.5)}
     (hopf,) = ds.continuation(bautin, [0, 0], "a", (-1, 1)).special

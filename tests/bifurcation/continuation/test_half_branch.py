@@ -38,6 +38,7 @@ def test_a_rotation_ends_at_a_saddle_node():
     assert cycles.ends[0].reason == "period grew without bound" and a[0] == pytest.approx(1, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_canard_explosion_is_no_homoclinic_orbit():
     @ds.flow(["x", "y"], params={"a": 1.1}, box={"x": (-2.5, 2.5), "y": (-1, 1)})
     def van_der_pol(t, state, p):

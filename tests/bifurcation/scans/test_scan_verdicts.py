@@ -8,6 +8,7 @@ import xarray as xr
 import dynsim as ds
 
 
+@pytest.mark.slow
 def test_lorenzs_transients_are_not_called_chaos():
     """Kaplan and Yorke (1979) put the crisis at 24.06."""
     rho = np.array([23.3, 23.5, 23.7, 23.9, 24.0, 24.1, 24.4, 28])

@@ -74,6 +74,7 @@ def test_the_result_names_the_engine():
     assert ds.scan(logistic, ds.grid({"r": [3.2]}), starts=2, engine="simd").attrs["engine"] == "simd"
 
 
+@pytest.mark.slow
 def test_the_species_that_persist():
     result = ds.scan(lake, ds.grid({"K": [0.3, 1.0, 15.0]}), starts=4)
     assert (result.kind.T == ["equilibrium", "equilibrium", "cycle"]).all()

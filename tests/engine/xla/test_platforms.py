@@ -126,6 +126,7 @@ def test_float32_matrix_products_keep_all_their_digits(monkeypatch):
     assert products and all("HIGHEST" in product for product in products)
 
 
+@pytest.mark.slow
 def test_a_differentiable_orbit_is_left_to_the_host_of_a_tpu():
     model = ds.flow(["x", "y", "z"], params={"mu": 1.0})(
         lambda t, s, p: (p.mu - s[0] ** 2 - s[1] ** 2) * s * np.array([1, 1, 0]) + jnp.array([-s[1], s[0], -s[2]])
