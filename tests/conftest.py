@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from dynsim.core.system import System
 from dynsim.engine.simd import target
 
 matplotlib.use("Agg")
+# Tracing makes millions of objects that JAX's caches keep, and by default the collector walks them again and again.
+gc.set_threshold(100_000, 20, 20)
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
